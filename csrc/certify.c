@@ -1,0 +1,63 @@
+#include "certify.h"
+
+#include "support.h"
+#include "vector.h"
+
+void sc_price(const sc_program *p, const double *cost, double *reduced) {
+    const int columns = p->variables - p->rows;
+    const sc_sparse *a = &p->by_row;
+    if (cost)
+        memcpy(reduced, cost, (size_t)columns * sizeof *reduced);
+    else
+        memset(reduced, 0, (size_t)columns * sizeof *reduced);
+    for (int i = 0; i < p->rows; i++) {
+        const double dual = reduced[columns + i];
+        if (dual == 0) continue;
+        for (int e = a->start[i], end = a->start[i + 1] - 1; e < end; e++) reduced[a->index[e]] -= dual * a->value[e];
+    }
+}
+
+int sc_certify_equations(const sc_program *p, const double *x, double tolerance, double *objective, double *scratch,
+                         int *list) {
+    const sc_sparse *a = &p->columns;
+    const int count = sc_vector.list_nonzero(x, p->width, list);
+    double total = 0;
+    memset(scratch, 0, (size_t)sc_padded(p->rows) * sizeof *scratch);
+    for (int k = 0; k < count; k++) {
+        const int j = list[k];
+        total += p->cost[j] * x[j];
+        for (int e = a->start[j], end = a->start[j + 1]; e < end; e++) scratch[a->index[e]] += x[j] * a->value[e];
+    }
+    *objective = total;
+    return sc_vector.norm(scratch, sc_padded(p->rows)) <= tolerance && isfinite(total);
+}
+
+int sc_certify_optimal(const sc_program *p, const double *x, double *reduced, double *objective, double *scratch,
+                       int *list) {
+    const double primal = sc_primal_allowance(p, sc_vector.norm(x, p->width));
+    double largest_dual = 0;
+    for (int j = p->variables - p->rows; j < p->variables; j++) largest_dual = sc_max(fabs(reduced[j]), largest_dual);
+    sc_price(p, p->cost, reduced);
+    return isfinite(primal + largest_dual) && sc_certify_equations(p, x, primal / 10, objective, scratch, list) &&
+           sc_vector.complementary(x, reduced, p->lower, p->upper, primal, sc_dual_allowance(p, largest_dual), p->width);
+}
+
+int sc_certify_infeasible(const sc_program *p, double *ray, double *margin) {
+    sc_price(p, NULL, ray);
+    const double size = sc_vector.norm(ray, p->width);
+    double total = 0, magnitude = 0;
+    if (!(size > 0 && isfinite(size))) return 0;
+    for (int j = 0; j < p->variables; j++) {
+        if (ray[j] == 0) continue;
+        ray[j] /= size;
+        const double bound = ray[j] > 0 ? p->lower[j] : p->upper[j];
+        if (isfinite(bound)) {
+            total += ray[j] * bound;
+            magnitude += fabs(ray[j] * bound);
+        } else if (fabs(ray[j]) > 1e-13) {
+            return 0;
+        }
+    }
+    *margin = total;
+    return total > 1e-6 * p->primal_unit + 1e-10 * magnitude;
+}

@@ -1,0 +1,31 @@
+/* Checks of an answer against the program's own data. They use no basis and no factorization. */
+#ifndef SC_CERTIFY_H
+#define SC_CERTIFY_H
+
+#include "program.h"
+
+/* Given the rows' duals in the last places of `reduced`, recomputes the rest for `cost` (null for zero). */
+void sc_price(const sc_program *, const double *cost, double *reduced);
+
+/* Whether A x = 0, to round-off and `tolerance`. Stores cost x. `scratch` has a place for each row, `list` for each
+ * variable. */
+int sc_certify_equations(const sc_program *, const double *x, double tolerance, double *objective, double *scratch,
+                         int *list);
+
+/* Whether x and the duals in `reduced` are feasible and complementary, hence optimal. Reprices `reduced`. */
+int sc_certify_optimal(const sc_program *, const double *x, double *reduced, double *objective, double *scratch,
+                       int *list);
+
+/* Whether the duals in `ray` prove, by Farkas's lemma and a clear margin, that nothing is feasible. */
+int sc_certify_infeasible(const sc_program *, double *ray, double *margin);
+
+/* What the checks allow, given the largest value or dual in play. The simplex method aims well inside these. */
+static inline double sc_primal_allowance(const sc_program *p, double largest) {
+    return 5e-8 * p->primal_unit + 2e-13 * largest;
+}
+
+static inline double sc_dual_allowance(const sc_program *p, double largest) {
+    return 1e-8 * p->dual_unit + 1e-13 * largest;
+}
+
+#endif

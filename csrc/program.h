@@ -1,0 +1,21 @@
+/* The linear program that the re-solver works on: minimize cost z subject to A z = 0 and lower <= z <= upper.
+ * The last `rows` variables are the rows' activities, each with a single entry of -1, so that a right-hand side is
+ * a bound like any other and a row's dual is its variable's reduced cost. */
+#ifndef SC_PROGRAM_H
+#define SC_PROGRAM_H
+
+typedef struct {
+    const int *start, *index;
+    const double *value;
+} sc_sparse;
+
+typedef struct {
+    int rows, variables;
+    int width;                 /* `variables` rounded up to a multiple of 8: the length of the vectors */
+    sc_sparse columns, by_row; /* A, both ways */
+    const double *lower, *upper, *cost;
+    const signed char *fixed;      /* whether a variable's bounds are equal in every scenario */
+    double primal_unit, dual_unit; /* the sizes that tolerances are relative to */
+} sc_program;
+
+#endif

@@ -1,0 +1,142 @@
+/* Solves with a factorization and its updates. */
+#include "factor.h"
+
+#define TINY 1e-14 /* entries of the inverse below this are round-off */
+
+void sc_work_layout(sc_work *x, int rows, sc_arena *arena) {
+    SC_TAKE(arena, x->value, sc_padded(rows));
+    SC_TAKE(arena, x->pattern, sc_words(rows));
+    SC_TAKE(arena, x->index, rows + 1);
+}
+
+void sc_work_clear(sc_work *x, int rows) {
+    if (x->count * 6 > rows)
+        memset(x->value, 0, (size_t)rows * sizeof *x->value);
+    else
+        for (int e = 0; e < x->count; e++) x->value[x->index[e]] = 0;
+    memset(x->pattern, 0, (size_t)sc_words(rows) * sizeof *x->pattern);
+    x->count = 0;
+}
+
+void sc_updates_layout(sc_updates *u, int rows, sc_arena *arena) {
+    u->rows = rows;
+    u->room = rows < 24 ? 2 * rows + 4 : 52;
+    SC_TAKE(arena, u->position, u->room);
+    SC_TAKE(arena, u->start, u->room + 1);
+    SC_TAKE(arena, u->inverse_pivot, u->room);
+    SC_TAKE(arena, u->index, (size_t)u->room * rows + 1);
+    SC_TAKE(arena, u->value, (size_t)u->room * rows + 1);
+    SC_TAKE(arena, u->dense, (size_t)u->room * rows);
+    SC_TAKE(arena, u->pattern, (size_t)u->room * sc_words(rows));
+}
+
+void sc_updates_clear(sc_updates *u) {
+    for (int t = 0; t < u->count; t++) {
+        double *dense = u->dense + (size_t)t * u->rows;
+        for (int e = u->start[t]; e < u->start[t + 1]; e++) dense[u->index[e]] = 0;
+    }
+    u->count = 0;
+}
+
+void sc_updates_push(sc_updates *u, const sc_work *column, int position) {
+    const int t = u->count++, words = sc_words(u->rows);
+    double *dense = u->dense + (size_t)t * u->rows;
+    int end = u->start[t];
+    for (int e = 0; e < column->count; e++) {
+        const int k = column->index[e];
+        u->index[end] = k;
+        u->value[end] = dense[k] = column->value[k];
+        end += k != position;
+    }
+    dense[position] = 0;
+    u->start[t + 1] = end;
+    u->position[t] = position;
+    u->inverse_pivot[t] = 1 / column->value[position];
+    memcpy(u->pattern + (size_t)t * words, column->pattern, (size_t)words * sizeof *u->pattern);
+}
+
+static inline void eliminate(const sc_triangle *t, int k, double *restrict x, uint64_t *restrict pattern) {
+    const double pivot = x[k];
+    for (int e = t->start[k], end = t->start[k + 1]; e < end; e++) {
+        const int i = t->index[e];
+        x[i] -= pivot * t->value[e];
+        sc_set(pattern, i);
+    }
+}
+
+static void sweep_forward(const sc_triangle *t, int words, sc_work *x) {
+    for (int w = 0; w < words; w++)
+        for (uint64_t ahead = t->occupied[w], bits; (bits = x->pattern[w] & ahead);) {
+            const int bit = sc_lowest_bit(bits);
+            ahead &= ~(uint64_t)1 << bit;
+            if (x->value[w * 64 + bit] != 0) eliminate(t, w * 64 + bit, x->value, x->pattern);
+        }
+}
+
+static void sweep_backward(const sc_triangle *t, int words, sc_work *x) {
+    for (int w = words - 1; w >= 0; w--)
+        for (uint64_t ahead = t->occupied[w], bits; (bits = x->pattern[w] & ahead);) {
+            const int bit = sc_highest_bit(bits);
+            ahead &= ((uint64_t)1 << bit) - 1;
+            if (x->value[w * 64 + bit] != 0) eliminate(t, w * 64 + bit, x->value, x->pattern);
+        }
+}
+
+/* Lists the nonzeros, and drops round-off from the values and the pattern. A NaN stays, for the checks to find. */
+static void gather(sc_work *x, int words) {
+    int count = 0;
+    for (int w = 0; w < words; w++) {
+        uint64_t kept = 0;
+        for (uint64_t bits = x->pattern[w]; bits; bits &= bits - 1) {
+            const int bit = sc_lowest_bit(bits), k = w * 64 + bit;
+            const uint64_t keep = !(fabs(x->value[k]) <= TINY);
+            x->value[k] *= (double)(int)keep;
+            x->index[count] = k;
+            count += (int)keep;
+            kept |= keep << bit;
+        }
+        x->pattern[w] = kept;
+    }
+    x->count = count;
+}
+
+void sc_solve(const sc_factor *f, const sc_updates *u, sc_work *x) {
+    const int words = sc_words(f->rows);
+    double *restrict value = x->value;
+    sweep_forward(&f->l_columns, words, x);
+    sweep_backward(&f->u_columns, words, x);
+    SC_EACH_BIT(k, x->pattern, words) value[k] *= f->inverse_pivot[k];
+    for (int t = 0; t < u->count; t++) {
+        if (fabs(value[u->position[t]]) <= TINY) continue;
+        const double pivot = value[u->position[t]] *= u->inverse_pivot[t];
+        for (int e = u->start[t], end = u->start[t + 1]; e < end; e++) value[u->index[e]] -= pivot * u->value[e];
+        for (int w = 0; w < words; w++) x->pattern[w] |= u->pattern[(size_t)t * words + w];
+    }
+    gather(x, words);
+}
+
+void sc_solve_transposed(const sc_factor *f, const sc_updates *u, sc_work *x) {
+    const int words = sc_words(f->rows);
+    double *restrict value = x->value;
+    int count = x->count;
+    for (int t = u->count - 1; t >= 0; t--) {
+        /* The product of x with the update's column, over whichever has fewer nonzeros. */
+        const int k = u->position[t];
+        double sum = value[k];
+        if (count <= u->start[t + 1] - u->start[t]) {
+            const double *dense = u->dense + (size_t)t * u->rows;
+            for (int e = 0; e < count; e++) sum -= value[x->index[e]] * dense[x->index[e]];
+        } else {
+            for (int e = u->start[t]; e < u->start[t + 1]; e++) sum -= value[u->index[e]] * u->value[e];
+        }
+        const int fresh = (sum != 0) & !sc_has(x->pattern, k);
+        value[k] = sum * u->inverse_pivot[t];
+        x->pattern[k >> 6] |= (uint64_t)fresh << (k & 63);
+        x->index[count] = k;
+        count += fresh;
+    }
+    for (int e = 0; e < count; e++) value[x->index[e]] *= f->inverse_pivot[x->index[e]];
+    sweep_forward(&f->u_rows, words, x);
+    sweep_backward(&f->l_rows, words, x);
+    gather(x, words);
+}

@@ -1,0 +1,60 @@
+/* Bit sets and allocation, shared by the re-solver's files. */
+#ifndef SC_SUPPORT_H
+#define SC_SUPPORT_H
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifdef _MSC_VER
+#include <intrin.h>
+#define restrict __restrict
+static inline int sc_lowest_bit(uint64_t w) { unsigned long b; _BitScanForward64(&b, w); return (int)b; }
+static inline int sc_highest_bit(uint64_t w) { unsigned long b; _BitScanReverse64(&b, w); return (int)b; }
+#else
+static inline int sc_lowest_bit(uint64_t w) { return __builtin_ctzll(w); }
+static inline int sc_highest_bit(uint64_t w) { return 63 - __builtin_clzll(w); }
+#endif
+
+static inline int sc_words(int bits) { return (bits + 63) >> 6; }
+static inline int sc_padded(int count) { return (count + 7) & ~7; }
+static inline void sc_set(uint64_t *set, int i) { set[i >> 6] |= (uint64_t)1 << (i & 63); }
+static inline void sc_unset(uint64_t *set, int i) { set[i >> 6] &= ~((uint64_t)1 << (i & 63)); }
+static inline int sc_has(const uint64_t *set, int i) { return (int)(set[i >> 6] >> (i & 63)) & 1; }
+static inline double sc_max(double a, double b) { return a > b ? a : b; }
+static inline double sc_min(double a, double b) { return a < b ? a : b; }
+
+/* Runs the statement that follows with `i` at each member of a bit set, in increasing order. */
+#define SC_EACH_BIT(i, set, words)                                                       \
+    for (int word_##i = 0, i; word_##i < (words); word_##i++)                            \
+        for (uint64_t bits_##i = (set)[word_##i];                                        \
+             bits_##i && (i = word_##i * 64 + sc_lowest_bit(bits_##i), 1); bits_##i &= bits_##i - 1)
+
+/* Carves many arrays out of one zeroed block. Run a layout once with `base` null to learn its size. */
+typedef struct {
+    char *base;
+    size_t used;
+} sc_arena;
+
+static inline void *sc_take(sc_arena *arena, size_t bytes) {
+    void *start = arena->base ? arena->base + arena->used : NULL;
+    arena->used += (bytes + 63) & ~(size_t)31; /* vector loops may store a little past the end */
+    return start;
+}
+
+#define SC_TAKE(arena, array, count) ((array) = sc_take((arena), (size_t)(count) * sizeof *(array)))
+
+/* Allocates the block that `layout` carves for `owner`. Returns what to free, or null. */
+static inline void *sc_carve(void (*layout)(void *, sc_arena *), void *owner) {
+    sc_arena arena = {NULL, 0};
+    layout(owner, &arena);
+    char *block = calloc(arena.used + 32, 1);
+    if (block) {
+        arena = (sc_arena){block + (32 - (uintptr_t)block % 32) % 32, 0};
+        layout(owner, &arena);
+    }
+    return block;
+}
+
+#endif

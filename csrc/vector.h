@@ -1,0 +1,39 @@
+/* Dense loops, in a portable form and for AVX2, chosen at run time. Both round alike, so results do not depend on
+ * the choice. Every count is a multiple of 8: the caller pads its arrays. */
+#ifndef SC_VECTOR_H
+#define SC_VECTOR_H
+
+#include <stdint.h>
+
+/* Where a variable sits. Only one whose bounds are equal in every scenario is FIXED. */
+enum { SC_BASIC, SC_LOWER, SC_UPPER, SC_FREE, SC_FIXED };
+
+typedef struct {
+    const char *name;
+    /* The largest key. */
+    int32_t (*largest)(const int32_t *key, int count);
+    /* Lists each j with sign * a[j] * b[j] > tolerance. May write 4 places past the list's end. */
+    int (*list_above)(const double *a, const double *b, double sign, double tolerance, int count, int *list);
+    /* Lists each j with a[j] != 0, likewise. */
+    int (*list_nonzero)(const double *a, int count, int *list);
+    /* Bit j is set where a[j] >= limit, for at most 64 numbers. */
+    uint64_t (*at_least)(const double *a, double limit, int count);
+    /* y -= step * x, then x = 0. */
+    void (*subtract_and_clear)(double *y, double *x, double step, int count);
+    /* out[k] = table[0][k] + sum over c of point[c] * table[c + 1][k]. Returns the largest out[k]. */
+    double (*affine)(const double *table, int stride, const double *point, int dimension, int count, double *out);
+    /* x = the bound that each state names, or 0; move = +1 at a lower bound, -1 at an upper one, else 0. */
+    void (*place)(const int8_t *state, const double *lower, const double *upper, int count, double *x, double *move);
+    /* The largest absolute value, or NaN if there is one. */
+    double (*norm)(const double *x, int count);
+    /* Whether x is within its bounds, and at the bound that each reduced cost of some size calls for. */
+    int (*complementary)(const double *x, const double *reduced, const double *lower, const double *upper,
+                         double primal_tolerance, double dual_tolerance, int count);
+} sc_vector_loops;
+
+extern sc_vector_loops sc_vector;
+
+/* Picks the widest loops that this processor runs, or the portable ones. Call it while nothing is being solved. */
+void sc_vector_select(int portable);
+
+#endif

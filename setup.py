@@ -1,0 +1,41 @@
+"""Builds the compiled kernels. Everything else is declared in pyproject.toml.
+
+STOCHCORE_BOUNDSCHECK=1 builds them with Cython's bounds checks on.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# Without contraction into fused multiply-adds, every processor and vector path rounds alike.
+FLAGS = ["/O2", "/std:c11"] if sys.platform == "win32" else ["-O3", "-g0", "-ffp-contract=off"]
+C_SOURCES = {"_resolver": ["factor", "solve", "simplex", "certify", "pool", "lane", "vector"]}
+CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
+
+extensions = [
+    Extension(
+        f"stochcore.kernels.{path.stem}",
+        [path.as_posix(), *(f"csrc/{name}.c" for name in C_SOURCES.get(path.stem, []))],
+        include_dirs=["csrc"],
+        depends=[header.as_posix() for header in sorted(Path("csrc").glob("*.h"))],
+        extra_compile_args=FLAGS,
+    )
+    for path in sorted(Path("stochcore/kernels").glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+)

@@ -1,0 +1,36 @@
+"""Problems in files."""
+
+import os
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._formats.smps.reader import read_smps
+from stochcore._formats.smps.writer import write_smps
+from stochcore._problem.problem import Problem, require_problem
+
+PROBABILITIES = ("normalize", "as-written")
+
+
+def read(path: str | os.PathLike[str], *, probabilities: str = "normalize") -> Problem:
+    """Read a problem in SMPS.
+
+    `path` is a folder, the files' common stem, any of the three files, or a `.smps` file that lists them.
+    Probabilities are rescaled to sum to 1 unless `probabilities` is "as-written".
+    Raises `FormatError`, which names the file, the line and the cause.
+    """
+    as_written = _checks.one_of("probabilities", probabilities, PROBABILITIES) == "as-written"
+    return read_smps(_path(path), as_written)
+
+
+def write(problem: Problem, path: str | os.PathLike[str]) -> None:
+    """Write a problem in SMPS, as `path` plus `.cor`, `.tim` and `.sto`, and a `.smps` file that lists the three.
+
+    If `path` is a folder, the files go into it and take its name. Missing folders are made.
+    """
+    write_smps(require_problem(problem), _path(path))
+
+
+def _path(path: object) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"expected a path, not {path!r}")
+    return os.fsdecode(path)

@@ -1,0 +1,305 @@
+"""The stoch file, read into plain blocks. `reader` turns those into a process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stochcore._formats.smps import laws
+from stochcore._formats.smps.entries import Entries, Entry
+from stochcore._formats.smps.source import Source, as_number
+from stochcore._formats.smps.time_file import TimeFile
+
+_REFUSED = ("CHANCE", "ICC", "SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
+_MODES = ("REPLACE", "ADD", "MULTIPLY")
+_LAWS = {
+    "INDEP": ("DISCRETE", *laws.NAMES),
+    "BLOCKS": ("DISCRETE", "MVNORMAL", "LINTR"),
+    "SCENARIOS": ("DISCRETE",),
+}
+
+
+@dataclass
+class Outcome:
+    """The values that one outcome or scenario lists."""
+
+    line: int
+    probability: float
+    values: dict[Entry, float] = field(default_factory=dict)
+    name: str = ""
+    parent: int = -1  # of a scenario; -1 is the core
+    branch: int = 0  # the first stage in which a scenario has its own node
+
+
+@dataclass
+class DiscreteBlock:
+    label: str
+    line: int
+    stage: int | None  # when it is revealed, if the file says
+    outcomes: list[Outcome] = field(default_factory=list)
+
+
+@dataclass
+class AffineBlock:
+    """Entries that equal `constants` plus `columns` times independent draws from `laws`."""
+
+    label: str
+    line: int
+    stage: int | None
+    constants: dict[Entry, float] = field(default_factory=dict)
+    laws: list[Any] = field(default_factory=list)
+    columns: list[dict[Entry, float]] = field(default_factory=list)
+
+
+class StochFile:
+    """The independent blocks and the scenarios of a stoch file, with modes applied."""
+
+    def __init__(self, source: Source, entries: Entries, time: TimeFile) -> None:
+        self.blocks: dict[Any, DiscreteBlock | AffineBlock] = {}
+        self.scenarios: list[Outcome] = []
+        self.ended = False
+        self._source, self._entries, self._time = source, entries, time
+        self._law, self._mode = "", "REPLACE"
+        self._scenario_numbers: dict[str, int] = {}
+        self._outcome: Outcome | None = None
+        self._open: AffineBlock | None = None  # the MVNORMAL or LINTR block being read
+        self._aliases: dict[str, tuple[Entry | None, float]] = {}  # with the variance
+        self._covariances: dict[tuple[str, str], float] = {}
+        self._pair_code = ""
+        self._parse()
+
+    def _parse(self) -> None:
+        source = self._source
+        handler: Callable[[list[str]], None] | None = None
+        for fields in source:
+            word = fields[0].upper()
+            if word in ("STOCH", "NAME") and handler is None:
+                continue
+            if word == "ENDATA" and len(fields) <= 2:
+                self.ended = True
+                break
+            if (word in _LAWS or word in _REFUSED) and not self._entries.is_record(fields):
+                self._close()
+                handler = self._section(word, [field.upper() for field in fields[1:]])
+            elif handler is None:
+                raise source.malformed(fields, "STOCH, INDEP, BLOCKS or SCENARIOS")
+            else:
+                handler(fields)
+        self._close()
+        if not self.ended:
+            self._check_unended()
+
+    def _check_unended(self) -> None:
+        """Some published files lack ENDATA. Accept one only if nothing else says that it was cut short."""
+        source = self._source
+        if source.line == len(source.lines) or not (self.blocks or self.scenarios):
+            raise source.truncated()
+        families = [block.outcomes for block in self.blocks.values() if isinstance(block, DiscreteBlock)]
+        for outcomes in filter(None, [*families, self.scenarios]):
+            short = len(outcomes[-1].values) < min((len(outcome.values) for outcome in outcomes[:-1]), default=1)
+            if short or sum(outcome.probability for outcome in outcomes) < 1 - 1e-6:
+                raise source.truncated()
+        source.warn("the file ends without ENDATA; check that it is complete")
+
+    def _section(self, name: str, words: list[str]) -> Callable[[list[str]], None]:
+        if name in _REFUSED:
+            raise self._source.error(f"the section {name} is not supported")
+        self._mode = words.pop() if words and words[-1] in _MODES else "REPLACE"
+        self._law = " ".join(words).replace("LOGNORMAL", "LOGNORM") or "DISCRETE"
+        if self._law not in _LAWS[name]:
+            raise self._source.error(
+                f"{name} {self._law} is not supported; the law is one of {', '.join(_LAWS[name])}, "
+                f"and the mode one of {', '.join(_MODES)}"
+            )
+        if name == "BLOCKS":
+            return self._discrete_block if self._law == "DISCRETE" else self._affine_block
+        return self._independent if name == "INDEP" else self._scenario
+
+    def _probability(self, token: str) -> float:
+        value = self._source.number(token)
+        if not 0 <= value <= 1.02:
+            raise self._source.error(f"the probability {token} is {'negative' if value < 0 else 'above 1'}")
+        return value
+
+    def _stage(self, words: list[str]) -> int | None:
+        return self._time.names.get(" ".join(words))
+
+    def _starts(self, code: str, fields: list[str]) -> bool:
+        return fields[0].upper() == code and not (len(fields) in (3, 5) and self._entries.is_record(fields))
+
+    def _add_outcome(self, key: Any, label: str, period: list[str], probability: str) -> Outcome:
+        stage = self._stage(period)
+        block = self.blocks.get(key) or self.blocks.setdefault(key, DiscreteBlock(label, self._source.line, stage))
+        if not isinstance(block, DiscreteBlock):
+            raise self._source.error(f"{label} already has a law, from line {block.line}")
+        if stage is not None and block.stage not in (None, stage):
+            raise self._source.error(f"{label} has another period on line {block.line}")
+        block.outcomes.append(Outcome(self._source.line, self._probability(probability)))
+        return block.outcomes[-1]
+
+    def _add_affine(self, key: Any, label: str, period: list[str]) -> AffineBlock:
+        if key in self.blocks:
+            raise self._source.error(f"{label} already has a law, from line {self.blocks[key].line}")
+        block = self.blocks[key] = AffineBlock(label, self._source.line, self._stage(period))
+        return block
+
+    def _pairs(self, fields: list[str]) -> list[tuple[Entry, str]]:
+        """The one or two entries of a record, each with its value's token."""
+        entry, rest = self._entries.split(fields)
+        if len(rest) == 1:
+            return [] if entry is None else [(entry, rest[0])]
+        if len(rest) != 3:
+            raise self._source.malformed(fields, "a column or set, then one or two pairs of a row and a value")
+        pairs = [(entry, rest[0]), (self._entries.find(fields[0], rest[1]), rest[2])]
+        return [(entry, token) for entry, token in pairs if entry is not None]
+
+    def _list_values(self, fields: list[str], opener: str) -> None:
+        if self._outcome is None:
+            raise self._source.malformed(fields, f"a {opener} record")
+        for entry, token in self._pairs(fields):
+            value = self._entries.value(entry, token, self._mode)
+            if self._outcome.values.setdefault(entry, value) != value:
+                raise self._source.error(f"{entry.label} is given two values in the outcome of line {self._outcome.line}")
+
+    def _continuous(self, name: str, first: str, second: str) -> Any:
+        """A frozen law, or a float if it has no spread."""
+        parameters = (name, self._source.number(first), self._source.number(second))
+        value = laws.point_mass(*parameters)
+        try:
+            return laws.from_parameters(*parameters) if value is None else value
+        except ValueError as error:
+            raise self._source.error(str(error)) from None
+
+    def _independent(self, fields: list[str]) -> None:
+        entry, rest = self._entries.split(fields)
+        if len(rest) < 2:
+            raise self._source.malformed(fields, "a column or set, a row, a number, a period if any, and a number")
+        if entry is None:
+            return
+        if self._law == "DISCRETE":
+            outcome = self._add_outcome(entry, entry.label, rest[1:-1], rest[-1])
+            outcome.values[entry] = self._entries.value(entry, rest[0], self._mode)
+        else:
+            self._open = self._add_affine(entry, entry.label, rest[1:-1])
+            self._open.laws.append(self._continuous(self._law, rest[0], rest[-1]))
+            self._open.columns.append({entry: 1.0})
+            self._close()
+
+    def _discrete_block(self, fields: list[str]) -> None:
+        if not self._starts("BL", fields):
+            self._list_values(fields, "BL")
+        elif len(fields) < 3:
+            raise self._source.malformed(fields, "BL, the block's name, its period and a probability")
+        else:
+            key = (fields[1], self._stage(fields[2:-1]))  # a name may come back in each period
+            self._outcome = self._add_outcome(key, f"block {fields[1]!r}", fields[2:-1], fields[-1])
+
+    def _scenario(self, fields: list[str]) -> None:
+        source, numbers = self._source, self._scenario_numbers
+        if not self._starts("SC", fields):
+            self._list_values(fields, "SC")
+            return
+        if len(fields) < 4:
+            raise source.malformed(fields, "SC, the scenario's name, its parent, a probability and a period")
+        name, parent = fields[1], fields[2].strip("'\"")
+        if name in numbers:
+            raise source.error(f"scenario {name!r} is declared twice")
+        if parent not in numbers and parent.upper() != "ROOT":
+            raise source.unknown("parent scenario", parent, numbers)
+        stages = (self._stage(fields[4:stop]) for stop in range(len(fields), 4, -1))
+        branch = next((stage for stage in stages if stage is not None), None)
+        if branch is None and len(self._time.names) > 2:
+            raise source.unknown("period", " ".join(fields[4:]), self._time.names)
+        probability = self._probability(fields[3])
+        self._outcome = Outcome(source.line, probability, {}, name, numbers.get(parent, -1), branch or 1)
+        numbers[name] = len(self.scenarios)
+        self.scenarios.append(self._outcome)
+
+    def _affine_block(self, fields: list[str]) -> None:
+        if self._starts("BL", fields) and len(fields) >= 2 and fields[0] not in self._aliases:
+            self._close()
+            period = fields[2:] if self._stage(fields[2:]) is not None else fields[2:-1]
+            self._open = self._add_affine((fields[1], self._stage(period)), f"block {fields[1]!r}", period)
+        elif self._open is None:
+            raise self._source.malformed(fields, "a BL record")
+        elif self._law == "MVNORMAL":
+            self._normal_record(self._open, fields)
+        elif self._starts("RV", fields):
+            name = fields[2].upper().replace("LOGNORMAL", "LOGNORM") if len(fields) >= 5 else ""
+            if name not in laws.NAMES:
+                raise self._source.malformed(fields, f"RV, a name, a law ({', '.join(laws.NAMES)}) and two numbers")
+            self._open.laws.append(self._continuous(name, fields[3], fields[-1]))
+            self._open.columns.append({})
+        else:
+            target = self._open.columns[-1] if self._open.columns else self._open.constants
+            for entry, token in self._pairs(fields):
+                if entry in target:
+                    raise self._source.error(f"{entry.label} is given two values")
+                target[entry] = self._source.number(token)
+
+    def _normal_record(self, block: AffineBlock, fields: list[str]) -> None:
+        source, aliases = self._source, self._aliases
+        if fields[0].upper() in ("CV", "CR") and len(fields) in (1, 4):
+            self._pair_code, fields = fields[0].upper(), fields[1:]
+        if self._pair_code and fields:
+            if len(fields) != 3:
+                raise source.malformed(fields, "two aliases and a number")
+            for alias in fields[:2]:
+                if alias not in aliases:
+                    raise source.unknown("alias", alias, aliases)
+            value = source.number(fields[2])
+            if self._pair_code == "CR":
+                value *= (aliases[fields[0]][1] * aliases[fields[1]][1]) ** 0.5
+            if self._covariances.setdefault((min(fields[:2]), max(fields[:2])), value) != value:
+                raise source.error(f"{fields[0]!r} and {fields[1]!r} already have another covariance")
+        elif fields:
+            entry, rest = self._entries.split(fields)
+            if len(rest) != 3 or as_number(rest[2]) is None:
+                raise source.malformed(fields, "a column or set, a row, a mean, an alias and a variance")
+            variance = source.number(rest[2])
+            if variance < 0:
+                raise source.error(f"the variance {rest[2]} is negative")
+            if rest[1] in aliases or entry in block.constants:
+                raise source.error(f"the alias {rest[1]!r} or its entry comes twice in {block.label}")
+            aliases[rest[1]] = (entry, variance)
+            self._covariances[rest[1], rest[1]] = variance
+            if entry is not None:
+                block.constants[entry] = source.number(rest[0])
+
+    def _factor_covariance(self, block: AffineBlock) -> None:
+        """Write a multivariate normal law as independent standard normals, largest factor first."""
+        index = {alias: k for k, alias in enumerate(self._aliases)}
+        covariance = np.zeros((len(index), len(index)))
+        for (one, other), value in self._covariances.items():
+            covariance[index[one], index[other]] = covariance[index[other], index[one]] = value
+        spread = np.sqrt(covariance.diagonal())
+        spread[spread == 0] = 1
+        values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+        if values[0] < -1e-8:
+            raise self._source.error(f"the covariance of {block.label} is not positive semidefinite", block.line)
+        entries = [entry for entry, _ in self._aliases.values()]
+        for k in np.flatnonzero(values > 1e-12)[::-1]:
+            column = spread * vectors[:, k] * np.sqrt(values[k]) * np.sign(vectors[np.abs(vectors[:, k]).argmax(), k])
+            block.laws.append(laws.from_parameters("NORMAL", 0.0, 1.0))
+            block.columns.append({e: float(w) for e, w in zip(entries, column, strict=True) if e is not None})
+
+    def _close(self) -> None:
+        """Finish the open block: fold in laws with no spread, and apply the mode."""
+        block, self._open, self._outcome = self._open, None, None
+        if block is None:
+            return
+        if self._aliases:
+            self._factor_covariance(block)
+        self._aliases, self._covariances, self._pair_code = {}, {}, ""
+        for law, column in zip(block.laws, block.columns, strict=True):
+            for entry, weight in column.items():
+                block.constants[entry] = block.constants.get(entry, 0.0) + weight * (law if type(law) is float else 0)
+        block.columns = [column for law, column in zip(block.laws, block.columns, strict=True) if type(law) is not float]
+        block.laws = [law for law in block.laws if type(law) is not float]
+        for entry, value in block.constants.items():
+            constant, factor = self._entries.affine(entry, self._mode)
+            block.constants[entry] = constant + factor * value
+            for column in block.columns:
+                if entry in column:
+                    column[entry] *= factor

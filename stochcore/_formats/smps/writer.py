@@ -1,0 +1,114 @@
+"""Writing a problem as SMPS, in free format and with every digit."""
+
+import contextlib
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from stochcore._errors import FormatError
+from stochcore._formats.smps.layout import Layout, number, usable_names
+from stochcore._formats.smps.locate import split_name
+from stochcore._formats.smps.stoch_writer import stoch_lines
+from stochcore._problem.problem import Problem
+from stochcore._problem.program import Program
+
+
+def write_smps(problem: Problem, path: str) -> None:
+    target = Path(path)
+    if target.is_dir() or path.endswith(("/", os.sep)):
+        folder, stem = target, target.resolve().name
+    else:
+        folder, stem = target.parent, split_name(target)[0]
+    layout, name = Layout(problem), usable_names([problem.name or stem])[0]
+    contents: dict[str, list[Iterable[str]]] = {
+        ".cor": [[f"NAME          {name}"], _core_lines(layout), ["ENDATA"]],
+        ".tim": [[f"TIME          {name}"], _time_lines(layout, problem._program), ["ENDATA"]],
+        ".sto": [[f"STOCH         {name}"], stoch_lines(layout, problem._program.process), ["ENDATA"]],
+        ".smps": [[stem + suffix for suffix in (".cor", ".tim", ".sto")]],
+    }
+    # Files already there are replaced only once all the new ones are complete.
+    drafts = {suffix: folder / f".{stem}{suffix}.{os.getpid()}.tmp" for suffix in contents}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for suffix, parts in contents.items():
+            with drafts[suffix].open("w", encoding="utf-8", newline="\n") as file:
+                file.writelines(f"{line}\n" for part in parts for line in part)
+        for suffix, draft in drafts.items():
+            draft.replace(folder / (stem + suffix))
+    except OSError as error:
+        raise FormatError(path, None, f"cannot be written: {error.strerror}") from None
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def _core_lines(layout: Layout) -> Iterator[str]:
+    lp = layout.program
+    if layout.sign < 0:
+        yield from ("OBJSENSE", "    MAX")
+    yield from ("ROWS", f" N  {layout.objective}")
+    yield from (f" {kind}  {name}" for kind, name in zip(layout.row_types, layout.rows, strict=True))
+    yield from _column_lines(layout)
+
+    yield "RHS"
+    if lp.offset:
+        yield f"    {layout.rhs_set}  {layout.objective}  {number(-layout.sign * lp.offset)}"
+    rows = list(zip(layout.row_types, layout.rows, lp.row_lower.tolist(), lp.row_upper.tolist(), strict=True))
+    for kind, name, lower, upper in rows:
+        yield f"    {layout.rhs_set}  {name}  {number(upper if kind == 'L' else lower)}"
+    ranges = [(name, upper - lower) for kind, name, lower, upper in rows if kind == "G" and upper != math.inf]
+    if ranges:
+        yield "RANGES"
+        yield from (f"    {layout.range_set}  {name}  {number(width)}" for name, width in ranges)
+
+    yield "BOUNDS"
+    for name, lower, upper, integer in zip(layout.columns, lp.column_lower, lp.column_upper, lp.integer, strict=True):
+        if lower == -math.inf:
+            yield f" {'FR' if upper == math.inf else 'MI'} {layout.bound_set}  {name}"
+        elif lower != 0 or upper < 0:
+            yield f" LO {layout.bound_set}  {name}  {number(lower)}"
+        if upper != math.inf:
+            yield f" UP {layout.bound_set}  {name}  {number(upper)}"
+        elif integer and lower != -math.inf:  # some readers take an integer column without bounds for binary
+            yield f" PL {layout.bound_set}  {name}"
+
+
+def _column_lines(layout: Layout) -> Iterator[str]:
+    lp, matrix = layout.program, layout.program.matrix.tocsc()
+    random_rows = defaultdict(list)
+    for row, column in layout.random_coefficients:
+        random_rows[column].append(row)
+    yield "COLUMNS"
+    integer = False
+    for column, name in enumerate(layout.columns):
+        if lp.integer[column] != integer:
+            integer = not integer
+            yield f"    MARKER  'MARKER'  '{'INTORG' if integer else 'INTEND'}'"
+        span = slice(matrix.indptr[column], matrix.indptr[column + 1])
+        entries = dict.fromkeys(random_rows[column], 0.0)
+        entries.update(zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True))
+        if lp.cost[column] or not entries:
+            yield f"    {name}  {layout.objective}  {number(layout.sign * lp.cost[column])}"
+        yield from (f"    {name}  {layout.rows[row]}  {number(value)}" for row, value in sorted(entries.items()))
+    if integer:
+        yield "    MARKER  'MARKER'  'INTEND'"
+
+
+def _time_lines(layout: Layout, program: Program) -> Iterator[str]:
+    """The implicit form, which every reader knows, unless some stage has no row or column to name."""
+    if np.diff(program.row_starts).all() and np.diff(program.column_starts).all():
+        yield "PERIODS       IMPLICIT"
+        for column, row, period in zip(program.column_starts, program.row_starts, layout.periods, strict=False):
+            yield f"    {layout.columns[column]}  {layout.rows[row]}  {period}"
+        return
+    yield "PERIODS       EXPLICIT"
+    yield from (f"    {period}" for period in layout.periods)
+    for section, names, span in (("ROWS", layout.rows, program.rows_of), ("COLUMNS", layout.columns, program.columns_of)):
+        yield section
+        for stage, period in enumerate(layout.periods):
+            yield from (f"    {name}  {period}" for name in names[span(stage)])

@@ -1,0 +1,40 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from stochcore._errors import FormatError
+
+
+def read_text(path: Path) -> str:
+    """The text of a plain or gzipped file, with every line ending as a newline."""
+    try:
+        raw = path.read_bytes()
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.decompress(raw)
+        text = _decode(raw)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise FormatError(path, None, "the gzip data is damaged or cut short") from None
+    except UnicodeDecodeError as error:
+        raise FormatError(path, None, f"the file starts as {error.encoding} but is damaged or cut short") from None
+    except OSError as error:
+        raise FormatError(path, None, f"cannot be read: {error.strerror}") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\0" in text:
+        raise FormatError(path, text.count("\n", 0, text.index("\0")) + 1, "not a text file: it holds a NUL byte")
+    return text
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if len(raw) >= 4 and raw[0:4:2].count(0) + raw[1:4:2].count(0) == 2 and raw[0:4:2].count(0) != 1:
+        return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")

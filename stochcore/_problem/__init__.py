@@ -1,0 +1,1 @@
+"""Problems, their distributions and results: data, with no solver in it."""

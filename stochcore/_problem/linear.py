@@ -1,0 +1,129 @@
+"""A deterministic linear program, and the terms that make some of its entries random."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.frozen import Frozen
+from stochcore._types import Bools, Floats, Ints, Sparse
+
+INFINITE = 1e20
+"""A bound of this size or more is no bound."""
+
+HUGE = 1e30
+"""How a table of outcomes says "no bound": it stays finite, so that sums over outcomes do too."""
+
+
+def as_bounds(values: Floats) -> Floats:
+    """Turn values that stand for infinity into infinity."""
+    return np.where(np.abs(values) >= INFINITE, np.copysign(np.inf, values), values)
+
+
+class Kind(IntEnum):
+    """Which part of a linear program an entry belongs to."""
+
+    COST = 0
+    COLUMN_LOWER = 1
+    COLUMN_UPPER = 2
+    ROW_LOWER = 3
+    ROW_UPPER = 4
+    MATRIX = 5
+    OFFSET = 6
+
+
+COLUMN_VECTORS = {Kind.COST: "cost", Kind.COLUMN_LOWER: "column_lower", Kind.COLUMN_UPPER: "column_upper"}
+ROW_VECTORS = {Kind.ROW_LOWER: "row_lower", Kind.ROW_UPPER: "row_upper"}
+BOUNDS = (Kind.COLUMN_LOWER, Kind.COLUMN_UPPER, Kind.ROW_LOWER, Kind.ROW_UPPER)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Frozen):
+    """A sparse affine map: term k adds `weight[k] * outcome[component[k]]` to one entry of a linear program.
+
+    The entry is given by `kind`, `row` and `column`; an index that the kind does not use is -1.
+    """
+
+    kind: Ints
+    row: Ints
+    column: Ints
+    component: Ints
+    weight: Floats
+
+    @classmethod
+    def of(cls, terms: list[tuple[int, int, int, int, float]]) -> Terms:
+        """Collect tuples of kind, row, column, component and weight."""
+        table = np.array(terms, dtype=float).reshape(-1, 5).T
+        kind, row, column, component = table[:4].astype(np.int64)
+        return cls(kind, row, column, component, table[4].copy())
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __getitem__(self, chosen: Bools | Ints) -> Terms:
+        return Terms(
+            self.kind[chosen], self.row[chosen], self.column[chosen], self.component[chosen], self.weight[chosen]
+        )
+
+    def of_kind(self, *kinds: Kind) -> Terms:
+        return self[np.isin(self.kind, kinds)]
+
+    def at(self, outcome: Floats) -> Floats:
+        """What each term adds under `outcome`."""
+        return self.weight * outcome[self.component]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProgram(Frozen):
+    """Minimize `cost @ x + offset` with `row_lower <= matrix @ x <= row_upper` and bounds on `x`."""
+
+    cost: Floats
+    matrix: Sparse  # in compressed rows
+    column_lower: Floats
+    column_upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    integer: Bools
+    offset: float = 0.0
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def columns(self) -> int:
+        return len(self.cost)
+
+    def part(self, rows: slice, columns: slice) -> LinearProgram:
+        """The program on some rows and columns, without the offset."""
+        return LinearProgram(
+            self.cost[columns],
+            self.matrix[rows][:, columns],
+            self.column_lower[columns],
+            self.column_upper[columns],
+            self.row_lower[rows],
+            self.row_upper[rows],
+            self.integer[columns],
+        )
+
+    def relaxed(self) -> LinearProgram:
+        """The same program with no integer columns."""
+        return replace(self, integer=np.zeros(self.columns, dtype=bool))
+
+    def realized(self, terms: Terms, outcome: Floats) -> LinearProgram:
+        """The program with the terms of one outcome added."""
+        amounts = terms.at(outcome)
+        vectors = {}
+        for index, names in ((terms.column, COLUMN_VECTORS), (terms.row, ROW_VECTORS)):
+            for kind, name in names.items():
+                chosen, base = terms.kind == kind, getattr(self, name)
+                vectors[name] = as_bounds(base + np.bincount(index[chosen], amounts[chosen], len(base)))
+        matrix, chosen = self.matrix, terms.kind == Kind.MATRIX
+        if chosen.any():
+            where = (terms.row[chosen], terms.column[chosen])
+            matrix = matrix + sparse.csr_array((amounts[chosen], where), shape=matrix.shape)
+        offset = self.offset + float(amounts[terms.kind == Kind.OFFSET].sum())
+        return LinearProgram(matrix=matrix, integer=self.integer, offset=offset, **vectors)

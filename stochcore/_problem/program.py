@@ -1,0 +1,139 @@
+"""A stochastic program as the methods see it: a minimization, in arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+
+from stochcore._problem.frozen import Frozen
+from stochcore._problem.linear import Kind, LinearProgram, Terms
+from stochcore._problem.process import Process
+from stochcore._types import Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One stage's program: `row_lower <= technology @ x + matrix @ y <= row_upper`, where x holds earlier columns.
+
+    `terms` use the stage's own numbering. `technology_terms` pair its rows with the columns of x.
+    """
+
+    lp: LinearProgram
+    terms: Terms
+    technology: Sparse
+    technology_terms: Terms
+
+    def at(self, x: Floats, outcome: Floats) -> LinearProgram:
+        """The program that is left once x and the outcome are known."""
+        lp, terms = self.lp.realized(self.terms, outcome), self.technology_terms
+        used = self.technology @ x + np.bincount(terms.row, terms.at(outcome) * x[terms.column], lp.rows)
+        return replace(lp, row_lower=lp.row_lower - used, row_upper=lp.row_upper - used)
+
+
+@dataclass(frozen=True, eq=False)
+class Program(Frozen):
+    """A core whose rows and columns are sorted by stage, a random process, and the map from one to the other.
+
+    The core holds the constant part of each random entry. An entry may depend on the vector of its own stage and of
+    any earlier one; the offset belongs to the last stage. Nothing in the first stage is random.
+    """
+
+    core: LinearProgram
+    terms: Terms
+    process: Process
+    column_starts: Ints  # each stage's first column, and then the number of columns
+    row_starts: Ints
+    column_names: tuple[str, ...]
+    row_names: tuple[str, ...]
+    stage_names: tuple[str, ...]
+
+    @property
+    def stages(self) -> int:
+        return len(self.stage_names)
+
+    @property
+    def scenarios(self) -> int | float:
+        return self.process.nodes[-1]
+
+    def columns_of(self, stage: int) -> slice:
+        return slice(int(self.column_starts[stage]), int(self.column_starts[stage + 1]))
+
+    def rows_of(self, stage: int) -> slice:
+        return slice(int(self.row_starts[stage]), int(self.row_starts[stage + 1]))
+
+    @cached_property
+    def term_stages(self) -> Ints:
+        """The stage of the entry that each term adds to."""
+        by_row = np.searchsorted(self.row_starts, self.terms.row, side="right") - 1
+        by_column = np.searchsorted(self.column_starts, self.terms.column, side="right") - 1
+        return np.where(self.terms.kind == Kind.OFFSET, self.stages - 1, np.maximum(by_row, by_column))
+
+    @cached_property
+    def first_stage(self) -> LinearProgram:
+        """The first stage alone, with the constant offset."""
+        return replace(self.core.part(self.rows_of(0), self.columns_of(0)), offset=self.core.offset)
+
+    @property
+    def integer_recourse(self) -> bool:
+        return bool(self.core.integer[self.column_starts[1] :].any())
+
+    def stage(self, stage: int) -> Stage:
+        rows, columns = self.rows_of(stage), self.columns_of(stage)
+        terms = self.terms[self.term_stages == stage]
+        terms = replace(terms, row=np.where(terms.row < 0, -1, terms.row - rows.start))
+        linking = (terms.kind == Kind.MATRIX) & (terms.column < columns.start)
+        own = terms[~linking]
+        own = replace(own, column=np.where(own.column < 0, -1, own.column - columns.start))
+        return Stage(self.core.part(rows, columns), own, self.core.matrix[rows][:, : columns.start], terms[linking])
+
+    def clairvoyant(self) -> Stage:
+        """All stages as one, to be decided with the whole path known. Like any stage, it leaves out the offset."""
+        return Stage(replace(self.core, offset=0.0), self.terms, self.core.matrix[:, :0], Terms.of([]))
+
+    def along(self, path: Floats) -> LinearProgram:
+        """The deterministic program of one path."""
+        return self.core.realized(self.terms, path)
+
+    def random_entries(self) -> dict[str, int]:
+        """How many entries of each sort are random. The two sides of a row or of a column count once."""
+        terms = self.terms
+        earlier = terms.column < self.column_starts[self.term_stages]
+        sorts = {
+            "rhs": np.isin(terms.kind, (Kind.ROW_LOWER, Kind.ROW_UPPER)),
+            "bounds": np.isin(terms.kind, (Kind.COLUMN_LOWER, Kind.COLUMN_UPPER)),
+            "costs": np.isin(terms.kind, (Kind.COST, Kind.OFFSET)),
+            "technology": (terms.kind == Kind.MATRIX) & earlier,
+            "recourse": (terms.kind == Kind.MATRIX) & ~earlier,
+        }
+        places = terms.row * (self.core.columns + 1) + terms.column
+        return {name: len(np.unique(places[chosen])) for name, chosen in sorts.items()}
+
+    def describe_scenario(self, number: int) -> str:
+        """A scenario's name or its number from 1, with the first few entries that it sets."""
+        names = self.process.names
+        lp = self.along(self.process.outcomes(number, number + 1)[0][0])
+        shown: dict[str, float] = {}
+        for kind, row, column in zip(self.terms.kind, self.terms.row, self.terms.column, strict=True):
+            if kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
+                shown[self.row_names[row]] = (lp.row_lower if kind == Kind.ROW_LOWER else lp.row_upper)[row]
+            elif kind in (Kind.COLUMN_LOWER, Kind.COLUMN_UPPER):
+                bounds = lp.column_lower if kind == Kind.COLUMN_LOWER else lp.column_upper
+                shown[f"the bound on {self.column_names[column]}"] = bounds[column]
+            elif kind == Kind.MATRIX:
+                shown[f"{self.column_names[column]} in {self.row_names[row]}"] = lp.matrix[row, column]
+            if len(shown) > 4:
+                break
+        parts = [f"{name} = {value:g}" for name, value in shown.items()]
+        detail = ", ".join(parts if len(parts) <= 4 else [*parts[:4], "..."])
+        return f"scenario {names[number] if names else number + 1}" + (f" ({detail})" if detail else "")
+
+
+def format_count(count: int | float) -> str:
+    """A number of scenarios, nodes or bytes for people to read. It may be far beyond the range of a float."""
+    if count == math.inf:
+        return "infinitely many"
+    return f"{int(count):,}" if count < 10**12 else f"{Decimal(count):.1e}"

@@ -1,0 +1,114 @@
+"""A stage in the re-solver's form: scaled, with a variable for each row's activity, and its numbers in one array."""
+
+import numpy as np
+
+from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.program import Stage
+from stochcore._problem.scaling import equilibrate, typical
+from stochcore._types import Bools, Floats, Ints
+from stochcore.kernels._resolver import CompiledStage
+
+LARGEST = 30_000
+"""Stages with more rows go to HiGHS: the re-solver makes a dense pass over the rows for each pivot."""
+
+
+class _Pattern:
+    """Every entry that the matrix has under any outcome, by rows. Each row ends with its own variable's -1."""
+
+    def __init__(self, lp: LinearProgram, random: Terms, extent: Floats) -> None:
+        m, n, known = lp.rows, lp.columns, lp.matrix.tocoo()
+        keys, place = np.unique(
+            np.concatenate([random.row, known.row, np.arange(m)]).astype(np.int64) * (n + m)
+            + np.concatenate([random.column, known.col, n + np.arange(m)]),
+            return_inverse=True,
+        )
+        self.rows, self.columns = np.divmod(keys, max(n + m, 1))
+        self.random_places = place[: len(random)]
+        self.values = np.bincount(place[len(random) :], np.concatenate([known.data, -np.ones(m)]), len(keys))
+        self.by_column = np.argsort(self.columns, kind="stable")
+        sizes = np.abs(self.values) + np.bincount(self.random_places, np.abs(random.at(extent)), len(keys))
+        own = self.columns < n
+        self.row_scale, self.column_scale = equilibrate(self.rows[own], self.columns[own], sizes[own], (m, n))
+
+
+class CompiledForm:
+    """`center` is a typical outcome and `extent` the size of each component. Duals are kept for `reported` rows."""
+
+    def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints) -> None:
+        lp, self._stage = stage.lp, stage
+        m, n = lp.rows, lp.columns
+        width = (n + m + 7) // 8 * 8
+        random_entries = stage.terms.of_kind(Kind.MATRIX)
+        pattern = _Pattern(lp, random_entries, extent)
+        self._row_scale = pattern.row_scale
+
+        padding = np.zeros(width - n - m)
+        scale = np.concatenate([pattern.column_scale, 1 / pattern.row_scale, padding + 1])
+        entries, entry_scale = pattern.values, pattern.row_scale[pattern.rows] * scale[pattern.columns]
+        bounds = [lp.column_lower, lp.row_lower, padding, lp.column_upper, lp.row_upper, padding]
+        factors = np.concatenate([1 / scale, 1 / scale, scale, [1], entry_scale[pattern.by_column], entry_scale])
+        base = factors * np.concatenate([*bounds, lp.cost, np.zeros(width - n + 1), entries[pattern.by_column], entries])
+
+        # Where each term lands. A matrix entry is stored twice. A technology term moves both of its row's bounds, by
+        # a weight that is still to be multiplied by a column of x.
+        vector, technology = stage.terms[stage.terms.kind != Kind.MATRIX], stage.technology_terms
+        first = np.array([2 * width, 0, width, n, width + n, 0, 3 * width + 1])  # by kind; the offset's index is -1
+        first_entry = 3 * width + 1
+        groups = [
+            (vector, first[vector.kind] + np.maximum(vector.row, vector.column), 1),
+            (random_entries, first_entry + np.argsort(pattern.by_column)[pattern.random_places], 1),
+            (random_entries, first_entry + len(entries) + pattern.random_places, 1),
+            (technology, n + technology.row, -1),
+            (technology, width + n + technology.row, -1),
+        ]
+        places = np.concatenate([place for _, place, _ in groups])
+        order = np.flatnonzero(np.isfinite(base[places]))
+        order = order[np.argsort(places[order], kind="stable")]
+        places = places[order]
+        component = np.concatenate([terms.component for terms, _, _ in groups])[order]
+        self._weight = np.concatenate([sign * terms.weight for terms, _, sign in groups])[order] * factors[places]
+        self._column = np.concatenate([np.where(sign < 0, terms.column, -1) for terms, _, sign in groups])[order]
+        target, term_start = np.unique(places, return_index=True)
+
+        sizes = np.abs(base) + np.bincount(places, np.abs(self._weight) * extent[component] * (self._column < 0), len(base))
+        costs = sizes[2 * width : 3 * width]
+        may_vanish = bool((np.abs(stage.terms.of_kind(*BOUNDS).at(extent)) >= INFINITE).any())
+        self.kernel = CompiledStage(
+            width=width,
+            column_start=np.searchsorted(pattern.columns[pattern.by_column], np.arange(n + m + 1)),
+            column_index=pattern.rows[pattern.by_column],
+            row_start=np.searchsorted(pattern.rows, np.arange(m + 1)),
+            row_index=pattern.columns,
+            fixed=_always_fixed(stage),
+            base=base,
+            target=target,
+            term_start=np.append(term_start, len(places)),
+            component=component,
+            weight=self._weight,
+            no_bound=np.where(target < 2 * width, INFINITE * factors[target], np.inf),
+            center=center,
+            precision=1 / np.maximum(extent - np.abs(center), 1e-6 * extent + 1e-100) ** 2,
+            reported_row=reported,
+            reported_scale=pattern.row_scale[reported],
+            shares_duals=not (len(stage.terms.of_kind(Kind.COST, Kind.MATRIX)) or may_vanish),
+            shares_factors=not len(random_entries),
+            primal_unit=min(typical(sizes[: 2 * width], 0.25), 1.0),
+            dual_unit=max(typical(costs, 0.0), typical(costs, 0.5) * 2.0**-20),
+        )
+
+    def move_to(self, x: Floats) -> None:
+        """Take the earlier stages' decision into the bounds."""
+        lp, used = self._stage.lp, self._stage.technology @ x
+        weight = self._weight * np.append(x, 1.0)[self._column]
+        self.kernel.update((lp.row_lower - used) * self._row_scale, (lp.row_upper - used) * self._row_scale, weight)
+
+
+def _always_fixed(stage: Stage) -> Bools:
+    """Which columns, and then rows, have equal bounds under every outcome."""
+    lp, terms = stage.lp, stage.terms.of_kind(*BOUNDS)
+    fixed = np.concatenate([lp.column_lower == lp.column_upper, lp.row_lower == lp.row_upper])
+    variable = np.where(terms.row < 0, terms.column, lp.columns + terms.row)
+    signed = np.where(np.isin(terms.kind, (Kind.COLUMN_LOWER, Kind.ROW_LOWER)), terms.weight, -terms.weight)
+    _, pair = np.unique(variable * (terms.component.max(initial=0) + 1) + terms.component, return_inverse=True)
+    fixed[variable[np.bincount(pair, signed)[pair] != 0]] = False
+    return fixed

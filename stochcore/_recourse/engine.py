@@ -1,0 +1,179 @@
+"""The engine and its lanes."""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochcore._problem.process import Process
+from stochcore._problem.program import Stage
+from stochcore._recourse.compiled import LARGEST, CompiledForm
+from stochcore._recourse.fallback import Fallback
+from stochcore._threads import OutOfTime, run_tasks
+from stochcore._types import Floats, Ints
+from stochcore.kernels._resolver import OPTIMAL, UNDECIDED, CompiledLane
+
+T = TypeVar("T")
+Memory = tuple[NDArray[Any], ...]
+"""The last bases of some outcomes, so that each can start from its own when it comes back."""
+
+_MOST_LANES = 64
+_POOL_BASES = 64
+_POOL_BYTES = 2**21
+
+
+class Solved(NamedTuple):
+    """A chunk's answers. An infeasible outcome has its margin of infeasibility for a value, and a ray for duals.
+
+    Outcome s has the duals `duals[choice[s]]`, on the engine's `linking_rows`.
+    """
+
+    verdicts: Ints
+    values: Floats
+    choice: Ints
+    duals: Floats
+
+
+class Engine:
+    """Solves `stage` for outcomes of `process`, at one decision after another."""
+
+    def __init__(self, stage: Stage, process: Process, threads: int) -> None:
+        self.stage, self.threads = stage, threads
+        self.center = process.mean()
+        self.linking_rows = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
+        self.x = np.zeros(stage.technology.shape[1])
+        self.cancelled = False
+        self.form = None
+        if stage.lp.rows <= LARGEST and not stage.lp.integer.any():
+            self.form = CompiledForm(stage, self.center, process.extent(), self.linking_rows)
+        self.seed: tuple[Ints, NDArray[Any]] | None = None
+        self._seeded = False
+        self._lanes: dict[int, Lane] = {}
+        self._retired: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    @property
+    def chunk_size(self) -> int:
+        """How many outcomes to handle at a time, for the arrays to stay in the cache."""
+        return max(min(2**17 // (len(self.center) + len(self.linking_rows) + 1), 2**14), 64)
+
+    def default_lanes(self, outcomes: int) -> int:
+        """More lanes allow more threads, but each has to find its own bases."""
+        lp = self.stage.lp
+        size = (lp.matrix.nnz + lp.rows + lp.columns + 50) * (1 if self.form else 1000)
+        return min(2 * math.isqrt(outcomes * size // 80_000) or 1, outcomes, _MOST_LANES)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        totals = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
+        for counts in (self._retired, *(lane.counts() for lane in list(self._lanes.values()))):
+            totals.update(counts)
+        return dict(totals)
+
+    def map(
+        self,
+        x: Floats,
+        work: Callable[[int, Lane], T],
+        lanes: int,
+        *,
+        keep: bool = True,
+        deadline: float = math.inf,
+        tick: Callable[[], None] | None = None,
+    ) -> list[T]:
+        """Call `work` with each lane's number and the lane, at the decision `x`. Lanes that are not kept are freed."""
+
+        def task(number: int) -> T:
+            with self._lock:
+                if not self._seeded:
+                    self.seed, self._seeded = self._lane(-1, 1).find_seed(), True
+                    self._retire(-1)
+            result = work(number, self._lane(number, lanes if keep else 1))
+            if not keep:
+                with self._lock:
+                    self._retire(number)
+            return result
+
+        if self.cancelled:  # work that was left behind may still hold the old lanes
+            self._lanes = {}
+        self.x, self.cancelled = x, False
+        if self.form:
+            self.form.move_to(x)
+        return run_tasks(task, lanes, threads=self.threads, cancel=self._cancel, deadline=deadline, tick=tick)
+
+    def new_memory(self, count: int) -> Memory:
+        """Room for the bases of `count` outcomes. Pages that are never written take up no memory."""
+        lp = self.stage.lp
+        states, weights = np.zeros((count, lp.rows + lp.columns), np.int8), np.zeros((count, lp.rows), np.float32)
+        return np.zeros(count, np.int8), states, weights
+
+    @property
+    def memory_per_outcome(self) -> int:
+        return 1 + 5 * self.stage.lp.rows + self.stage.lp.columns
+
+    def _lane(self, number: int, sharing: int) -> Lane:
+        if number not in self._lanes:
+            self._lanes[number] = Lane(self, min(_POOL_BYTES, 32 * _POOL_BYTES // sharing))
+        return self._lanes[number]
+
+    def _retire(self, number: int) -> None:
+        if (lane := self._lanes.pop(number, None)) is not None:
+            self._retired.update(lane.counts())
+
+    def _cancel(self) -> None:
+        self.cancelled = True
+        if self.form:
+            self.form.kernel.stop()
+        for lane in list(self._lanes.values()):
+            lane.cancel()
+
+
+class Lane:
+    """Owns a pool of bases and a HiGHS model. Its answers depend only on what it has been asked, in order."""
+
+    def __init__(self, engine: Engine, pool_bytes: int) -> None:
+        self._engine = weakref.proxy(engine)  # no cycle, so that the pool is freed with the engine
+        self._compiled = CompiledLane(engine.form.kernel, _POOL_BASES, pool_bytes) if engine.form else None
+        self._fallback: Fallback | None = None
+        self._by_highs = 0
+        self._cancelled = False
+        if self._compiled and engine.seed:
+            self._compiled.learn(engine.center, *engine.seed)
+
+    def counts(self) -> dict[str, int]:
+        return {**(self._compiled.counts if self._compiled else {}), "highs": self._by_highs}
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        if self._fallback:
+            self._fallback.cancel()
+
+    def find_seed(self) -> tuple[Ints, NDArray[Any]] | None:
+        """An optimal basis of the typical outcome, for every lane to start from."""
+        return self._compiled.learn(self._engine.center) if self._compiled else None
+
+    def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
+        count, rows = len(outcomes), self._engine.linking_rows
+        verdicts, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
+        choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
+        used = 0
+        if self._compiled:
+            used = self._compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory)
+        for s in np.flatnonzero(verdicts == UNDECIDED):
+            if self._cancelled or self._engine.cancelled:
+                raise OutOfTime
+            self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)
+            verdicts[s], values[s], found = self._fallback.solve(self._engine.x, outcomes[s])
+            self._by_highs += 1
+            if duals:
+                choice[s], table[used] = used, found[rows]
+                used += 1
+            if self._compiled and memory and verdicts[s] == OPTIMAL:
+                memory[0][s], memory[1][s], memory[2][s] = 1, self._fallback.states(), 1
+        return Solved(verdicts, values, choice, table[:used])

@@ -1,0 +1,84 @@
+"""One outcome at a time by warm HiGHS: for what the re-solver cannot certify, and for integer stages."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import SolverError
+from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.program import Stage
+from stochcore._problem.scaling import cost_unit
+from stochcore._solvers.highs import Solver
+from stochcore._types import Floats, Ints
+from stochcore.kernels._resolver import AT_UPPER, BASIC, INFEASIBLE, OPTIMAL, UNDECIDED, UNPLACED
+
+UNBOUNDED = UNDECIDED + 1
+
+_ROUND_OFF = 1e-7  # a total violation that does not count as infeasibility
+
+
+class Fallback:
+    def __init__(self, stage: Stage, center: Floats) -> None:
+        self._stage = stage
+        lp = stage.lp.realized(stage.terms, center)
+        self._unit = cost_unit(lp.cost)
+        self._solver = Solver(replace(lp, cost=lp.cost / self._unit, offset=0.0), presolve=bool(lp.integer.any()))
+        entries = stage.terms.of_kind(Kind.MATRIX)
+        self._entry_rows, self._entry_columns = np.unique([entries.row, entries.column], axis=1)
+
+    def cancel(self) -> None:
+        self._solver.cancel()
+
+    def solve(self, x: Floats, outcome: Floats) -> tuple[int, float, Floats]:
+        """The verdict, the value and the rows' duals; if infeasible, the least total violation and its duals."""
+        lp, solver = self._stage.at(x, outcome), self._solver
+        rows, columns = np.arange(lp.rows), np.arange(lp.columns)
+        no_duals = np.zeros(lp.rows)
+        crossing = np.concatenate([lp.column_lower - lp.column_upper, lp.row_lower - lp.row_upper]).max(initial=0)
+        if crossing > _ROUND_OFF:
+            return INFEASIBLE, 1.0, no_duals
+        solver.set_costs(columns, lp.cost / self._unit)
+        solver.set_column_bounds(columns, np.minimum(lp.column_lower, lp.column_upper), lp.column_upper)
+        solver.set_row_bounds(rows, np.minimum(lp.row_lower, lp.row_upper), lp.row_upper)
+        if len(self._entry_rows):
+            values = lp.matrix[self._entry_rows, self._entry_columns]
+            solver.set_entries(self._entry_rows, self._entry_columns, values)
+        solution = solver.solve()
+        if solution.status == "infeasible":
+            if lp.integer.any():
+                return INFEASIBLE, 1.0, no_duals
+            elastic = Solver(_elastic(lp)).solve()
+            if elastic.status != "optimal":
+                raise SolverError("HiGHS could not measure by how much a scenario is infeasible")
+            if elastic.objective > _ROUND_OFF:
+                return INFEASIBLE, elastic.objective, elastic.row_duals
+            short, over = elastic.x[lp.columns :].reshape(2, -1) + 1e-8
+            solver.set_row_bounds(rows, lp.row_lower - short, lp.row_upper + over)
+            solution = solver.solve()
+            if solution.status == "infeasible":
+                raise SolverError("a scenario is on the edge of feasibility, and HiGHS cannot tell on which side")
+        if solution.status == "unbounded":
+            return UNBOUNDED, -math.inf, no_duals
+        duals = no_duals if lp.integer.any() else solution.row_duals * self._unit
+        return OPTIMAL, solution.objective * self._unit + lp.offset, duals
+
+    def states(self) -> Ints:
+        """The last optimal basis, for the re-solver."""
+        basic, at_upper = self._solver.basis()
+        return np.where(basic, BASIC, np.where(at_upper, AT_UPPER, UNPLACED)).astype(np.int8)
+
+
+def _elastic(lp: LinearProgram) -> LinearProgram:
+    """The program that minimizes the rows' total violation."""
+    extra, identity = 2 * lp.rows, sparse.eye_array(lp.rows)
+    return LinearProgram(
+        np.concatenate([np.zeros(lp.columns), np.ones(extra)]),
+        sparse.hstack([lp.matrix, identity, -identity], format="csr"),
+        np.concatenate([np.minimum(lp.column_lower, lp.column_upper), np.zeros(extra)]),
+        np.concatenate([lp.column_upper, np.full(extra, np.inf)]),
+        np.minimum(lp.row_lower, lp.row_upper),
+        lp.row_upper,
+        np.zeros(lp.columns + extra, dtype=bool),
+    )

@@ -1,0 +1,186 @@
+"""Every scenario of a finite problem at one decision: costs, and cuts."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stochcore._problem.process import Process
+from stochcore._recourse.engine import Engine, Lane, Memory, Solved
+from stochcore._recourse.fallback import UNBOUNDED
+from stochcore._types import Bools, Floats, Ints
+from stochcore.kernels._accumulate import CutAccumulator
+from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL
+
+MOST_SCENARIOS = 10**9
+"""Past this, solving every scenario is refused."""
+
+_MEMORY_BYTES = 2**29  # for the scenarios' own bases
+_CACHED_NUMBERS = 2**23  # outcomes are listed once if they fit in this many numbers, else on every pass
+_RAYS = 256  # how many of a chunk's worst scenarios are turned into feasibility cuts
+_MOST_FEASIBILITY_CUTS = 64
+
+
+class FeasibilityCuts(NamedTuple):
+    """Scenario `scenarios[k]` can be met at x' only if `margins[k] + slopes[k] @ (x' - x) <= 0`."""
+
+    scenarios: Ints
+    margins: Floats
+    slopes: Floats
+
+    @staticmethod
+    def best(parts: "list[FeasibilityCuts]") -> "FeasibilityCuts":
+        """The most violated cut in each direction, scaled to a largest coefficient of 1, most violated first."""
+        scenarios, margins, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        sizes = np.abs(slopes).max(axis=1, initial=0)
+        sizes[sizes < 1e-9] = 1  # no decision helps
+        margins, slopes = margins / sizes, slopes / sizes[:, None]
+        first: dict[bytes, int] = {}
+        for k in np.argsort(-margins, kind="stable"):
+            first.setdefault((slopes[k].round(9) + 0.0).tobytes(), int(k))
+        kept = list(first.values())[:_MOST_FEASIBILITY_CUTS]
+        return FeasibilityCuts(scenarios[kept], margins[kept], slopes[kept])
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What a sweep found at x.
+
+    Where `complete[g]`, group g's probability-weighted cost at any x' is at least
+    `values[g] + slopes[g] @ (x' - x)`. A scenario of probability zero adds no cost, but has to be feasible.
+    """
+
+    values: Floats
+    slopes: Floats
+    complete: Bools
+    feasibility: FeasibilityCuts | None  # None if every scenario is feasible
+    infeasible_probability: float
+    unbounded: bool  # whether some scenario of positive probability is
+
+    @property
+    def expected_cost(self) -> float:
+        if self.feasibility is not None:
+            return math.inf
+        return -math.inf if self.unbounded else math.fsum(self.values)
+
+
+class _Chunk(NamedTuple):
+    start: int
+    outcomes: Floats
+    probabilities: Floats
+    groups: Ints  # counted from the lane's first
+
+
+@dataclass
+class _Share:
+    """One lane's part of a pass."""
+
+    sums: Floats
+    complete: Bools
+    feasibility: list[FeasibilityCuts]
+    infeasible_probability: float = 0.0
+    unbounded: bool = False
+
+
+class Sweep:
+    """Lanes and cut groups are both runs of consecutive scenarios. `repeated` keeps what speeds up later passes."""
+
+    def __init__(
+        self, engine: Engine, process: Process, *, groups: int = 1, lanes: int | None = None, repeated: bool = True
+    ) -> None:
+        self.engine, self._process = engine, process
+        self.scenarios = count = int(process.nodes[-1])
+        self.groups = min(groups, count)
+        self.solved = 0  # in the current pass, for a progress bar
+        self._lanes = min(lanes or engine.default_lanes(count), count)
+        self._repeated = repeated
+        self._caches = repeated and count * (len(engine.center) + 2) <= _CACHED_NUMBERS
+        self._remembers = repeated and engine.form is not None
+        self._remembered = _MEMORY_BYTES // engine.memory_per_outcome // self._lanes  # scenarios in each lane
+        self._cached: dict[int, _Chunk] = {}
+        self._memories: dict[int, Memory] = {}
+        terms, rows = engine.stage.technology_terms, engine.linking_rows
+        self._accumulator = CutAccumulator(
+            engine.stage.technology[rows], np.searchsorted(rows, terms.row), terms.column, terms.component, terms.weight
+        )
+
+    def cuts(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Pass:
+        """One optimality cut a group, and feasibility cuts if there are any."""
+        sums, complete = self._accumulator.zeros(self.groups), np.ones(self.groups, dtype=bool)
+        self.solved = 0
+        shares = self.engine.map(x, self._share, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
+        for number, share in enumerate(shares):
+            first = self._group(self._span(number).start)
+            sums[first : first + len(share.sums)] += share.sums
+            complete[first : first + len(share.sums)] &= share.complete
+        parts = [part for share in shares for part in share.feasibility]
+        return Pass(
+            *self._accumulator.cuts(sums),
+            complete,
+            FeasibilityCuts.best(parts) if parts else None,
+            math.fsum(share.infeasible_probability for share in shares),
+            any(share.unbounded for share in shares),
+        )
+
+    def costs(self, x: Floats, deadline: float = math.inf) -> Floats:
+        """Each scenario's cost: infinite where it is infeasible, and minus infinite where it is unbounded."""
+        costs = np.empty(self.scenarios)
+
+        def work(number: int, lane: Lane) -> None:
+            for chunk, solved in self._solve(number, lane, duals=False):
+                span = slice(chunk.start, chunk.start + len(solved.values))
+                costs[span] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values)
+
+        self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline)
+        return costs
+
+    def _span(self, number: int) -> range:
+        return range(self.scenarios * number // self._lanes, self.scenarios * (number + 1) // self._lanes)
+
+    def _group(self, scenario: int) -> int:
+        return scenario * self.groups // self.scenarios
+
+    def _solve(self, number: int, lane: Lane, duals: bool) -> Iterator[tuple[_Chunk, Solved]]:
+        span, size = self._span(number), self.engine.chunk_size
+        for start in span[::size]:
+            stop = min(start + size, span.stop)
+            chunk = self._cached.get(start)
+            if chunk is None:
+                groups = np.arange(start, stop) * self.groups // self.scenarios - self._group(span.start)
+                chunk = _Chunk(start, *self._process.outcomes(start, stop), groups.astype(np.int32))
+                if self._caches:
+                    self._cached[start] = chunk
+            if self._remembers and start not in self._memories and stop - span.start <= self._remembered:
+                self._memories[start] = self.engine.new_memory(stop - start)
+            yield chunk, lane.solve(chunk.outcomes, duals=duals, memory=self._memories.get(start))
+            self.solved += stop - start
+
+    def _share(self, number: int, lane: Lane) -> _Share:
+        span = self._span(number)
+        groups = self._group(span[-1]) - self._group(span[0]) + 1
+        share = _Share(self._accumulator.zeros(groups), np.ones(groups, dtype=bool), [])
+        for chunk, solved in self._solve(number, lane, duals=True):
+            weights = chunk.probabilities
+            if solved.verdicts.any():
+                self._note_failures(share, chunk, solved)
+                weights = np.where(solved.verdicts == OPTIMAL, weights, 0.0)
+            self._accumulator.add(
+                share.sums, solved.duals, solved.choice, chunk.groups, weights, solved.values, chunk.outcomes
+            )
+        return share
+
+    def _note_failures(self, share: _Share, chunk: _Chunk, solved: Solved) -> None:
+        infeasible = np.flatnonzero(solved.verdicts == INFEASIBLE)
+        unbounded = (solved.verdicts == UNBOUNDED) & (chunk.probabilities > 0)
+        share.complete[chunk.groups[infeasible]] = share.complete[chunk.groups[unbounded]] = False
+        share.unbounded |= bool(unbounded.any())
+        if len(infeasible):
+            share.infeasible_probability += float(chunk.probabilities[infeasible].sum())
+            worst = infeasible[np.argsort(-solved.values[infeasible], kind="stable")[:_RAYS]]
+            sums, each = self._accumulator.zeros(len(worst)), np.arange(len(worst), dtype=np.int32)
+            ones, margins = np.ones(len(worst)), solved.values[worst]
+            self._accumulator.add(sums, solved.duals, solved.choice[worst], each, ones, margins, chunk.outcomes[worst])
+            found = FeasibilityCuts(chunk.start + worst, *self._accumulator.cuts(sums))
+            share.feasibility = [FeasibilityCuts.best([*share.feasibility, found])]

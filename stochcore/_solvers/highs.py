@@ -1,0 +1,248 @@
+"""The boundary to HiGHS. Every status is checked here, and no solution is read unless the status allows it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import highspy
+import numpy as np
+
+from stochcore._errors import SolverError
+from stochcore._problem.linear import LinearProgram
+from stochcore._threads import OutOfTime, on_own_thread, run_tasks
+from stochcore._types import Bools, Floats, Ints, Sparse
+
+_Status = highspy.HighsModelStatus
+_SETTLED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded)
+_WATCHED = 20_000  # entries from which a solve is worth a callback that can cancel it
+
+SMALLEST_ENTRY = 1e-12
+"""HiGHS drops matrix entries of this size or less."""
+
+# Warm starts sometimes cycle or end as "unknown". Each retry starts from a cleared basis.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {"presolve": "off"},
+    {"presolve": "on"},
+    {"presolve": "off", "simplex_strategy": 4},
+    {"solver": "ipm"},
+    {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`bound` is a lower bound on the optimum: the dual bound with integers, else the objective."""
+
+    status: Literal["optimal", "infeasible", "unbounded"]
+    objective: float
+    bound: float
+    x: Floats = field(default_factory=lambda: np.empty(0))
+    row_duals: Floats = field(default_factory=lambda: np.empty(0))
+    column_duals: Floats = field(default_factory=lambda: np.empty(0))
+
+
+INFEASIBLE = Solution("infeasible", math.inf, math.inf)
+UNBOUNDED = Solution("unbounded", -math.inf, -math.inf)
+
+
+class Solver:
+    """One program, kept warm between edits. It runs on the package's threads, whose HiGHS scheduler is their own.
+
+    While a MIP is being solved, `incumbent` (a value and a solution) and `bound` follow its progress. They are all
+    that may be read after a solve has been cut off.
+    """
+
+    def __init__(self, lp: LinearProgram, *, tolerance: float = 1e-9, presolve: bool = False) -> None:
+        self.incumbent: tuple[float, Floats] | None = None
+        self.bound = -math.inf
+        self.pivots = 0
+        self._highs = highspy.Highs()
+        self._cancelled = False
+        self._integer = bool(lp.integer.any())
+        self._options = {
+            "output_flag": False,
+            "threads": 1,
+            "presolve": "on" if presolve else "off",
+            "solver": "choose",
+            "simplex_strategy": 1,
+            "small_matrix_value": SMALLEST_ENTRY,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
+            "mip_feasibility_tolerance": 1e-7,
+        }
+        self._set(self._options)
+        self.set_gap(0.0, 0.0)
+        matrix = lp.matrix.tocsr()
+        self._check(
+            "load the program (are its coefficients below 1e15, and its costs below 1e20?)",
+            self._highs.passModel(
+                *(lp.columns, lp.rows, matrix.nnz, int(highspy.MatrixFormat.kRowwise), 1, lp.offset),
+                *(lp.cost, lp.column_lower, lp.column_upper, lp.row_lower, lp.row_upper),
+                *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+                lp.integer.astype(np.int32),
+            ),
+        )
+
+    def set_gap(self, relative: float, absolute: float) -> None:
+        """Where a MIP may stop."""
+        self._set({"mip_rel_gap": float(relative), "mip_abs_gap": float(absolute)})
+
+    def set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._check("change costs", self._highs.changeColsCost(len(columns), columns.astype(np.int32), costs))
+
+    def set_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._check("change bounds", self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        self._check("change bounds", self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper))
+
+    def set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._check("change a coefficient", self._highs.changeCoeff(*entry))
+
+    def set_integer(self, columns: Ints) -> None:
+        kinds = np.ones(len(columns), dtype=np.uint8)
+        self._check("mark integers", self._highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds))
+        self._integer = True
+        self._options["presolve"] = "on"
+        self._set(self._options)
+
+    def add_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> None:
+        starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+        self._check("add rows", self._highs.addRows(len(lower), lower, upper, matrix.nnz, starts, indices, matrix.data))
+
+    def delete_rows(self, rows: Ints) -> None:
+        self._check("delete rows", self._highs.deleteRows(len(rows), rows.astype(np.int32)))
+
+    def basis(self) -> tuple[Bools, Bools]:
+        """For the columns and then the rows: which are basic, and which at their upper bound."""
+        basis = self._highs.getBasis()
+        codes = np.array([int(status) for status in (*basis.col_status, *basis.row_status)])
+        return codes == int(highspy.HighsBasisStatus.kBasic), codes == int(highspy.HighsBasisStatus.kUpper)
+
+    def cancel(self) -> None:
+        """Ask a running solve to stop. Safe from any thread."""
+        self._cancelled = True
+
+    def solve(self, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Solution:
+        """Solve, or raise `OutOfTime` at the deadline."""
+        self._cancelled = False
+        if on_own_thread():
+            return self._solve(deadline)
+        return run_tasks(lambda _: self._solve(deadline), 1, threads=1, cancel=self.cancel, deadline=deadline, tick=tick)[0]
+
+    def _solve(self, deadline: float) -> Solution:
+        highs = self._highs
+        self.incumbent, self.bound = None, -math.inf
+        if highs.getNumCol() == 0:
+            return self._without_columns()
+        status = self._run(deadline)
+        presolved = self._options["presolve"] == "on"
+        if status == _Status.kInfeasible and presolved:  # presolve says this of some unbounded programs too
+            status = _Status.kUnboundedOrInfeasible
+        if status == _Status.kUnboundedOrInfeasible or (status == _Status.kUnbounded and self._integer):
+            if not self._is_feasible(deadline):
+                return INFEASIBLE
+            if self._integer and self._relaxation_is_unbounded(deadline):
+                return UNBOUNDED
+            status = _Status.kUnknown
+        for options in _RETRIES:
+            if status in _SETTLED:
+                break
+            status = self._run_afresh(options, deadline)
+        if status not in _SETTLED:
+            raise SolverError(
+                f"HiGHS ended with '{highs.modelStatusToString(status)}' on a program of {highs.getNumRow()} rows and "
+                f"{highs.getNumCol()} columns, however it was started; the problem may be badly scaled"
+            )
+        if status != _Status.kOptimal:
+            return INFEASIBLE if status == _Status.kInfeasible else UNBOUNDED
+        solution, objective = highs.getSolution(), highs.getObjectiveValue()
+        x = np.array(solution.col_value)
+        if self._integer:
+            return Solution("optimal", objective, min(highs.getInfo().mip_dual_bound, objective), x)
+        return Solution("optimal", objective, objective, x, np.array(solution.row_dual), np.array(solution.col_dual))
+
+    def _run(self, deadline: float) -> Any:
+        highs = self._highs
+        # An LP's limit is compared with the object's total run time, a MIP's with that of the solve.
+        spent = 0.0 if self._integer else highs.getRunTime()
+        size = highs.getNumRow() + highs.getNumCol()
+        limit = 2**31 - 1 if self._integer else min(10_000 + 100 * size, 2**31 - 1)
+        self._set({"time_limit": max(deadline - time.monotonic(), 0) + spent, "simplex_iteration_limit": limit})
+        hooks = []
+        if self._integer:
+            hooks = [(highs.cbMipInterrupt, self._on_node), (highs.cbMipImprovingSolution, self._on_solution)]
+        elif size > _WATCHED / 10 and highs.getNumNz() > _WATCHED:
+            hooks = [(highs.cbSimplexInterrupt, self._on_pivot), (highs.cbIpmInterrupt, self._on_pivot)]
+        for event, hook in hooks:
+            event.subscribe(hook)
+        highs.run()
+        for event, hook in hooks:
+            event.unsubscribe(hook)
+        status = highs.getModelStatus()
+        self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        if status in (_Status.kTimeLimit, _Status.kInterrupt) or self._cancelled:
+            raise OutOfTime
+        return status
+
+    def _run_afresh(self, options: dict[str, Any], deadline: float) -> Any:
+        self._highs.clearSolver()
+        self._set(options)
+        try:
+            return self._run(deadline)
+        finally:
+            self._set(self._options)
+
+    def _is_feasible(self, deadline: float) -> bool:
+        model = self._highs.getLp()
+        model.col_cost_ = np.zeros(model.num_col_)
+        return self._twin(model)._solve_plainly(deadline) != _Status.kInfeasible
+
+    def _relaxation_is_unbounded(self, deadline: float) -> bool:
+        model = self._highs.getLp()
+        model.integrality_ = []
+        return self._twin(model)._solve_plainly(deadline) != _Status.kOptimal
+
+    def _twin(self, model: Any) -> Solver:
+        twin = object.__new__(Solver)
+        vars(twin).update(vars(self), _highs=highspy.Highs(), _integer=self._integer and len(model.integrality_) > 0)
+        twin._set(self._options)
+        twin._check("copy the program", twin._highs.passModel(model))
+        return twin
+
+    def _solve_plainly(self, deadline: float) -> Any:
+        for options in ({}, *_RETRIES):
+            status = self._run_afresh(options, deadline)
+            if status in (*_SETTLED, _Status.kUnboundedOrInfeasible):
+                return status
+        raise SolverError("HiGHS could not tell whether a program is infeasible or unbounded; it may be badly scaled")
+
+    def _without_columns(self) -> Solution:
+        model, slack = self._highs.getLp(), 1e-9
+        if any(lower > slack for lower in model.row_lower_) or any(upper < -slack for upper in model.row_upper_):
+            return INFEASIBLE
+        return Solution("optimal", model.offset_, model.offset_, row_duals=np.zeros(model.num_row_))
+
+    def _on_pivot(self, event: Any) -> None:
+        event.data_in.user_interrupt = self._cancelled
+
+    def _on_node(self, event: Any) -> None:
+        self.bound = event.data_out.mip_dual_bound
+        self._on_pivot(event)
+
+    def _on_solution(self, event: Any) -> None:
+        self.incumbent = (event.data_out.objective_function_value, np.array(event.data_out.mip_solution))
+
+    def _set(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self._check(f"set {name}", self._highs.setOptionValue(name, value))
+
+    @staticmethod
+    def _check(action: str, status: Any) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS refused to {action}")

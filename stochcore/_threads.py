@@ -1,0 +1,92 @@
+"""The package's own threads. The caller's thread only waits, so it answers Ctrl-C and deadlines at once."""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from stochcore import _checks
+
+T = TypeVar("T")
+
+_GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind
+_local = threading.local()
+
+
+class OutOfTime(Exception):
+    """The deadline passed. `solve` turns this into a status."""
+
+
+def _new_pool() -> None:
+    global _pool  # it starts no thread until it has work
+    _pool = ThreadPoolExecutor(1024, "stochcore", initializer=setattr, initargs=(_local, "ours", True))
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def thread_count(threads: int | None) -> int:
+    """The user's choice, or else the cores that this process may use."""
+    if threads is not None:
+        return _checks.whole("threads", threads)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_own_thread() -> bool:
+    return getattr(_local, "ours", False)
+
+
+def check_deadline(deadline: float) -> None:
+    if time.monotonic() >= deadline:
+        raise OutOfTime
+
+
+def run_tasks(
+    task: Callable[[int], T],
+    count: int,
+    *,
+    threads: int,
+    cancel: Callable[[], None],
+    deadline: float = math.inf,
+    tick: Callable[[], None] | None = None,
+) -> list[T]:
+    """Return `[task(k) for k in range(count)]`, worked out on up to `threads` threads.
+
+    On Ctrl-C, an error or the `deadline` (on `time.monotonic`), calls `cancel` and raises. Calls `tick` now and then.
+    """
+    check_deadline(deadline)
+    results: dict[int, T] = {}
+    waiting = list(range(count))[::-1]
+
+    def drain() -> None:
+        while True:
+            try:
+                k = waiting.pop()
+            except IndexError:
+                return
+            results[k] = task(k)
+
+    futures = []
+    try:
+        for _ in range(min(threads, count)):
+            futures.append(_pool.submit(drain))
+        while True:
+            done, pending = wait(futures, min(0.1, max(deadline - time.monotonic(), 0)), FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            if not pending:
+                return [results[k] for k in range(count)]
+            check_deadline(deadline)
+            if tick is not None:
+                tick()
+    except BaseException:
+        waiting.clear()
+        cancel()
+        wait(futures, _GRACE)
+        raise

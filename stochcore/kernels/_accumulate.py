@@ -1,0 +1,118 @@
+"""From duals to cuts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from stochcore._errors import InputError
+from stochcore._types import Floats, Ints, Sparse
+from stochcore.kernels._cuts import add_duals
+
+
+class CutAccumulator:
+    """Builds cuts for a technology matrix with random terms.
+
+    Term e adds `weights[e] * outcome[components[e]]` at `rows[e]`, `columns[e]`. Sums can be gathered in pieces and
+    added up; the matrix is applied once, at the end.
+    """
+
+    def __init__(self, technology: Sparse, rows: Ints, columns: Ints, components: Ints, weights: Floats) -> None:
+        self._rows, self._components = rows.astype(np.int32), components.astype(np.int32)
+        random = sparse.csr_array((weights, (np.arange(len(rows)), columns)), shape=(len(rows), technology.shape[1]))
+        self._transposed = -sparse.vstack([technology, random], format="csr").T
+
+    def zeros(self, groups: int) -> Floats:
+        return np.zeros((groups, 1 + self._transposed.shape[1]))
+
+    def add(
+        self,
+        sums: Floats,
+        duals: Floats,
+        choice: Ints,
+        groups: Ints,
+        probabilities: Floats,
+        constants: Floats,
+        outcomes: Floats,
+    ) -> None:
+        add_duals(sums, duals, choice, groups, probabilities, constants, outcomes, self._rows, self._components)
+
+    def cuts(self, sums: Floats) -> tuple[Floats, Floats]:
+        """Each group's constant and slope."""
+        return sums[:, 0].copy(), np.ascontiguousarray((self._transposed @ sums[:, 1:].T).T)
+
+
+def accumulate_cuts(
+    duals: ArrayLike,
+    probabilities: ArrayLike,
+    constants: ArrayLike,
+    technology: Any,
+    *,
+    groups: ArrayLike | None = None,
+    choice: ArrayLike | None = None,
+    random_entries: tuple[ArrayLike, ArrayLike] | None = None,
+    random_values: ArrayLike | None = None,
+) -> tuple[Floats, Floats]:
+    """Turn the duals of `W y = h - T x` into cuts `intercepts[g] + slopes[g] @ x`, one for each group of scenarios.
+
+    A group's cut is the sum over its scenarios s of `probabilities[s] * (constants[s] - dual_s @ T_s @ x)`.
+
+    Args:
+        duals: One dual vector a row.
+        probabilities: One for each scenario.
+        constants: Each scenario's dual objective at x = 0, such as `dual_s @ h_s`.
+        technology: T, dense or sparse.
+        groups: Each scenario's group, from 0. By default there is one; `range(n)` gives a cut for each scenario.
+        choice: Each scenario's row of `duals`. By default scenario s has row s.
+        random_entries: The rows and the columns of T's random entries.
+        random_values: What each scenario adds to those entries: scenarios by entries.
+
+    Returns:
+        `intercepts` of shape (groups,), and `slopes` of shape (groups, columns of T).
+    """
+    duals = _numbers("duals", duals, (None, None))
+    probabilities = _numbers("probabilities", probabilities, (len(duals) if choice is None else None,))
+    count = len(probabilities)
+    constants = _numbers("constants", constants, (count,))
+    if not sparse.issparse(technology):
+        technology = _numbers("technology", technology, (None, None))
+    matrix = sparse.csr_array(technology, dtype=float)
+    _numbers("technology", matrix.data, (None,))
+    if matrix.ndim != 2 or matrix.shape[0] != duals.shape[1]:
+        raise InputError(f"technology has shape {matrix.shape}, but a dual vector has length {duals.shape[1]}")
+    chosen = _indices("choice", np.arange(count) if choice is None else choice, count, len(duals))
+    grouping = np.zeros(count, dtype=np.int32) if groups is None else _indices("groups", groups, count, 2**31 - 1)
+    if (random_entries is None) != (random_values is None) or (random_entries and len(random_entries) != 2):
+        raise InputError("random_entries, a pair of rows and columns, and random_values go together")
+    values = _numbers("random_values", np.empty((count, 0)) if random_values is None else random_values, (count, None))
+    entries = values.shape[1]
+    rows, columns = (
+        _indices("random_entries", index, entries, limit)
+        for index, limit in zip(random_entries or ([], []), matrix.shape, strict=True)
+    )
+    accumulator = CutAccumulator(matrix, rows, columns, np.arange(entries), np.ones(entries))
+    sums = accumulator.zeros(int(grouping.max(initial=0)) + 1)
+    accumulator.add(sums, duals, chosen, grouping, probabilities, constants, values)
+    return accumulator.cuts(sums)
+
+
+def _numbers(name: str, given: ArrayLike, shape: tuple[int | None, ...]) -> Floats:
+    try:
+        array = np.asarray(given).astype(float, order="C", casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+        raise InputError(f"{name} has shape {array.shape}; expected {str(shape).replace('None', 'any')}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds a NaN or an infinity")
+    return array
+
+
+def _indices(name: str, given: ArrayLike, count: int, limit: int) -> Ints:
+    array = np.asarray(given)
+    if array.shape != (count,) or (count and array.dtype.kind not in "iu"):
+        raise InputError(f"{name} must hold {count} integers, not {array.dtype} of shape {array.shape}")
+    if count and not 0 <= array.min() <= array.max() < limit:
+        raise InputError(f"{name} must lie between 0 and {limit - 1}")
+    return array.astype(np.int32)

@@ -1,0 +1,59 @@
+from typing import Any
+
+from numpy.typing import ArrayLike, NDArray
+
+from stochcore._types import Floats, Ints
+
+OPTIMAL: int
+INFEASIBLE: int
+UNDECIDED: int
+BASIC: int
+AT_UPPER: int
+UNPLACED: int
+
+def vector_path() -> str: ...
+
+class CompiledStage:
+    def __init__(
+        self,
+        *,
+        width: int,
+        column_start: ArrayLike,
+        column_index: ArrayLike,
+        row_start: ArrayLike,
+        row_index: ArrayLike,
+        fixed: ArrayLike,
+        base: ArrayLike,
+        target: ArrayLike,
+        term_start: ArrayLike,
+        component: ArrayLike,
+        weight: ArrayLike,
+        no_bound: ArrayLike,
+        center: ArrayLike,
+        precision: ArrayLike,
+        reported_row: ArrayLike,
+        reported_scale: ArrayLike,
+        shares_duals: bool,
+        shares_factors: bool,
+        primal_unit: float,
+        dual_unit: float,
+    ) -> None: ...
+    def update(self, row_lower: Floats, row_upper: Floats, weight: Floats) -> None: ...
+    def stop(self) -> None: ...
+
+class CompiledLane:
+    @property
+    def counts(self) -> dict[str, int]: ...
+    def __init__(self, stage: CompiledStage, pool_capacity: int, pool_budget: int) -> None: ...
+    def solve(
+        self,
+        outcomes: Floats,
+        verdicts: Ints,
+        values: Floats,
+        choice: Ints | None = None,
+        duals: Floats | None = None,
+        memory: tuple[NDArray[Any], ...] | None = None,
+    ) -> int: ...
+    def learn(
+        self, outcome: Floats, states: Ints | None = None, weights: NDArray[Any] | None = None
+    ) -> tuple[Ints, NDArray[Any]] | None: ...

@@ -1,0 +1,197 @@
+"""The warm re-solver of `csrc/`, for Python. `stage.h` and `lane.h` say what the arrays mean."""
+
+import os
+
+import numpy as np
+
+from libc.stdint cimport int8_t, int32_t
+
+
+cdef extern from "vector.h":
+    ctypedef struct sc_vector_loops:
+        const char* name
+    sc_vector_loops sc_vector
+    void sc_vector_select(int portable)
+
+cdef extern from "simplex.h":
+    enum:
+        SC_OPTIMAL, SC_INFEASIBLE, SC_UNDECIDED, SC_BASIC, SC_FREE, SC_UPPER
+
+cdef extern from "lane.h" nogil:
+    ctypedef struct sc_stage:
+        int rows, variables, width, dimension, targets, shares_duals, shares_factors, reported, stop
+        const int* column_start
+        const int* column_index
+        const int* row_start
+        const int* row_index
+        const int* target
+        const int* term_start
+        const int* component
+        const int* reported_row
+        const signed char* fixed
+        const double* base
+        const double* weight
+        const double* no_bound
+        const double* center
+        const double* precision
+        const double* reported_scale
+        double primal_unit, dual_unit
+        long long version
+
+    ctypedef struct sc_counts:
+        long long bunched, resolved, pivots
+
+    ctypedef struct sc_chunk:
+        int count, dual_rows
+        const double* outcomes
+        int8_t* verdicts
+        double* values
+        int32_t* choice
+        double* duals
+        int8_t* remembered
+        int8_t* states
+        float* weights
+
+    ctypedef struct sc_lane:
+        pass
+
+    sc_lane* sc_lane_new(const sc_stage*, int, size_t)
+    void sc_lane_free(sc_lane*)
+    void sc_lane_solve(sc_lane*, sc_chunk*, sc_counts*)
+    int sc_lane_learn(sc_lane*, const double*, const int8_t*, const float*, int8_t*, float*)
+
+
+cdef extern from "Python.h":
+    ctypedef struct Py_buffer:
+        void* buf
+    Py_buffer* PyMemoryView_GET_BUFFER(object)
+
+
+OPTIMAL, INFEASIBLE, UNDECIDED = SC_OPTIMAL, SC_INFEASIBLE, SC_UNDECIDED
+BASIC, AT_UPPER, UNPLACED = SC_BASIC, SC_UPPER, SC_FREE
+
+sc_vector_select(os.environ.get("STOCHCORE_PORTABLE") == "1")
+
+
+def vector_path():
+    """The name of the vector loops in use."""
+    return sc_vector.name.decode()
+
+
+cdef void* address(array, dtype, tuple shape) except? NULL:
+    """The data of a contiguous array, which may be empty. The caller keeps the array alive."""
+    if array.dtype != dtype or array.shape != shape or not array.flags.c_contiguous:
+        raise ValueError(f"expected contiguous {np.dtype(dtype)} of shape {shape}, not {array.dtype} of {array.shape}")
+    return PyMemoryView_GET_BUFFER(memoryview(array)).buf
+
+
+cdef class CompiledStage:
+    """Owns copies of a stage's arrays. The caller vouches for the indices in them."""
+
+    cdef:
+        sc_stage stage
+        list arrays
+        object base, weight
+
+    cdef void* keep(self, array, dtype, Py_ssize_t length) except? NULL:
+        self.arrays.append(np.array(array, dtype=dtype))
+        return address(self.arrays[len(self.arrays) - 1], dtype, (length,))
+
+    def __init__(
+        self, *, int width, column_start, column_index, row_start, row_index, fixed, base, target, term_start,
+        component, weight, no_bound, center, precision, reported_row, reported_scale, bint shares_duals,
+        bint shares_factors, double primal_unit, double dual_unit,
+    ):
+        cdef sc_stage* g = &self.stage
+        cdef Py_ssize_t entries = len(column_index)
+        self.arrays = []
+        g.rows, g.variables, g.width = len(row_start) - 1, len(column_start) - 1, width
+        g.dimension, g.targets, g.reported = len(center), len(target), len(reported_row)
+        g.shares_duals, g.shares_factors = shares_duals, shares_factors
+        g.primal_unit, g.dual_unit = primal_unit, dual_unit
+        if width % 8 or width < g.variables:
+            raise ValueError("the width must be a multiple of 8 that holds every variable")
+        g.column_start = <int*>self.keep(column_start, np.intc, g.variables + 1)
+        g.column_index = <int*>self.keep(column_index, np.intc, entries)
+        g.row_start = <int*>self.keep(row_start, np.intc, g.rows + 1)
+        g.row_index = <int*>self.keep(row_index, np.intc, entries)
+        g.fixed = <signed char*>self.keep(fixed, np.int8, g.variables)
+        g.target = <int*>self.keep(target, np.intc, g.targets)
+        g.term_start = <int*>self.keep(term_start, np.intc, g.targets + 1)
+        g.component = <int*>self.keep(component, np.intc, len(weight))
+        g.no_bound = <double*>self.keep(no_bound, np.float64, g.targets)
+        g.center = <double*>self.keep(center, np.float64, g.dimension)
+        g.precision = <double*>self.keep(precision, np.float64, g.dimension)
+        g.reported_row = <int*>self.keep(reported_row, np.intc, g.reported)
+        g.reported_scale = <double*>self.keep(reported_scale, np.float64, g.reported)
+        self.base, self.weight = np.array(base, dtype=np.float64), np.array(weight, dtype=np.float64)
+        g.base = <double*>address(self.base, np.float64, (3 * width + 1 + 2 * entries,))
+        g.weight = <double*>address(self.weight, np.float64, (len(weight),))
+
+    def update(self, row_lower, row_upper, weight):
+        """Set the rows' base bounds and the terms' weights. No lane may be solving."""
+        cdef sc_stage* g = &self.stage
+        self.base[g.variables - g.rows:g.variables] = row_lower
+        self.base[g.width + g.variables - g.rows:g.width + g.variables] = row_upper
+        self.weight[:] = weight
+        g.version += 1
+        g.stop = 0
+
+    def stop(self):
+        """Make the lanes give up, until the next update."""
+        self.stage.stop = 1
+
+
+cdef class CompiledLane:
+    cdef:
+        CompiledStage owner
+        sc_lane* lane
+        readonly sc_counts counts
+
+    def __cinit__(self, CompiledStage stage not None, int pool_capacity, size_t pool_budget):
+        self.owner = stage
+        self.lane = sc_lane_new(&stage.stage, max(pool_capacity, 1), pool_budget)
+        if self.lane == NULL:
+            raise MemoryError()
+
+    def __dealloc__(self):
+        sc_lane_free(self.lane)
+
+    def solve(self, outcomes, verdicts, values, choice=None, duals=None, memory=None):
+        """Solve a chunk into the arrays given, and return how many rows of `duals` were used."""
+        cdef sc_stage* g = &self.owner.stage
+        cdef int count = len(outcomes)
+        cdef sc_chunk chunk = sc_chunk(count, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL)
+        chunk.outcomes = <double*>address(outcomes, np.float64, (count, g.dimension))
+        chunk.verdicts = <int8_t*>address(verdicts, np.int8, (count,))
+        chunk.values = <double*>address(values, np.float64, (count,))
+        if duals is not None:
+            chunk.choice = <int32_t*>address(choice, np.int32, (count,))
+            chunk.duals = <double*>address(duals, np.float64, (count, g.reported))
+        if memory is not None:
+            remembered, states, weights = memory
+            chunk.remembered = <int8_t*>address(remembered, np.int8, (count,))
+            chunk.states = <int8_t*>address(states, np.int8, (count, g.variables))
+            chunk.weights = <float*>address(weights, np.float32, (count, g.rows))
+        with nogil:
+            sc_lane_solve(self.lane, &chunk, &self.counts)
+        return chunk.dual_rows
+
+    def learn(self, outcome, states=None, weights=None):
+        """Solve one outcome from a basis, or cold, and pool the result. Returns its states and weights, or None."""
+        cdef sc_stage* g = &self.owner.stage
+        basis = np.empty(g.variables, dtype=np.int8), np.empty(g.rows, dtype=np.float32)
+        cdef:
+            double* point = <double*>address(outcome, np.float64, (g.dimension,))
+            int8_t* states_in = NULL
+            float* weights_in = NULL
+            int8_t* states_out = <int8_t*>address(basis[0], np.int8, (g.variables,))
+            float* weights_out = <float*>address(basis[1], np.float32, (g.rows,))
+            int solved
+        if states is not None:
+            states_in = <int8_t*>address(states, np.int8, (g.variables,))
+        if weights is not None:
+            weights_in = <float*>address(weights, np.float32, (g.rows,))
+        with nogil:
+            solved = sc_lane_learn(self.lane, point, states_in, weights_in, states_out, weights_out)
+        return basis if solved else None
