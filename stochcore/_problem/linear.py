@@ -109,6 +109,14 @@ class LinearProgram(Frozen):
             self.integer[columns],
         )
 
+    def value(self, x: Floats) -> float:
+        return float(self.cost @ x) + self.offset
+
+    def snapped(self, x: Floats) -> Floats:
+        """A solver's solution with its round-off taken out of the bounds and the integer columns."""
+        x = x.clip(self.column_lower, self.column_upper)
+        return np.where(self.integer, x.round(), x) + 0.0
+
     def relaxed(self) -> LinearProgram:
         """The same program with no integer columns."""
         return replace(self, integer=np.zeros(self.columns, dtype=bool))

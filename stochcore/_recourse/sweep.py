@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcore._problem.process import Process
+from stochcore._problem.requirements import Requirements
 from stochcore._recourse.engine import Engine, Lane, Memory, Solved
 from stochcore._recourse.fallback import UNBOUNDED
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL
 
-MOST_SCENARIOS = 10**9
-"""Past this, solving every scenario is refused."""
+CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
+"""What it takes to build exact cuts on the expected second stage."""
 
 _MEMORY_BYTES = 2**29  # for the scenarios' own bases
 _CACHED_NUMBERS = 2**23  # outcomes are listed once if they fit in this many numbers, else on every pass

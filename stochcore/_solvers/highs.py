@@ -35,7 +35,11 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 
 @dataclass(frozen=True)
 class Solution:
-    """`bound` is a lower bound on the optimum: the dual bound with integers, else the objective."""
+    """`bound` is a lower bound on the optimum.
+
+    With integers it is the dual bound. Otherwise it is the objective, less what the reduced costs of the wrong sign
+    that HiGHS's tolerance lets through could gain over a distance the size of the solution.
+    """
 
     status: Literal["optimal", "infeasible", "unbounded"]
     objective: float
@@ -165,7 +169,9 @@ class Solver:
         x = np.array(solution.col_value)
         if self._integer:
             return Solution("optimal", objective, min(highs.getInfo().mip_dual_bound, objective), x)
-        return Solution("optimal", objective, objective, x, np.array(solution.row_dual), np.array(solution.col_dual))
+        doubt = max(highs.getInfoValue("sum_dual_infeasibilities")[1], 0) * np.abs(x).max(initial=1)
+        duals = np.array(solution.row_dual), np.array(solution.col_dual)
+        return Solution("optimal", objective, objective - doubt, x, *duals)
 
     def _run(self, deadline: float) -> Any:
         highs = self._highs

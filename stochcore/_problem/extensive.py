@@ -1,0 +1,90 @@
+"""The extensive form: one copy of each stage for each node of the scenario tree."""
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
+from stochcore._problem.process import Tree
+from stochcore._problem.program import Program
+from stochcore._types import Floats, Sparse
+
+
+def extensive_size(program: Program) -> tuple[int, int, int]:
+    """The rows, columns and entries of a finite program's extensive form, without building it."""
+    entries = np.diff(program.core.matrix.indptr[program.row_starts])
+    entries += np.bincount(program.term_stages[program.terms.kind == Kind.MATRIX], minlength=program.stages)
+    rows, columns, nonzeros = (
+        sum(int(nodes) * int(count) for nodes, count in zip(program.process.nodes, counts, strict=True))
+        for counts in (np.diff(program.row_starts), np.diff(program.column_starts), entries)
+    )
+    return rows, columns, nonzeros
+
+
+def extensive_form(program: Program) -> LinearProgram:
+    """Rows and columns go by stage and then by node, so the first stage's come first."""
+    tree = program.process.tree()
+    copies = [_Copies(program, stage, tree) for stage in range(program.stages)]
+    vectors = {
+        name: np.concatenate([stage.vector(kind, name) for stage in copies])
+        for kind, name in (COLUMN_VECTORS | ROW_VECTORS).items()
+    }
+    return LinearProgram(
+        matrix=sparse.vstack([stage.matrix() for stage in copies], format="csr"),
+        integer=np.concatenate([np.tile(program.core.integer[stage.columns], stage.nodes) for stage in copies]),
+        offset=program.core.offset + copies[-1].expected_offset(),
+        **vectors,
+    )
+
+
+class _Copies:
+    """One stage's data at all of its nodes."""
+
+    def __init__(self, program: Program, stage: int, tree: Tree) -> None:
+        self._program, self._tree, self._stage = program, tree, stage
+        self.rows, self.columns = program.rows_of(stage), program.columns_of(stage)
+        self.nodes = len(tree.parents[stage])
+        self._terms = program.terms[program.term_stages == stage]
+        self._ancestors = np.array(tree.ancestors(stage, np.arange(self.nodes))).T  # nodes by stages
+
+    def _amounts(self, terms: Terms) -> Floats:
+        """What each term adds at each node."""
+        starts = np.cumsum([0, *self._tree.dimensions])
+        revealed = np.searchsorted(starts, terms.component, side="right") - 1
+        values = np.empty((self.nodes, len(terms)))
+        for stage in np.unique(revealed):
+            chosen = revealed == stage
+            values[:, chosen] = self._tree.values[stage][:, terms.component[chosen] - starts[stage]][
+                self._ancestors[:, stage]
+            ]
+        return values * terms.weight
+
+    def vector(self, kind: Kind, name: str) -> Floats:
+        terms = self._terms.of_kind(kind)
+        span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
+        values = np.tile(getattr(self._program.core, name)[span], (self.nodes, 1))
+        np.add.at(values, (slice(None), index - span.start), self._amounts(terms))
+        if kind == Kind.COST:
+            return (values * self._tree.probabilities[self._stage][:, None]).ravel()
+        return as_bounds(values.ravel())
+
+    def expected_offset(self) -> float:
+        amounts = self._amounts(self._terms.of_kind(Kind.OFFSET)).sum(axis=1)
+        return float((self._tree.probabilities[self._stage] * amounts).sum())
+
+    def matrix(self) -> Sparse:
+        program, terms = self._program, self._terms.of_kind(Kind.MATRIX)
+        known, height = program.core.matrix[self.rows].tocoo(), self.rows.stop - self.rows.start
+        rows, columns = np.append(known.row, terms.row - self.rows.start), np.append(known.col, terms.column)
+        values = np.hstack([np.tile(known.data, (self.nodes, 1)), self._amounts(terms)])
+
+        # An entry in a column of stage s goes to that column's copy at the node's ancestor in stage s.
+        widths = np.diff(program.column_starts)
+        firsts = np.cumsum([0, *(widths * self._tree.nodes)])
+        owner = np.searchsorted(program.column_starts, columns, side="right") - 1
+        places = self._ancestors[:, owner] * widths[owner] + (firsts[owner] + columns - program.column_starts[owner])
+        copies = np.arange(self.nodes)[:, None] * height + rows
+        matrix = sparse.csr_array(
+            (values.ravel(), (copies.ravel(), places.ravel())), shape=(self.nodes * height, firsts[-1])
+        )
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,29 @@
+"""What a method needs of a problem."""
+
+import math
+from dataclasses import dataclass
+
+from stochcore._problem.program import Program, format_count
+
+ADVICE = "solve a sample of it, with problem.sample(n) or --samples N"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Requirements:
+    two_stages: bool = False
+    continuous_recourse: bool = False
+    finite: bool = False
+    most_scenarios: int | float = math.inf
+
+    def obstacle(self, program: Program) -> str | None:
+        """The first requirement that the program does not meet, in words."""
+        if self.two_stages and program.stages != 2:
+            return f"it needs two stages, and the problem has {program.stages}"
+        if self.continuous_recourse and program.integer_recourse:
+            first = program.column_starts[1] + program.core.integer[program.column_starts[1] :].argmax()
+            return f"it needs continuous recourse, and column {program.column_names[first]} is an integer"
+        if self.finite and program.scenarios == math.inf:
+            return f"it needs finitely many scenarios, and the problem has a continuous law; {ADVICE}"
+        if program.scenarios > self.most_scenarios:
+            return f"{format_count(program.scenarios)} scenarios are too many to solve one by one; {ADVICE}"
+        return None

@@ -1,0 +1,5 @@
+"""Judging a given decision."""
+
+from stochcore.assess._evaluate import evaluate
+
+__all__ = ["evaluate"]

@@ -1,0 +1,42 @@
+"""Methods by name, and the automatic choice among them."""
+
+from stochcore import _checks
+from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.extensive import extensive_size
+from stochcore._problem.program import Program
+from stochcore.methods._extensive import Extensive
+from stochcore.methods._lshaped import LShaped
+from stochcore.methods._method import Method
+
+METHODS: dict[str, type[Method]] = {"extensive": Extensive, "lshaped": LShaped}
+
+
+def choose(program: Program, method: str | Method) -> Method:
+    """The method that was asked for, if it applies."""
+    if isinstance(method, str):
+        if _checks.one_of("method", method, ("auto", *METHODS)) == "auto":
+            return _automatic(program)
+        method = METHODS[method]()
+    if not isinstance(method, Method):
+        raise InputError(f"method must be a name or an instance of a class in stochcore.methods, not {method!r}")
+    if obstacle := method._obstacle(program):
+        others = [name for name, reason in _obstacles(program).items() if reason is None]
+        advice = f"Methods that do apply: {', '.join(others)}" if others else "No other method applies either"
+        raise NotApplicableError(f"{method.name} does not apply: {obstacle}. {advice}.")
+    return method
+
+
+def _obstacles(program: Program) -> dict[str, str | None]:
+    return {name: method()._obstacle(program) for name, method in METHODS.items()}
+
+
+def _automatic(program: Program) -> Method:
+    obstacles = _obstacles(program)
+    if all(obstacles.values()):
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in obstacles.items())
+        raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
+    if obstacles["lshaped"] or obstacles["extensive"]:
+        return Extensive() if obstacles["lshaped"] else LShaped()
+    # Decomposition pays a few milliseconds an iteration, and gains nothing without scenarios to spread them over.
+    small = sum(extensive_size(program)) < 30_000 or program.scenarios <= 4
+    return Extensive() if small else LShaped()

@@ -1,0 +1,88 @@
+"""Solving the extensive form with HiGHS."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochcore._memory import memory_limit
+from stochcore._problem.extensive import extensive_form, extensive_size
+from stochcore._problem.program import Program, format_count
+from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._problem.scaling import cost_unit
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._solvers.highs import Solver
+from stochcore._types import Floats
+from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._method import Method
+from stochcore.methods._run import Run
+
+# Peak bytes for each row or column and for each entry, HiGHS's presolve and simplex included.
+_LINE_BYTES, _ENTRY_BYTES = 600, 150
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extensive(Method):
+    """The whole scenario tree as one program, solved by HiGHS. Any number of stages, with or without integers."""
+
+    name = "extensive"
+    _needs = Requirements(finite=True)
+
+    def _obstacle(self, program: Program) -> str | None:
+        if obstacle := super()._obstacle(program):
+            return obstacle
+        rows, columns, entries = extensive_size(program)
+        needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES
+        if needed <= memory_limit() and max(rows + columns, entries) < 2**31:
+            return None
+        return (
+            f"the extensive form of {format_count(program.scenarios)} scenarios is too large: its {format_count(rows)} "
+            f"rows and {format_count(columns)} columns need about {format_count(needed // 10**9)} GB of memory, and "
+            f"there are {memory_limit() / 1e9:.1f}; {ADVICE}"
+        )
+
+    def _solve(self, run: Run) -> None:
+        lp = extensive_form(run.program)
+        # HiGHS's tolerances are absolute, and would swallow costs that small probabilities have shrunk.
+        unit = cost_unit(lp.cost)
+        solver = Solver(replace(lp, cost=lp.cost / unit, offset=lp.offset / unit), tolerance=1e-8, presolve=True)
+        solver.set_gap(0.99 * run.tol, (run.round_off(0.0, None) if run.atol is None else run.atol) / unit)
+        run.counters.append(lambda: {"highs": 1, "highs_pivots": solver.pivots})
+
+        def collect() -> None:
+            if (incumbent := solver.incumbent) is not None:
+                run.offer(_first_stage(run.program, incumbent[1]), incumbent[0] * unit)
+            run.bound(solver.bound * unit)
+            if run.tick:
+                run.tick()
+
+        try:
+            solution = solver.solve(run.deadline, collect)
+        except BaseException:
+            collect()
+            raise
+        if solution.status == "infeasible":
+            declare_infeasible(run)
+        elif solution.status == "unbounded":
+            run.declare("unbounded", "")
+        else:
+            run.lower, run.upper = -np.inf, np.inf
+            run.offer(_first_stage(run.program, solution.x), solution.objective * unit)
+            run.bound(solution.bound * unit)
+            if lp.integer.any() and run.program.stages == 2 and run.upper - run.lower > run.round_off(run.upper, run.x):
+                _value_exactly(run)
+            run.end_iteration()
+
+
+def _first_stage(program: Program, solution: Floats) -> Floats:
+    return program.first_stage.snapped(solution[program.columns_of(0)])
+
+
+def _value_exactly(run: Run) -> None:
+    """A MIP that stops at a gap may not have the best recourse for its own decision."""
+    program, x = run.program, run.x
+    assert x is not None
+    engine = Engine(program.stage(1), program.process, run.threads)
+    run.counters.append(lambda: engine.counters)
+    found = Sweep(engine, program.process, repeated=False).cuts(x, run.deadline, run.tick)
+    run.offer(x, program.first_stage.value(x) + found.expected_cost)

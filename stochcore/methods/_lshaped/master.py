@@ -1,0 +1,135 @@
+"""The master problem: the first stage, and a model of each group's cost made of cuts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.linear import LinearProgram
+from stochcore._solvers.highs import SMALLEST_ENTRY, Solver
+from stochcore._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The master's optimum. `bound` holds for the whole problem, and is minus infinity if the box had a say."""
+
+    x: Floats
+    value: float
+    bound: float
+    group_values: Floats
+
+
+class Master:
+    """Group g's cost is `unit / groups` times a column that costs `1 / groups`, so a cut's slope is of the size of
+    one scenario's, whatever the probabilities. That column is held at zero until the group has a cut.
+    """
+
+    def __init__(self, first_stage: LinearProgram, groups: int, unit: float, deadline: float) -> None:
+        self._first, self._groups, self._unit, self._deadline = first_stage, groups, unit, deadline
+        self._columns = np.arange(first_stage.columns)
+        self._modelled = np.zeros(groups, dtype=bool)
+        self._slack_for = np.zeros(0)  # how many iterations each cut has been idle; -inf for one that must stay
+        self._born = np.zeros(0, dtype=np.int64)
+        self._binding = np.zeros(0, dtype=bool)
+        self._integer = False
+        self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
+        zeros = np.zeros(groups)
+        self._solver = Solver(
+            replace(
+                first_stage,
+                cost=np.concatenate([first_stage.cost / unit, zeros + 1 / groups]),
+                matrix=sparse.hstack([first_stage.matrix, sparse.csr_array((first_stage.rows, groups))], format="csr"),
+                column_lower=np.concatenate([first_stage.column_lower, zeros]),
+                column_upper=np.concatenate([first_stage.column_upper, zeros]),
+                integer=np.zeros(first_stage.columns + groups, dtype=bool),
+                offset=first_stage.offset / unit,
+            )
+        )
+
+    @property
+    def modelled(self) -> Bools:
+        """Which groups have a cut."""
+        return self._modelled
+
+    def add_optimality_cuts(self, groups: Ints, x: Floats, values: Floats, slopes: Floats, label: int) -> None:
+        """Each group's cost at x' is at least `values + slopes @ (x' - x)`. `label` says which iteration made them."""
+        new = groups[~self._modelled[groups]]
+        self._solver.set_column_bounds(len(x) + new, np.full(len(new), -np.inf), np.full(len(new), np.inf))
+        self._modelled[new] = True
+        factor = self._groups / self._unit
+        self._add(x, values * factor, slopes * factor, groups, label)
+        self.counters["optimality_cuts"] += len(groups)
+
+    def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
+        """`margins + slopes @ (x' - x)` may not be positive."""
+        self._add(x, margins, slopes, None, -1)
+        self.counters["feasibility_cuts"] += len(margins)
+
+    def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints | None, label: int) -> None:
+        # A row whose numbers are huge cannot be met to an absolute tolerance, so it is scaled down.
+        count, largest = len(values), np.abs(slopes).max(axis=1, initial=0)
+        sizes = np.maximum(np.abs(values) + np.abs(slopes) @ np.abs(x), largest)
+        scale = np.exp2(-np.ceil(np.log2(np.maximum(sizes / 2**16, 1))).clip(max=30 if groups is not None else 0))
+        slopes = slopes * scale[:, None]
+        # What HiGHS would drop is round-off. Dropping it first keeps the cut exact at x.
+        slopes[np.abs(slopes) <= np.maximum(1e-15 * largest * scale, 2 * SMALLEST_ENTRY)[:, None]] = 0
+        rows, columns = np.nonzero(slopes)
+        entries = -slopes[rows, columns]
+        if groups is not None:
+            rows, columns = np.append(rows, np.arange(count)), np.append(columns, len(x) + groups)
+            entries = np.append(entries, scale)
+        matrix = sparse.csr_array((entries, (rows, columns)), shape=(count, len(x) + self._groups))
+        self._solver.add_rows(matrix, values * scale - slopes @ x, np.full(count, np.inf))
+        self._slack_for = np.append(self._slack_for, np.full(count, -np.inf if groups is None else 0))
+        self._born = np.append(self._born, np.full(count, label))
+        self._binding = np.append(self._binding, np.ones(count, dtype=bool))
+
+    def age_cuts(self) -> None:
+        """Count an iteration for each cut that has not been binding since the last call."""
+        self._slack_for = np.where(self._binding, np.minimum(self._slack_for, 0), self._slack_for + 1)
+        self._binding[:] = False
+
+    def drop_cuts(self, idle: int, since: int, center: int) -> None:
+        """Drop long idle optimality cuts, apart from those labelled `center`, or `since` and later."""
+        dropped = (self._slack_for >= idle) & ~self._binding & (self._born < since) & (self._born != center)
+        if dropped.any():
+            self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
+            self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
+            self._binding = self._binding[~dropped]
+            self.counters["dropped_cuts"] += int(dropped.sum())
+
+    def require_integers(self, relative_gap: float, absolute_gap: float) -> None:
+        self._integer = True
+        self._solver.set_integer(np.flatnonzero(self._first.integer))
+        self._solver.set_gap(relative_gap, absolute_gap / self._unit)
+
+    def seek_feasibility_only(self) -> None:
+        count = len(self._columns) + self._groups
+        self._solver.set_costs(np.arange(count), np.zeros(count))
+
+    def solve(self, center: Floats | None = None, radius: float = math.inf) -> Proposal | str:
+        """The optimum within `radius` of `center` in each coordinate, or else "infeasible" or "unbounded"."""
+        first, n = self._first, self._first.columns
+        lower, upper = first.column_lower, first.column_upper
+        if center is not None:
+            lower, upper = np.maximum(lower, center - radius), np.minimum(upper, center + radius)
+        self._solver.set_column_bounds(self._columns, lower, upper)
+        solution = self._solver.solve(self._deadline)
+        self.counters["masters"] += 1
+        if solution.status != "optimal":
+            return solution.status
+        valid = bool(self._modelled.all())
+        if not self._integer:
+            self._binding |= solution.row_duals[first.rows :] != 0
+            reduced = solution.column_duals[:n]
+            valid &= not (((reduced > 0) & (lower > first.column_lower)) | ((reduced < 0) & (upper < first.column_upper))).any()
+        return Proposal(
+            (first if self._integer else first.relaxed()).snapped(solution.x[:n]),
+            solution.objective * self._unit,
+            solution.bound * self._unit if valid else -math.inf,
+            np.where(self._modelled, solution.x[n:] * (self._unit / self._groups), -np.inf),
+        )

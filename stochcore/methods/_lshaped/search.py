@@ -1,0 +1,185 @@
+"""The iterations of the L-shaped method."""
+
+import contextlib
+import math
+from typing import NoReturn
+
+import numpy as np
+
+from stochcore._errors import SolverError
+from stochcore._problem.linear import INFINITE
+from stochcore._problem.program import Program
+from stochcore._problem.scaling import typical
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._types import Floats
+from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._lshaped.master import Master, Proposal
+from stochcore.methods._lshaped.recession import recession_program
+from stochcore.methods._lshaped.region import Region
+from stochcore.methods._lshaped.start import mean_value_start
+from stochcore.methods._run import Finished, Run
+
+_SUSPICIOUS_GROWTH = 100  # of the region, before the problem is tested for unboundedness
+import os
+
+def default_groups(program: Program) -> int:
+    return 32
+
+
+class Search:
+    """Solves the relaxation within a trust region, and then, if the first stage has integers, master MIPs."""
+
+    def __init__(self, run: Run, *, groups: int | None, lanes: int | None, idle: int, stabilized: bool) -> None:
+        program = run.program
+        self._run, self._idle, self._stabilized = run, idle, stabilized
+        self._first = program.first_stage
+        engine = Engine(program.stage(1), program.process, run.threads)
+        self._sweep = Sweep(engine, program.process, groups=groups or default_groups(program), lanes=lanes)
+        self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
+        self._known_bounded = False
+        self._learned = True  # whether the last trial gave the master a new cut
+        run.counters += [lambda: engine.counters, lambda: master.counters]
+
+    def solve(self) -> None:
+        run = self._run
+        x, bound = mean_value_start(run)
+        if x is None:
+            self._infeasible()
+        run.bound(bound)
+        self._solve_relaxation(x if run.start is None else run.start)
+        if self._first.integer.any():
+            self._solve_with_integers()
+
+    def _trial(self, x: Floats, proposal: Proposal | None) -> float:
+        """Solve every scenario at x, give the master the cuts that it lacks, and return the total cost."""
+        run, master = self._run, self._master
+        found = self._sweep.cuts(x, run.deadline, run.tick)
+        cost = self._first.value(x) + found.expected_cost
+        if cost == -math.inf:
+            self._unbounded_if_feasible(x, "the second stage of some scenario is unbounded")
+        if math.isfinite(cost) and self._is_integral(x):
+            run.offer(x, cost)
+        wanted = found.complete
+        if proposal is not None:
+            noise = run.round_off(0.0, None) / len(wanted) / 100 + 1e-14 * np.abs(found.values)
+            wanted = wanted & (found.values > proposal.group_values + noise)
+        groups = np.flatnonzero(wanted)
+        master.add_optimality_cuts(groups, x, found.values[groups], found.slopes[groups], run.iterations)
+        if found.feasibility is not None:
+            master.add_feasibility_cuts(x, found.feasibility.margins, found.feasibility.slopes)
+        repeated = np.array_equal(x, self._last_x)
+        self._learned, self._last_x = (len(groups) > 0 or found.feasibility is not None) and not repeated, x
+        return cost
+
+    _last_x: Floats | None = None
+
+    def _solve_relaxation(self, x: Floats) -> None:
+        run, master = self._run, self._master
+        region = Region(x, float(os.environ.get("R0", 0.1)) * typical(x, 0.75))
+        proposal, lower, center_label = None, -math.inf, 0
+        while True:
+            cost = self._trial(x, proposal)
+            moved = region.update(x, cost, -math.inf if proposal is None else proposal.value)
+            center_label = run.iterations if moved else center_label
+            if run.converged:
+                run.end_iteration()
+            if region.growth > _SUSPICIOUS_GROWTH:
+                self._test_directions(region)
+            width = run.allowed_width(region.value, region.center)
+            # The bound from the whole master is dear, so it is refreshed ever more rarely.
+            count = run.iterations + 1
+            due = count & (count - 1) == 0 or count % 64 == 0 or run.on_last_iteration
+            proposal, bound = self._propose(region, width, due)
+            lower = max(lower, bound)
+            run.bound(lower)
+            master.age_cuts()
+            master.drop_cuts(self._idle, center_label, center_label)
+            if os.environ.get("V"): print(run.iterations, cost, region.value, proposal.value, lower, region.radius, len(master._born), master._solver.pivots,self._sweep.engine.counters)
+            run.end_iteration()
+            if region.value - lower <= width or not (self._learned or moved) or region.radius > INFINITE / 1e4:
+                return
+            x = proposal.x
+
+    def _propose(self, region: Region, width: float, bound_due: bool) -> tuple[Proposal, float]:
+        """The next trial, and a lower bound. The region is widened until it promises a decrease worth having."""
+        master, whole = self._master, None
+        if not self._stabilized or (bound_due and master.modelled.all()):
+            whole = self._whole_master()
+            if isinstance(whole, Proposal) and not self._stabilized:
+                return whole, whole.bound
+        while True:
+            proposal = master.solve(region.center, region.radius)
+            if isinstance(proposal, Proposal):
+                promising = region.value - proposal.value > width / 2
+                if promising or proposal.bound > -math.inf or region.radius > INFINITE / 1e4:
+                    return proposal, max(proposal.bound, whole.bound if isinstance(whole, Proposal) else -math.inf)
+            whole = whole or self._whole_master()
+            if isinstance(whole, Proposal) and (region.value - whole.bound <= width or region.radius > INFINITE / 1e4):
+                return whole, whole.bound
+            if region.radius > INFINITE:
+                raise SolverError("the master problem has no solution in any box, yet is not infeasible")
+            region.radius *= 4
+
+    def _whole_master(self) -> Proposal | str:
+        whole = self._master.solve()
+        if whole == "infeasible":
+            self._infeasible()
+        return whole
+
+    def _solve_with_integers(self) -> None:
+        run = self._run
+        self._master.require_integers(run.tol / 2, run.allowed_width(0.0, None) / 2)
+        while True:
+            proposal = self._whole_master()
+            if not isinstance(proposal, Proposal):
+                return
+            run.bound(proposal.bound)
+            if not run.converged:
+                self._trial(proposal.x, proposal)
+            run.end_iteration()
+            if not self._learned:
+                return
+
+    def _is_integral(self, x: Floats) -> bool:
+        return bool((x == x.round())[self._first.integer].all())
+
+    def _test_directions(self, region: Region) -> None:
+        """End the run if the cost falls without limit along some direction from the region's center."""
+        run = self._run
+        if self._known_bounded or region.value == math.inf or run.lower > -math.inf:
+            return
+        self._known_bounded = True
+        program = recession_program(run.program)
+        inner = Run(program=program, tol=0.5, atol=None, threads=run.threads, deadline=run.deadline, tick=run.tick)
+        search = Search(inner, groups=None, lanes=None, idle=self._idle, stabilized=False)
+        with contextlib.suppress(Finished):
+            search.solve()
+        if inner.upper < -10 * inner.round_off(inner.upper, inner.x):
+            assert inner.x is not None
+            name = program.column_names[np.abs(inner.x).argmax()]
+            self._unbounded_if_feasible(region.center, f"the objective improves without limit as {name} moves")
+
+    def _unbounded_if_feasible(self, x: Floats, reason: str) -> NoReturn:
+        """The relaxation is unbounded from the feasible point x. So is the problem, if it has an integer point."""
+        run, master = self._run, self._master
+        if not self._is_integral(x):
+            master.seek_feasibility_only()
+            master.require_integers(0.0, 0.0)
+            while True:
+                proposal = self._whole_master()
+                if not isinstance(proposal, Proposal) or np.array_equal(proposal.x, x):
+                    raise Finished
+                x = proposal.x
+                cuts = self._sweep.cuts(x, run.deadline, run.tick).feasibility
+                if cuts is None:
+                    break
+                master.add_feasibility_cuts(x, cuts.margins, cuts.slopes)
+                run.end_iteration()
+        run.declare("unbounded", reason)
+        raise Finished
+
+    def _infeasible(self) -> NoReturn:
+        if self._run.x is None:  # with a decision in hand this can only be round-off, and the run has stalled
+            declare_infeasible(self._run)
+        raise Finished

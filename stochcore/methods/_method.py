@@ -1,0 +1,21 @@
+"""What every method provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from stochcore._problem.program import Program
+from stochcore._problem.requirements import Requirements
+from stochcore.methods._run import Run
+
+
+class Method(ABC):
+    name: ClassVar[str]
+    _needs: ClassVar[Requirements]
+
+    def _obstacle(self, program: Program) -> str | None:
+        """Why the method does not apply, or None if it does."""
+        return self._needs.obstacle(program)
+
+    @abstractmethod
+    def _solve(self, run: Run) -> None:
+        """Feed decisions and bounds to `run`. Returning before it has a status means that the method has stalled."""

@@ -1,0 +1,128 @@
+"""`solve`: the edge between the user's problem and the methods' minimization."""
+
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.result import Iteration, Result, Status, relative_gap
+from stochcore._progress import Progress
+from stochcore._threads import OutOfTime, thread_count
+from stochcore.methods._choice import choose
+from stochcore.methods._method import Method
+from stochcore.methods._run import Finished, Run
+
+_log = logging.getLogger("stochcore")
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    tol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+    threads: int | None = None,
+    time_limit: float | None = None,
+    iterations: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: bool | None = None,
+    start: Result | ArrayLike | None = None,
+) -> Result:
+    """Solve a problem, and say how good the answer is.
+
+    Args:
+        problem: What to solve.
+        method: "auto", "extensive", "lshaped", or an instance of a class in `stochcore.methods`.
+        tol: The relative gap at which to stop: by default 1e-6, or 1e-4 with integers.
+        atol: A width of the bounds that is also enough: by default, round-off at the problem's own scale.
+        confidence: That of the bounds of a method that samples. Exact methods give 1.
+        seed: For a method that samples.
+        threads: By default, every core. The result does not depend on it.
+        time_limit: In seconds.
+        iterations: The most to make.
+        callback: Gets an `Iteration` after each one. Returning a true value stops the run as "interrupted".
+        progress: Whether long work shows a bar on standard error. By default it does on a terminal.
+        start: A first-stage decision, or an earlier result, for an iterative method to try first.
+
+    Returns:
+        The best decision and valid bounds, also after a limit or Ctrl-C. Infeasible and unbounded are statuses.
+
+    Raises:
+        InputError: An argument is not valid.
+        NotApplicableError: The method cannot handle this problem. The message names those that can.
+    """
+    started = time.monotonic()
+    program = require_problem(problem)._program
+    _checks.probability("confidence", confidence)
+    seed = _checks.whole("seed", seed, 0)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be callable, not {callback!r}")
+    start = start.x if isinstance(start, Result) else start
+    run = Run(
+        program=program,
+        tol=(1e-4 if program.core.integer.any() else 1e-6) if tol is None else _checks.non_negative("tol", tol),
+        atol=None if atol is None else _checks.non_negative("atol", atol),
+        threads=thread_count(threads),
+        deadline=math.inf if time_limit is None else started + _checks.non_negative("time_limit", time_limit),
+        iteration_limit=math.inf if iterations is None else _checks.whole("iterations", iterations),
+        start=None if start is None else program.first_stage.snapped(problem._decision(start)),
+    )
+    chosen = choose(program, method)
+    history: list[Iteration] = []
+
+    def show() -> None:
+        lower, upper = problem._bounds(run.lower, run.upper)
+        bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
+
+    def observe() -> bool:
+        lower, upper = problem._bounds(run.lower, run.upper)
+        history.append(Iteration(iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started))
+        _log.debug("%s iteration %d: bounds [%.12g, %.12g]", chosen.name, run.iterations, lower, upper)
+        show()
+        return callback is not None and bool(callback(replace(history[-1], x=None if run.x is None else run.x.copy())))
+
+    run.observe, run.tick = observe, show
+    with Progress(progress, chosen.name, "it") as bar:
+        ending = _drive(chosen, run)
+
+    counters: Counter[str] = Counter()
+    for source in run.counters:
+        counters.update(source())
+    lower, upper = problem._bounds(run.lower, run.upper)
+    return Result(
+        status=run.status or ("optimal" if run.converged else ending),
+        x=run.x,
+        first_stage=None if run.x is None else dict(zip(problem.first_stage_names, run.x.tolist(), strict=True)),
+        objective=upper if problem.sense == "min" else lower,
+        lower=lower,
+        upper=upper,
+        method=chosen.name,
+        seed=seed,
+        iterations=run.iterations,
+        seconds=time.monotonic() - started,
+        history=tuple(history),
+        counters=dict(counters),
+        message=run.message,
+    )
+
+
+def _drive(method: Method, run: Run) -> Status:
+    """Run the method, and return the status that applies if it has set none."""
+    try:
+        method._solve(run)
+    except Finished:
+        pass
+    except OutOfTime:
+        return "time_limit"
+    except KeyboardInterrupt:
+        return "interrupted"
+    return "stalled"
