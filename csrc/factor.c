@@ -62,6 +62,8 @@ void sc_factorizer_free(sc_factorizer *z) {
     free(z->block), free(z->row_columns), free(z->entries), free(z->dense), free(z->patterns), free(z);
 }
 
+static size_t reach_words(int rows) { return sc_words(rows) <= SC_SMALL_WORDS ? (size_t)rows * SC_SMALL_WORDS : 0; }
+
 static void factor_layout(void *owner, sc_arena *arena) {
     sc_factor *f = owner;
     sc_triangle *triangles[] = {&f->l_columns, &f->l_rows, &f->u_columns, &f->u_rows};
@@ -71,13 +73,16 @@ static void factor_layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, f->inverse_pivot, f->rows);
     for (int t = 0; t < 4; t++) {
         SC_TAKE(arena, triangles[t]->start, f->rows + 2);
+        SC_TAKE(arena, triangles[t]->reach, reach_words(f->rows));
         SC_TAKE(arena, triangles[t]->occupied, sc_words(f->rows));
         SC_TAKE(arena, triangles[t]->index, t < 2 ? f->lower_room : f->upper_room);
         SC_TAKE(arena, triangles[t]->value, t < 2 ? f->lower_room : f->upper_room);
     }
 }
 
-size_t sc_factor_bytes(const sc_factor *f) { return 36 * (size_t)f->rows + 24 * ((size_t)f->lower_room + f->upper_room); }
+size_t sc_factor_bytes(const sc_factor *f) {
+    return 36 * (size_t)f->rows + 32 * reach_words(f->rows) + 24 * ((size_t)f->lower_room + f->upper_room);
+}
 
 void sc_factor_release(sc_factor *f) {
     free(f->block);
@@ -298,7 +303,10 @@ static int store(sc_factorizer *z, const int *basic, sc_factor *f) {
     }
 
     sc_triangle *triangles[] = {&f->u_columns, &f->l_columns, &f->u_rows, &f->l_rows};
-    for (int t = 0; t < 4; t++) memset(triangles[t]->start, 0, (size_t)(m + 1) * sizeof(int));
+    for (int t = 0; t < 4; t++) {
+        memset(triangles[t]->start, 0, (size_t)(m + 1) * sizeof(int));
+        memset(triangles[t]->reach, 0, reach_words(m) * sizeof(uint64_t));
+    }
     for (const entry *e = z->entries; e < z->entries + z->entry_count; e++) {
         const int lower = e->row > e->column;
         triangles[lower]->start[e->column]++, triangles[2 + lower]->start[e->row]++;
@@ -319,6 +327,10 @@ static int store(sc_factorizer *z, const int *basic, sc_factor *f) {
         sc_triangle *columns = triangles[e->row > e->column], *rows = triangles[2 + (e->row > e->column)];
         const int in_column = --columns->start[e->column], in_row = --rows->start[e->row];
         columns->index[in_column] = e->row, rows->index[in_row] = e->column;
+        if (reach_words(m)) {
+            sc_set(columns->reach + e->column * SC_SMALL_WORDS, e->row);
+            sc_set(rows->reach + e->row * SC_SMALL_WORDS, e->column);
+        }
         columns->value[in_column] = rows->value[in_row] = e->value * f->inverse_pivot[e->column];
     }
     return 1;

@@ -8,6 +8,8 @@
 #include "program.h"
 #include "support.h"
 
+#define SC_SMALL_WORDS 2
+
 typedef struct {
     double *value;     /* dense, and zero outside `pattern` */
     uint64_t *pattern;
@@ -18,6 +20,7 @@ typedef struct {
     int *start, *index;
     double *value;
     uint64_t *occupied; /* the lines that have an entry */
+    uint64_t *reach;    /* in a small basis, each line's entries as a bit set of SC_SMALL_WORDS words */
 } sc_triangle;
 
 typedef struct {

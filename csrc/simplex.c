@@ -351,7 +351,7 @@ static int ratio_test(sc_simplex *s, double sign, double *violation, int *flips)
     int count = list_candidates(s, sign);
     *flips = 0;
     while (count) {
-        double reach = INFINITY, relief = 0, steepest = 0;
+        double reach = INFINITY, relief = 0, most_appeal = 0;
         int best = -1, group = 0;
         for (int e = 0; e < count; e++)
             reach = sc_min(sc_max(s->gaps[e] + s->dual_tolerance, s->dual_tolerance / 100) / s->slopes[e], reach);
@@ -364,8 +364,10 @@ static int ratio_test(sc_simplex *s, double sign, double *violation, int *flips)
         for (int g = 0; g < group; g++) {
             const int e = members[g], j = s->candidates[e];
             relief += s->slopes[e] * (p->upper[j] - p->lower[j]);
-            best = s->slopes[e] > steepest ? j : best;
-            steepest = sc_max(s->slopes[e], steepest);
+            /* Among sound pivots a short column is best: it upsets few rows, and keeps the inverse sparse. */
+            const double appeal = sc_min(s->slopes[e], 1) / (p->columns.start[j + 1] - p->columns.start[j]);
+            best = appeal > most_appeal ? j : best;
+            most_appeal = sc_max(appeal, most_appeal);
         }
         if (best < 0 || !(relief < *violation - s->primal_tolerance)) return best;
         *violation -= relief;

@@ -64,7 +64,31 @@ static inline void eliminate(const sc_triangle *t, int k, double *restrict x, ui
     }
 }
 
+/* In a small basis the pattern stays in two registers: `near` is the word being walked, and `far` the other. */
+static inline void sweep_small(const sc_triangle *t, int words, sc_work *x, int forward) {
+    double *restrict value = x->value;
+    for (int pass = 0; pass < words; pass++) {
+        const int w = forward ? pass : words - 1 - pass;
+        uint64_t near = x->pattern[w], far = 0;
+        for (uint64_t bits = near & t->occupied[w]; bits;) {
+            const int bit = forward ? sc_lowest_bit(bits) : sc_highest_bit(bits), k = w * 64 + bit;
+            const double pivot = value[k];
+            bits ^= (uint64_t)1 << bit;
+            if (pivot == 0) continue;
+            bits |= t->reach[2 * k + w] & t->occupied[w];
+            near |= t->reach[2 * k + w], far |= t->reach[2 * k + 1 - w];
+            for (int e = t->start[k], end = t->start[k + 1]; e < end; e++) value[t->index[e]] -= pivot * t->value[e];
+        }
+        x->pattern[w] = near;
+        if (far) x->pattern[1 - w] |= far;
+    }
+}
+
 static void sweep_forward(const sc_triangle *t, int words, sc_work *x) {
+    if (words <= SC_SMALL_WORDS) {
+        sweep_small(t, words, x, 1);
+        return;
+    }
     for (int w = 0; w < words; w++)
         for (uint64_t ahead = t->occupied[w], bits; (bits = x->pattern[w] & ahead);) {
             const int bit = sc_lowest_bit(bits);
@@ -74,6 +98,10 @@ static void sweep_forward(const sc_triangle *t, int words, sc_work *x) {
 }
 
 static void sweep_backward(const sc_triangle *t, int words, sc_work *x) {
+    if (words <= SC_SMALL_WORDS) {
+        sweep_small(t, words, x, 0);
+        return;
+    }
     for (int w = words - 1; w >= 0; w--)
         for (uint64_t ahead = t->occupied[w], bits; (bits = x->pattern[w] & ahead);) {
             const int bit = sc_highest_bit(bits);

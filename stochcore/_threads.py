@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from stochcore import _checks
@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind
 _local = threading.local()
+_left_behind: list[Future[None]] = []
 
 
 class OutOfTime(Exception):
@@ -40,6 +41,12 @@ def thread_count(threads: int | None) -> int:
 
 def on_own_thread() -> bool:
     return getattr(_local, "ours", False)
+
+
+def work_left_behind() -> bool:
+    """Whether some cancelled work is still running."""
+    _left_behind[:] = [future for future in _left_behind if not future.done()]
+    return bool(_left_behind)
 
 
 def check_deadline(deadline: float) -> None:
@@ -88,5 +95,6 @@ def run_tasks(
     except BaseException:
         waiting.clear()
         cancel()
-        wait(futures, _GRACE)
+        work_left_behind()
+        _left_behind.extend(wait(futures, _GRACE).not_done)
         raise

@@ -1,8 +1,11 @@
-"""The one place where a user's file becomes text."""
+"""The one place where a user's file becomes text, and text a file."""
 
 import codecs
+import contextlib
 import gzip
+import os
 import zlib
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from stochcore._errors import FormatError
@@ -38,3 +41,24 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
         return raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+def write_texts(files: Mapping[Path, Iterable[str]]) -> None:
+    """Write each file's lines. Files that are already there are replaced only once all the new ones are complete."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, lines in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_file() or not path.exists():  # a pipe or a device is written to, never replaced
+                real = path.resolve()
+                drafts[path] = real.with_name(f".{real.name}.{os.getpid()}.tmp")
+            with drafts.get(path, path).open("w", encoding="utf-8", newline="\n") as file:
+                file.writelines(f"{line}\n" for line in lines)
+        for path, draft in drafts.items():
+            draft.replace(path.resolve())
+    except OSError as error:
+        raise FormatError(path, None, f"cannot be written: {error.strerror}") from None
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):
+                draft.unlink()

@@ -20,23 +20,24 @@ def choose(program: Program, method: str | Method) -> Method:
     if not isinstance(method, Method):
         raise InputError(f"method must be a name or an instance of a class in stochcore.methods, not {method!r}")
     if obstacle := method._obstacle(program):
-        others = [name for name, reason in _obstacles(program).items() if reason is None]
+        others = [name for name, reason in obstacles(program).items() if reason is None]
         advice = f"Methods that do apply: {', '.join(others)}" if others else "No other method applies either"
         raise NotApplicableError(f"{method.name} does not apply: {obstacle}. {advice}.")
     return method
 
 
-def _obstacles(program: Program) -> dict[str, str | None]:
+def obstacles(program: Program) -> dict[str, str | None]:
+    """For each method, why it does not apply, or None."""
     return {name: method()._obstacle(program) for name, method in METHODS.items()}
 
 
 def _automatic(program: Program) -> Method:
-    obstacles = _obstacles(program)
-    if all(obstacles.values()):
-        reasons = "".join(f"\n  {name}: {reason}" for name, reason in obstacles.items())
+    against = obstacles(program)
+    if all(against.values()):
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in against.items())
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
-    if obstacles["lshaped"] or obstacles["extensive"]:
-        return Extensive() if obstacles["lshaped"] else LShaped()
+    if against["lshaped"] or against["extensive"]:
+        return Extensive() if against["lshaped"] else LShaped()
     # Decomposition pays a few milliseconds an iteration, and gains nothing without scenarios to spread them over.
     small = sum(extensive_size(program)) < 30_000 or program.scenarios <= 4
     return Extensive() if small else LShaped()

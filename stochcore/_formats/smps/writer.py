@@ -1,18 +1,18 @@
 """Writing a problem as SMPS, in free format and with every digit."""
 
-import contextlib
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from stochcore._errors import FormatError
 from stochcore._formats.smps.layout import Layout, number, usable_names
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.smps.stoch_writer import stoch_lines
+from stochcore._formats.text import write_texts
 from stochcore._problem.problem import Problem
 from stochcore._problem.program import Program
 
@@ -24,27 +24,13 @@ def write_smps(problem: Problem, path: str) -> None:
     else:
         folder, stem = target.parent, split_name(target)[0]
     layout, name = Layout(problem), usable_names([problem.name or stem])[0]
-    contents: dict[str, list[Iterable[str]]] = {
-        ".cor": [[f"NAME          {name}"], _core_lines(layout), ["ENDATA"]],
-        ".tim": [[f"TIME          {name}"], _time_lines(layout, problem._program), ["ENDATA"]],
-        ".sto": [[f"STOCH         {name}"], stoch_lines(layout, problem._program.process), ["ENDATA"]],
-        ".smps": [[stem + suffix for suffix in (".cor", ".tim", ".sto")]],
+    contents = {
+        ".cor": chain([f"NAME          {name}"], _core_lines(layout), ["ENDATA"]),
+        ".tim": chain([f"TIME          {name}"], _time_lines(layout, problem._program), ["ENDATA"]),
+        ".sto": chain([f"STOCH         {name}"], stoch_lines(layout, problem._program.process), ["ENDATA"]),
     }
-    # Files already there are replaced only once all the new ones are complete.
-    drafts = {suffix: folder / f".{stem}{suffix}.{os.getpid()}.tmp" for suffix in contents}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for suffix, parts in contents.items():
-            with drafts[suffix].open("w", encoding="utf-8", newline="\n") as file:
-                file.writelines(f"{line}\n" for part in parts for line in part)
-        for suffix, draft in drafts.items():
-            draft.replace(folder / (stem + suffix))
-    except OSError as error:
-        raise FormatError(path, None, f"cannot be written: {error.strerror}") from None
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()
+    files = {folder / (stem + suffix): lines for suffix, lines in contents.items()}
+    write_texts({**files, folder / f"{stem}.smps": [file.name for file in files]})
 
 
 def _core_lines(layout: Layout) -> Iterator[str]:

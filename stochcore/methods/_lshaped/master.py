@@ -93,19 +93,21 @@ class Master:
         self._slack_for = np.where(self._binding, np.minimum(self._slack_for, 0), self._slack_for + 1)
         self._binding[:] = False
 
-    def drop_cuts(self, idle: int, since: int, center: int) -> None:
-        """Drop long idle optimality cuts, apart from those labelled `center`, or `since` and later."""
-        dropped = (self._slack_for >= idle) & ~self._binding & (self._born < since) & (self._born != center)
+    def drop_cuts(self, idle: int, before: int) -> None:
+        """Drop the long idle optimality cuts among those with a label less than `before`."""
+        dropped = (self._slack_for >= idle) & ~self._binding & (self._born < before)
         if dropped.any():
             self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
             self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
             self._binding = self._binding[~dropped]
             self.counters["dropped_cuts"] += int(dropped.sum())
 
-    def require_integers(self, relative_gap: float, absolute_gap: float) -> None:
+    def require_integers(self) -> None:
         self._integer = True
         self._solver.set_integer(np.flatnonzero(self._first.integer))
-        self._solver.set_gap(relative_gap, absolute_gap / self._unit)
+
+    def set_gap(self, relative: float, absolute: float) -> None:
+        self._solver.set_gap(relative, absolute / self._unit)
 
     def seek_feasibility_only(self) -> None:
         count = len(self._columns) + self._groups
@@ -126,7 +128,8 @@ class Master:
         if not self._integer:
             self._binding |= solution.row_duals[first.rows :] != 0
             reduced = solution.column_duals[:n]
-            valid &= not (((reduced > 0) & (lower > first.column_lower)) | ((reduced < 0) & (upper < first.column_upper))).any()
+            boxed_in = np.where(reduced > 0, lower > first.column_lower, upper < first.column_upper)
+            valid &= not (boxed_in & (reduced != 0)).any()
         return Proposal(
             (first if self._integer else first.relaxed()).snapped(solution.x[:n]),
             solution.objective * self._unit,

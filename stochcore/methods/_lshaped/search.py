@@ -9,6 +9,7 @@ import numpy as np
 from stochcore._errors import SolverError
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.program import Program
+from stochcore._problem.result import relative_gap
 from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
@@ -21,10 +22,13 @@ from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
 
 _SUSPICIOUS_GROWTH = 100  # of the region, before the problem is tested for unboundedness
-import os
+_LARGEST_RADIUS = INFINITE / 1e4
+
 
 def default_groups(program: Program) -> int:
-    return 32
+    """More groups mean fewer passes over the scenarios but a dearer master, whose rows are as wide as the decision."""
+    wanted = max(3 * math.isqrt(int(program.scenarios)), 64)
+    return max(min(wanted, 400, 100_000 // (program.first_stage.columns + 1)), 8)
 
 
 class Search:
@@ -38,6 +42,7 @@ class Search:
         self._sweep = Sweep(engine, program.process, groups=groups or default_groups(program), lanes=lanes)
         self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
         self._known_bounded = False
+        self._last_x = np.full(self._first.columns, np.nan)
         self._learned = True  # whether the last trial gave the master a new cut
         run.counters += [lambda: engine.counters, lambda: master.counters]
 
@@ -72,11 +77,9 @@ class Search:
         self._learned, self._last_x = (len(groups) > 0 or found.feasibility is not None) and not repeated, x
         return cost
 
-    _last_x: Floats | None = None
-
     def _solve_relaxation(self, x: Floats) -> None:
         run, master = self._run, self._master
-        region = Region(x, float(os.environ.get("R0", 0.1)) * typical(x, 0.75))
+        region = Region(x, 0.2 * typical(x, 0.75))
         proposal, lower, center_label = None, -math.inf, 0
         while True:
             cost = self._trial(x, proposal)
@@ -94,10 +97,10 @@ class Search:
             lower = max(lower, bound)
             run.bound(lower)
             master.age_cuts()
-            master.drop_cuts(self._idle, center_label, center_label)
-            if os.environ.get("V"): print(run.iterations, cost, region.value, proposal.value, lower, region.radius, len(master._born), master._solver.pivots,self._sweep.engine.counters)
+            if not self._first.integer.any():  # master MIPs need to know the cost far from the relaxed optimum too
+                master.drop_cuts(self._idle, center_label)
             run.end_iteration()
-            if region.value - lower <= width or not (self._learned or moved) or region.radius > INFINITE / 1e4:
+            if region.value - lower <= width or not (self._learned or moved) or region.radius > _LARGEST_RADIUS:
                 return
             x = proposal.x
 
@@ -112,10 +115,10 @@ class Search:
             proposal = master.solve(region.center, region.radius)
             if isinstance(proposal, Proposal):
                 promising = region.value - proposal.value > width / 2
-                if promising or proposal.bound > -math.inf or region.radius > INFINITE / 1e4:
+                if promising or proposal.bound > -math.inf or region.radius > _LARGEST_RADIUS:
                     return proposal, max(proposal.bound, whole.bound if isinstance(whole, Proposal) else -math.inf)
             whole = whole or self._whole_master()
-            if isinstance(whole, Proposal) and (region.value - whole.bound <= width or region.radius > INFINITE / 1e4):
+            if isinstance(whole, Proposal) and (region.value - whole.bound <= width or region.radius > _LARGEST_RADIUS):
                 return whole, whole.bound
             if region.radius > INFINITE:
                 raise SolverError("the master problem has no solution in any box, yet is not infeasible")
@@ -128,9 +131,12 @@ class Search:
         return whole
 
     def _solve_with_integers(self) -> None:
-        run = self._run
-        self._master.require_integers(run.tol / 2, run.allowed_width(0.0, None) / 2)
+        run, master = self._run, self._master
+        master.require_integers()
         while True:
+            # While the bounds are far apart, a rough solution of the master serves as well as an exact one.
+            rough = min(relative_gap(run.lower, run.upper), 1.0) / 10 if self._learned else 0.0
+            master.set_gap(max(rough, run.tol / 2), run.allowed_width(0.0, None) / 2)
             proposal = self._whole_master()
             if not isinstance(proposal, Proposal):
                 return
@@ -138,7 +144,7 @@ class Search:
             if not run.converged:
                 self._trial(proposal.x, proposal)
             run.end_iteration()
-            if not self._learned:
+            if not self._learned and rough <= run.tol / 2:
                 return
 
     def _is_integral(self, x: Floats) -> bool:
@@ -165,7 +171,7 @@ class Search:
         run, master = self._run, self._master
         if not self._is_integral(x):
             master.seek_feasibility_only()
-            master.require_integers(0.0, 0.0)
+            master.require_integers()
             while True:
                 proposal = self._whole_master()
                 if not isinstance(proposal, Proposal) or np.array_equal(proposal.x, x):

@@ -1,0 +1,3 @@
+from stochcore._cli import main
+
+main()

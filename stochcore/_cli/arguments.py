@@ -1,0 +1,55 @@
+"""The command line's grammar."""
+
+import argparse
+from typing import Any
+
+import stochcore
+from stochcore._formats import PROBABILITIES
+from stochcore._problem.sampling import SAMPLERS
+from stochcore.methods._choice import METHODS
+
+_EPILOG = (
+    "exit status: 0 with a decision, 2 for bad input or usage, 3 for infeasible or unbounded, "
+    "130 when interrupted, 1 for anything else"
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="stochcore", description=stochcore.__doc__, epilog=_EPILOG, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"stochcore {stochcore.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, problem: bool = True) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOG, allow_abbrev=False)
+        if problem:
+            sub.add_argument("problem", metavar="PROBLEM", help="an SMPS folder, stem or file, or example:NAME")
+            sub.add_argument(
+                "--probabilities", choices=PROBABILITIES, default="normalize", help="rescale them to sum to 1, or not"
+            )
+        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        return sub.add_argument
+
+    solve = command("solve", "find a decision, with bounds on the optimum")
+    solve("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    solve("--option", action="append", default=[], metavar="KEY=VALUE", help="one of the method's own options")
+    solve("--tol", type=float, metavar="T", help="the relative gap at which to stop: 1e-6, or 1e-4 with integers")
+    solve("--atol", type=float, metavar="A", help="a width of the bounds that is also enough")
+    solve("--time-limit", type=float, metavar="S", help="in seconds")
+    solve("--iterations", type=int, metavar="K", help="the most to make")
+    solve("--samples", type=int, metavar="N", help="solve a sample of N scenarios; the bounds are then for the sample")
+    solve("--output", metavar="FILE", help="also save the result, as JSON")
+
+    evaluate = command("evaluate", "find the value of a given first-stage decision")
+    evaluate("--decision", required=True, metavar="FILE", help="a saved result, numbers in order, or names and values")
+    evaluate("--samples", type=int, metavar="N", help="scenarios to draw; by default all of up to a million, or 10000")
+
+    for add in (solve, evaluate):
+        add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
+        add("--seed", type=int, default=0, metavar="S", help="of the random draws")
+        add("--confidence", type=float, default=0.95, metavar="C", help="of bounds that come from sampling")
+        add("--threads", type=int, metavar="K", help="by default, every core")
+        add("--progress", action=argparse.BooleanOptionalAction, help="show a bar; by default, on a terminal")
+
+    command("info", "describe a problem, and say which methods apply")
+    command("examples", "list the built-in problems", problem=False)
+    return parser

@@ -1,0 +1,118 @@
+"""What each command does."""
+
+import json
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import stochcore as sc
+from stochcore import _checks
+from stochcore._cli import report
+from stochcore._formats.decision import read_decision
+from stochcore._formats.results import check_writable, result_data, save_result, to_json
+from stochcore.methods._choice import METHODS, obstacles
+from stochcore.methods._method import Method
+
+
+class Exit(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NO_SOLUTION = 3
+    INTERRUPTED = 130
+
+
+def _examples() -> dict[str, Callable[[], sc.Problem]]:
+    return {name.replace("_", "-"): getattr(sc.examples, name) for name in sc.examples.__all__}
+
+
+def _problem(arguments: Namespace) -> sc.Problem:
+    if arguments.problem.startswith("example:"):
+        return _examples()[_checks.one_of("example", arguments.problem.removeprefix("example:"), _examples())]()
+    return sc.read(arguments.problem, probabilities=arguments.probabilities)
+
+
+def _method(name: str, options: list[str]) -> str | Method:
+    if _checks.one_of("method", name, ("auto", *METHODS)) == "auto":
+        if options:
+            raise sc.InputError("--option needs --method, since each method has options of its own")
+        return name
+    known = [field.name for field in fields(METHODS[name])]  # type: ignore[arg-type]
+    values: dict[str, Any] = {}
+    for option in options:
+        key, equals, text = option.partition("=")
+        if not equals or not known:
+            raise sc.InputError(f"--option takes KEY=VALUE, not {option!r}" if known else f"{name} has no options")
+        key = _checks.one_of(f"{name} option", key.replace("-", "_"), known)
+        try:
+            values[key] = json.loads(text)
+        except ValueError:
+            values[key] = text
+    return METHODS[name](**values)
+
+
+def solve(arguments: Namespace) -> Exit:
+    method = _method(arguments.method, arguments.option)
+    if arguments.output is not None:
+        check_writable(Path(arguments.output))
+    problem = _problem(arguments)
+    if arguments.samples is not None:
+        problem = problem.sample(arguments.samples, seed=arguments.seed, sampler=arguments.sampler)
+    shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress")
+    result = sc.solve(problem, method, **{name: getattr(arguments, name) for name in shared})
+    if arguments.samples is not None:
+        result = replace(result, scope="sample")
+    try:
+        if arguments.output is not None:
+            save_result(result, Path(arguments.output))
+    finally:  # the answer is shown even if the disk turns out to be full
+        print(to_json(result_data(result)) if arguments.json else report.result(problem, result))
+    if result.status == "interrupted":
+        return Exit.INTERRUPTED
+    if result.status in ("infeasible", "unbounded"):
+        return Exit.NO_SOLUTION
+    return Exit.FAILED if result.x is None else Exit.DONE
+
+
+def evaluate(arguments: Namespace) -> Exit:
+    problem = _problem(arguments)
+    x = read_decision(Path(arguments.decision), problem)
+    shared = ("samples", "sampler", "confidence", "seed", "threads", "progress")
+    estimate = sc.evaluate(problem, x, **{name: getattr(arguments, name) for name in shared})
+    print(to_json(asdict(estimate)) if arguments.json else report.estimate(estimate))
+    return Exit.DONE if math.isfinite(estimate.mean) else Exit.NO_SOLUTION
+
+
+def info(arguments: Namespace) -> Exit:
+    problem = _problem(arguments)
+    program = problem._program
+    sizes = []
+    for stage, name in enumerate(program.stage_names):
+        rows, columns = program.rows_of(stage), program.columns_of(stage)
+        size = {"rows": rows.stop - rows.start, "columns": columns.stop - columns.start}
+        sizes.append({"name": name, **size, "integers": int(program.core.integer[columns].sum())})
+    facts = {
+        "name": problem.name,
+        "sense": problem.sense,
+        "stages": problem.stages,
+        "scenarios": problem.scenarios,
+        "sizes": sizes,
+        "random": program.random_entries(),
+        "methods": [name for name, reason in obstacles(program).items() if reason is None],
+    }
+    print(to_json(facts) if arguments.json else report.info(facts))
+    return Exit.DONE
+
+
+def examples(arguments: Namespace) -> Exit:
+    summaries = {name: (build.__doc__ or "").split("\n")[0] for name, build in _examples().items()}
+    lines = [(f"example:{name}", summary) for name, summary in summaries.items()]
+    print(to_json(summaries) if arguments.json else report.table(lines))
+    return Exit.DONE
+
+
+COMMANDS = {"solve": solve, "evaluate": evaluate, "info": info, "examples": examples}

@@ -1,0 +1,73 @@
+"""Results as text for people."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stochcore import Estimate, Problem, Result
+from stochcore._problem.program import format_count
+
+_MOST_SHOWN = 200
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _count(number: int | float, noun: str) -> str:
+    return f"{format_count(number)} {noun}{'' if number == 1 else 's'}"
+
+
+def result(problem: Problem, found: Result) -> str:
+    shape = f"{problem.sense}, {_count(problem.stages, 'stage')}, {_count(problem.scenarios, 'scenario')}"
+    rows = [
+        ("problem", f"{problem.name} ({shape})"),
+        ("method", f"{found.method}, {_count(found.iterations, 'iteration')}, {found.seconds:.2f} s"),
+        ("status", found.status + (f": {found.message}" if found.message else "")),
+    ]
+    if found.status in ("infeasible", "unbounded"):
+        return table(rows)
+    rows += [
+        ("objective", "no decision was found" if found.x is None else f"{found.objective:.10g}"),
+        ("lower bound", f"{found.lower:.10g}"),
+        ("upper bound", f"{found.upper:.10g}"),
+        ("gap", f"{found.gap:.2g}"),
+    ]
+    if found.scope != "problem":
+        rows.append(("scope", f"these bounds are for the {found.scope}, not for the whole problem"))
+    if found.first_stage is None:
+        return table(rows)
+    shown = [(f"  {name}", f"{value:.10g}") for name, value in found.first_stage.items() if abs(value) > 0]
+    zeros = len(found.first_stage) - len(shown)
+    lines = [table(rows), "", "decision" + (f" ({_count(zeros, 'column')} at zero not shown)" if zeros else "")]
+    lines += [table(shown[:_MOST_SHOWN])] if shown else []
+    if len(shown) > _MOST_SHOWN:
+        lines.append(f"  and {len(shown) - _MOST_SHOWN} more; --json and --output give them all")
+    return "\n".join(lines)
+
+
+def estimate(found: Estimate) -> str:
+    exact = found.confidence == 1
+    rows = [("mean", f"{found.mean:.10g}")]
+    if not exact:
+        rows.append((f"{100 * found.confidence:g}% interval", f"{found.lower:.10g} to {found.upper:.10g}"))
+    rows.append(("scenarios", f"{'all ' if exact else ''}{found.samples:,}{'' if exact else ' drawn'}"))
+    if found.infeasible_share:
+        rows.append(("infeasible", f"in {100 * found.infeasible_share:.3g}% of {'outcomes' if exact else 'draws'}"))
+    elif not exact:
+        rows.append(("infeasible", f"in no draw, so with a chance of at most {found.infeasibility:.2g}"))
+    return table([*rows, ("time", f"{found.seconds:.2f} s")])
+
+
+def info(facts: dict[str, Any]) -> str:
+    random = ", ".join(f"{count} in {sort}" for sort, count in facts["random"].items() if count)
+    summary = [
+        ("problem", facts["name"]),
+        ("sense", facts["sense"]),
+        ("stages", str(facts["stages"])),
+        ("scenarios", format_count(facts["scenarios"])),
+        ("random entries", random or "none"),
+        ("methods", ", ".join(facts["methods"]) or "none as it stands; solve a sample of it, with --samples N"),
+    ]
+    sizes = [[str(value) for value in stage.values()] for stage in facts["sizes"]]
+    return table(summary) + "\n\n" + table([["stage", "rows", "columns", "integers"], *sizes])

@@ -1,0 +1,71 @@
+"""A first-stage decision in a file."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from stochcore._checks import suggestion
+from stochcore._errors import FormatError, InputError
+from stochcore._formats.results import FORMAT, VERSION
+from stochcore._formats.smps.source import as_number
+from stochcore._formats.text import read_text
+from stochcore._problem.problem import Problem
+from stochcore._types import Floats
+
+
+def read_decision(path: Path, problem: Problem) -> Floats:
+    """Read a saved result, a JSON list or mapping, lines of a name and a value, or numbers in column order."""
+    text, names = read_text(path), problem.first_stage_names
+    values = _from_json(path, text) if text.lstrip().startswith(("{", "[")) else _from_lines(path, text, names)
+    if isinstance(values, dict):
+        for name in sorted(values.keys() - set(names)):
+            raise FormatError(path, None, f"{name!r} is not a first-stage column{suggestion(name, names)}")
+        for name in (name for name in names if name not in values):
+            raise FormatError(path, None, f"there is no value for the first-stage column {name!r}")
+        values = [values[name] for name in names]
+    try:
+        return problem._decision(values)
+    except InputError as error:
+        raise FormatError(path, None, str(error)) from None
+
+
+def _from_json(path: Path, text: str) -> Any:
+    try:
+        data = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise FormatError(path, error.lineno, f"not valid JSON: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise FormatError(path, None, "not a decision: the JSON is too deep, or a number too long") from None
+    if isinstance(data, dict) and data.get("format") == FORMAT:
+        if data.get("version") != VERSION:
+            raise FormatError(path, None, f"this release cannot read results of version {data.get('version')!r}")
+        if data.get("first_stage") is None:
+            raise FormatError(path, None, f"the result holds no decision; its status is {data.get('status')!r}")
+        return data["first_stage"]
+    return data["x"] if isinstance(data, dict) and isinstance(data.get("x"), list) else data
+
+
+def _from_lines(path: Path, text: str, names: tuple[str, ...]) -> Any:
+    lines = [(k, line.strip()) for k, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#", "*")]
+    known, named, numbers = set(names), {}, []
+    for k, line in lines:
+        pair = re.fullmatch(r"(.*[^\s,;=])[\s,;=]+([^\s,;=]+)", line) if len(line) < 1000 else None
+        name = pair[1].strip('"') if pair else ""
+        tokens = re.split(r"[\s,;]+", line.strip(",;"))
+        is_named = pair is not None and (name in known or (as_number(tokens[0]) is None and len(tokens) == 2))
+        if is_named and name in named:
+            raise FormatError(path, k, f"{name!r} is given twice")
+        if not is_named and len(lines) > 1 and re.fullmatch(r"[-+]?\d+,\d+", line):
+            raise FormatError(path, k, f"{line!r} is ambiguous; the decimal mark must be a point")
+        for token in [pair[2]] if pair and is_named else tokens:
+            if (value := as_number(token)) is None:
+                raise FormatError(path, k, f"expected a number, or a column's name and a number, found {line[:60]!r}")
+            if is_named:
+                named[name] = value
+            else:
+                numbers.append(value)
+    if named and numbers:
+        raise FormatError(path, None, "some values have names and some do not")
+    counted = bool(numbers) and numbers[0] == len(numbers) - 1 and (len(numbers) != len(names) or path.suffix == ".sol")
+    return named or numbers[counted:]
