@@ -61,3 +61,16 @@ int sc_certify_infeasible(const sc_program *p, double *ray, double *margin) {
     *margin = total;
     return total > 1e-6 * p->primal_unit + 1e-10 * magnitude;
 }
+
+int sc_certify_unbounded(const sc_program *p, const double *x, const double *ray, double *scratch, int *list) {
+    const double primal = sc_primal_allowance(p, sc_vector.norm(x, p->width)), size = sc_vector.norm(ray, p->width);
+    double objective, slope, magnitude = 0;
+    for (int j = 0; j < p->variables; j++) {
+        if (!(x[j] >= p->lower[j] - primal && x[j] <= p->upper[j] + primal)) return 0;
+        if (fabs(ray[j]) > 1e-13 * size && isfinite(ray[j] > 0 ? p->upper[j] : p->lower[j])) return 0;
+        magnitude += fabs(p->cost[j] * ray[j]);
+    }
+    return sc_certify_equations(p, x, primal / 10, &objective, scratch, list) &&
+           sc_certify_equations(p, ray, 1e-13 * size, &slope, scratch, list) &&
+           slope < -1e-6 * (p->dual_unit * size + magnitude);
+}

@@ -19,6 +19,9 @@ int sc_certify_optimal(const sc_program *, const double *x, double *reduced, dou
 /* Whether the duals in `ray` prove, by Farkas's lemma and a clear margin, that nothing is feasible. */
 int sc_certify_infeasible(const sc_program *, double *ray, double *margin);
 
+/* Whether x is feasible, and the cost clearly falls along `ray` without any bound being met. */
+int sc_certify_unbounded(const sc_program *, const double *x, const double *ray, double *scratch, int *list);
+
 /* What the checks allow, given the largest value or dual in play. The simplex method aims well inside these. */
 static inline double sc_primal_allowance(const sc_program *p, double largest) {
     return 5e-8 * p->primal_unit + 2e-13 * largest;

@@ -447,6 +447,7 @@ static inline double room_toward(const sc_simplex *s, int k, double rate_of_fall
     return sc_max(rate_of_fall > 0 ? s->value[k] - s->lower[k] : s->upper[k] - s->value[k], 0);
 }
 
+/* On NO_PIVOT, `slopes` holds a ray that should prove unboundedness. */
 static ending run_primal(sc_simplex *s) {
     const sc_program *p = s->program;
     const sc_work *column = &s->column;
@@ -464,9 +465,14 @@ static ending run_primal(sc_simplex *s) {
                 reach = sc_min((room_toward(s, k, fall) + s->primal_tolerance) / fabs(fall), reach);
         }
         if (p->upper[q] - p->lower[q] <= reach) {
-            if (reach == INFINITY && p->upper[q] - p->lower[q] == INFINITY) return NO_PIVOT;
-            flip(s, &q, 1);
-            continue;
+            if (p->upper[q] - p->lower[q] < INFINITY) {
+                flip(s, &q, 1);
+                continue;
+            }
+            memset(s->slopes, 0, (size_t)p->width * sizeof *s->slopes);
+            s->slopes[q] = direction;
+            for (int k = 0; k < p->rows; k++) s->slopes[s->basic[k]] = -direction * column->value[k];
+            return NO_PIVOT;
         }
         for (int e = 0; e < column->count; e++) {
             const int k = column->index[e];
@@ -505,12 +511,18 @@ sc_verdict sc_simplex_solve(sc_simplex *s, const double *reduced) {
             if (s->updates.count) continue;
             break;
         }
+        ending primal = DONE;
         if (s->shifted) {
             compute_duals(s);
-            if (run_primal(s) != DONE) break;
+            if ((primal = run_primal(s)) == TROUBLE) break;
         }
         for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k];
-        if (sc_certify_optimal(p, s->x, s->reduced, &s->objective, s->residual, s->candidates)) return SC_OPTIMAL;
+        if (primal == DONE) {
+            if (sc_certify_optimal(p, s->x, s->reduced, &s->objective, s->residual, s->candidates)) return SC_OPTIMAL;
+        } else if (sc_certify_unbounded(p, s->x, s->slopes, s->residual, s->candidates)) {
+            s->objective = -INFINITY;
+            return SC_UNBOUNDED;
+        }
     }
     return SC_UNDECIDED;
 }

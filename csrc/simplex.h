@@ -9,7 +9,7 @@
 #include "factor.h"
 #include "vector.h"
 
-typedef enum { SC_OPTIMAL, SC_INFEASIBLE, SC_UNDECIDED } sc_verdict;
+typedef enum { SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED } sc_verdict;
 
 typedef struct {
     const sc_program *program;

@@ -61,7 +61,7 @@ class _Copies:
     def vector(self, kind: Kind, name: str) -> Floats:
         terms = self._terms.of_kind(kind)
         span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
-        values = np.tile(getattr(self._program.core, name)[span], (self.nodes, 1))
+        values = np.repeat(getattr(self._program.core, name)[None, span], self.nodes, axis=0)
         np.add.at(values, (slice(None), index - span.start), self._amounts(terms))
         if kind == Kind.COST:
             return (values * self._tree.probabilities[self._stage][:, None]).ravel()

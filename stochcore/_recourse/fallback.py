@@ -12,9 +12,7 @@ from stochcore._problem.program import Stage
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers.highs import Solver
 from stochcore._types import Floats, Ints
-from stochcore.kernels._resolver import AT_UPPER, BASIC, INFEASIBLE, OPTIMAL, UNDECIDED, UNPLACED
-
-UNBOUNDED = UNDECIDED + 1
+from stochcore.kernels._resolver import AT_UPPER, BASIC, INFEASIBLE, OPTIMAL, UNBOUNDED, UNPLACED
 
 _ROUND_OFF = 1e-7  # a total violation that does not count as infeasibility
 

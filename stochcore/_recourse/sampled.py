@@ -11,10 +11,9 @@ import numpy as np
 from stochcore._problem.process import Independent, Process
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._recourse.engine import Engine, Lane
-from stochcore._recourse.fallback import UNBOUNDED
 from stochcore._statistics import Moments
 from stochcore._types import Floats
-from stochcore.kernels._resolver import INFEASIBLE
+from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
 
 _LEAST_BATCHES = 32  # so that the batch means of dependent points give a usable interval
 _BATCH_NUMBERS = 2**17

@@ -10,10 +10,9 @@ import numpy as np
 from stochcore._problem.process import Process
 from stochcore._problem.requirements import Requirements
 from stochcore._recourse.engine import Engine, Lane, Memory, Solved
-from stochcore._recourse.fallback import UNBOUNDED
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
-from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL
+from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
 
 CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
 """What it takes to build exact cuts on the expected second stage."""

@@ -76,7 +76,7 @@ class Solver:
             "small_matrix_value": SMALLEST_ENTRY,
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,
-            "mip_feasibility_tolerance": 1e-7,
+            "mip_feasibility_tolerance": tolerance,
         }
         self._set(self._options)
         self.set_gap(0.0, 0.0)

@@ -6,6 +6,7 @@ from stochcore._types import Floats, Ints
 
 OPTIMAL: int
 INFEASIBLE: int
+UNBOUNDED: int
 UNDECIDED: int
 BASIC: int
 AT_UPPER: int

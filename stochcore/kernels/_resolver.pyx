@@ -15,7 +15,7 @@ cdef extern from "vector.h":
 
 cdef extern from "simplex.h":
     enum:
-        SC_OPTIMAL, SC_INFEASIBLE, SC_UNDECIDED, SC_BASIC, SC_FREE, SC_UPPER
+        SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED, SC_BASIC, SC_FREE, SC_UPPER
 
 cdef extern from "lane.h" nogil:
     ctypedef struct sc_stage:
@@ -67,7 +67,7 @@ cdef extern from "Python.h":
     Py_buffer* PyMemoryView_GET_BUFFER(object)
 
 
-OPTIMAL, INFEASIBLE, UNDECIDED = SC_OPTIMAL, SC_INFEASIBLE, SC_UNDECIDED
+OPTIMAL, INFEASIBLE, UNBOUNDED, UNDECIDED = SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED
 BASIC, AT_UPPER, UNPLACED = SC_BASIC, SC_UPPER, SC_FREE
 
 sc_vector_select(os.environ.get("STOCHCORE_PORTABLE") == "1")

@@ -1,0 +1,32 @@
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import stochcore as sc
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder_of(tmp_path):
+    """Writes a core, a time and a stoch text into a new folder, and returns that."""
+    numbers = itertools.count()
+
+    def write(core, time, stoch):
+        folder = tmp_path / f"problem{next(numbers)}"
+        folder.mkdir()
+        for suffix, text in ((".cor", core), (".tim", time), (".sto", stoch)):
+            (folder / f"p{suffix}").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return folder
+
+    return write
+
+
+@pytest.fixture
+def problem_of(folder_of):
+    """Reads a generated case the way a user's problem would be read."""
+    return lambda case: sc.read(folder_of(*case.smps()))
