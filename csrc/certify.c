@@ -38,8 +38,9 @@ int sc_certify_optimal(const sc_program *p, const double *x, double *reduced, do
     double largest_dual = 0;
     for (int j = p->variables - p->rows; j < p->variables; j++) largest_dual = sc_max(fabs(reduced[j]), largest_dual);
     sc_price(p, p->cost, reduced);
-    return isfinite(primal + largest_dual) && sc_certify_equations(p, x, primal / 10, objective, scratch, list) &&
-           sc_vector.complementary(x, reduced, p->lower, p->upper, primal, sc_dual_allowance(p, largest_dual), p->width);
+    const double dual = sc_dual_allowance(p, largest_dual);
+    return isfinite(primal + dual) && sc_certify_equations(p, x, primal / 10, objective, scratch, list) &&
+           sc_vector.complementary(x, reduced, p->lower, p->upper, primal, dual, p->width);
 }
 
 int sc_certify_infeasible(const sc_program *p, double *ray, double *margin) {

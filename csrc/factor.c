@@ -127,7 +127,8 @@ static int take_units(sc_factorizer *z, const sc_sparse *a, const int *basic) {
     z->row_start[m] = end;
     for (int o = 0; o < others; o++) {
         const int c = z->nucleus_columns[o];
-        for (int e = a->start[basic[c]]; e < a->start[basic[c] + 1]; e++) z->row_columns[--z->row_start[a->index[e]]] = c;
+        for (int e = a->start[basic[c]]; e < a->start[basic[c] + 1]; e++)
+            z->row_columns[--z->row_start[a->index[e]]] = c;
     }
     return others;
 }

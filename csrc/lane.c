@@ -144,7 +144,8 @@ static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts)
     }
 
     realize(lane, outcome);
-    const sc_verdict verdict = k >= 0 ? solve_pooled(lane, k) : solve_restored(lane, own ? states : NULL, own ? weights : NULL);
+    const sc_verdict verdict =
+        k >= 0 ? solve_pooled(lane, k) : solve_restored(lane, own ? states : NULL, own ? weights : NULL);
     if (own)
         lane->own_work += (s->pivots + FACTOR_COST - lane->own_work) / 8;
     else

@@ -107,8 +107,9 @@ static void solve_for_basics(sc_simplex *s, const double *lower, const double *u
     sc_vector.place(s->state, lower, upper, p->width, s->x, s->move);
     const int count = sc_vector.list_nonzero(s->x, p->width, s->candidates);
     sc_work_clear(&s->column, p->rows);
-    for (int e = 0; e < count; e++) /* in units of primal_unit, a power of two, since the solve drops tiny numbers */
-        sc_work_add_column(&s->column, s->factor, &p->columns, s->candidates[e], -s->x[s->candidates[e]] / p->primal_unit);
+    const double scale = -1 / p->primal_unit; /* since the solve drops numbers that are tiny in absolute terms */
+    for (int e = 0; e < count; e++)
+        sc_work_add_column(&s->column, s->factor, &p->columns, s->candidates[e], scale * s->x[s->candidates[e]]);
     sc_solve(s->factor, &s->updates, &s->column);
 }
 
@@ -177,7 +178,8 @@ static void settle(sc_simplex *s, int j) {
 static void list_free(sc_simplex *s) {
     const int8_t *state = s->state, *end = state + s->program->variables;
     s->free_count = 0;
-    while ((state = memchr(state, SC_FREE, (size_t)(end - state)))) s->free_list[s->free_count++] = (int)(state++ - s->state);
+    while ((state = memchr(state, SC_FREE, (size_t)(end - state))))
+        s->free_list[s->free_count++] = (int)(state++ - s->state);
 }
 
 static void make_dual_feasible(sc_simplex *s) {
@@ -259,7 +261,8 @@ static void flip(sc_simplex *s, const int *variables, int count) {
         const int j = variables[e];
         const double before = s->x[j];
         put_at(s, j, s->state[j] == SC_LOWER);
-        if (s->x[j] != before) sc_work_add_column(change, s->factor, &p->columns, j, (s->x[j] - before) / p->primal_unit);
+        if (s->x[j] != before)
+            sc_work_add_column(change, s->factor, &p->columns, j, (s->x[j] - before) / p->primal_unit);
     }
     sc_solve(s->factor, &s->updates, change);
     for (int e = 0; e < change->count; e++) {

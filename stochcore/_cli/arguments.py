@@ -15,7 +15,9 @@ _EPILOG = (
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="stochcore", description=stochcore.__doc__, epilog=_EPILOG, allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="stochcore", description=stochcore.__doc__, epilog=_EPILOG, allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"stochcore {stochcore.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -62,7 +62,7 @@ class _Copies:
         terms = self._terms.of_kind(kind)
         span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
         values = np.repeat(getattr(self._program.core, name)[None, span], self.nodes, axis=0)
-        np.add.at(values, (slice(None), index - span.start), self._amounts(terms))
+        np.add.at(values.T, index - span.start, self._amounts(terms).T)
         if kind == Kind.COST:
             return (values * self._tree.probabilities[self._stage][:, None]).ravel()
         return as_bounds(values.ravel())

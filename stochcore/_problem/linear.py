@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -54,7 +55,7 @@ class Terms(Frozen):
     weight: Floats
 
     @classmethod
-    def of(cls, terms: list[tuple[int, int, int, int, float]]) -> Terms:
+    def of(cls, terms: Sequence[tuple[int, int, int, int, float]]) -> Terms:
         """Collect tuples of kind, row, column, component and weight."""
         table = np.array(terms, dtype=float).reshape(-1, 5).T
         kind, row, column, component = table[:4].astype(np.int64)

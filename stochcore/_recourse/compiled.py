@@ -26,7 +26,8 @@ class _Pattern:
         self.random_places = place[: len(random)]
         self.values = np.bincount(place[len(random) :], np.concatenate([known.data, -np.ones(m)]), len(keys))
         self.by_column = np.argsort(self.columns, kind="stable")
-        sizes = np.abs(self.values) + np.bincount(self.random_places, np.abs(random.at(extent)), len(keys))
+        sizes = np.abs(self.values).astype(float)
+        np.add.at(sizes, self.random_places, np.abs(random.at(extent)))
         own = self.columns < n
         self.row_scale, self.column_scale = equilibrate(self.rows[own], self.columns[own], sizes[own], (m, n))
 
@@ -47,7 +48,9 @@ class CompiledForm:
         entries, entry_scale = pattern.values, pattern.row_scale[pattern.rows] * scale[pattern.columns]
         bounds = [lp.column_lower, lp.row_lower, padding, lp.column_upper, lp.row_upper, padding]
         factors = np.concatenate([1 / scale, 1 / scale, scale, [1], entry_scale[pattern.by_column], entry_scale])
-        base = factors * np.concatenate([*bounds, lp.cost, np.zeros(width - n + 1), entries[pattern.by_column], entries])
+        base = factors * np.concatenate(
+            [*bounds, lp.cost, np.zeros(width - n + 1), entries[pattern.by_column], entries]
+        )
 
         # Where each term lands. A matrix entry is stored twice. A technology term moves both of its row's bounds, by
         # a weight that is still to be multiplied by a column of x.
@@ -70,7 +73,9 @@ class CompiledForm:
         self._column = np.concatenate([np.where(sign < 0, terms.column, -1) for terms, _, sign in groups])[order]
         target, term_start = np.unique(places, return_index=True)
 
-        sizes = np.abs(base) + np.bincount(places, np.abs(self._weight) * extent[component] * (self._column < 0), len(base))
+        sizes = np.abs(base) + np.bincount(
+            places, np.abs(self._weight) * extent[component] * (self._column < 0), len(base)
+        )
         costs = sizes[2 * width : 3 * width]
         may_vanish = bool((np.abs(stage.terms.of_kind(*BOUNDS).at(extent)) >= INFINITE).any())
         self.kernel = CompiledStage(

@@ -101,7 +101,8 @@ class Engine:
             return result
 
         if self.cancelled:  # work that was left behind may still hold the old lanes
-            self._lanes = {}
+            for number in list(self._lanes):
+                self._retire(number)
         self.x, self.cancelled = x, False
         if self.form:
             self.form.move_to(x)

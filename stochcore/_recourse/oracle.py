@@ -19,7 +19,7 @@ class Recourse:
     """The expected second stage of a finite two-stage problem, in the problem's own sense.
 
     It keeps its bases, so calls at nearby points are quick. `x` need not meet the first stage's constraints, and
-    neither the first stage's cost nor the objective's constant is included. `threads` defaults to every core.
+    neither the first stage's cost nor a fixed constant in the objective is included. `threads` defaults to every core.
     Scenarios are dealt to `lanes`, by default a number that depends on the problem alone.
     """
 

@@ -67,4 +67,6 @@ class Sample:
             infeasible, unbounded = (int((solved.verdicts == verdict).sum()) for verdict in (INFEASIBLE, UNBOUNDED))
             return Costs(count, infeasible=infeasible, unbounded=unbounded, trials=trials)
         total = float(solved.values.sum())
-        return Costs(count, total, Moments.of(solved.values if independent else np.array([total / count])), trials=trials)
+        return Costs(
+            count, total, Moments.of(solved.values if independent else np.array([total / count])), trials=trials
+        )

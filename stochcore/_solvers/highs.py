@@ -137,7 +137,9 @@ class Solver:
         self._cancelled = False
         if on_own_thread():
             return self._solve(deadline)
-        return run_tasks(lambda _: self._solve(deadline), 1, threads=1, cancel=self.cancel, deadline=deadline, tick=tick)[0]
+        return run_tasks(
+            lambda _: self._solve(deadline), 1, threads=1, cancel=self.cancel, deadline=deadline, tick=tick
+        )[0]
 
     def _solve(self, deadline: float) -> Solution:
         highs = self._highs

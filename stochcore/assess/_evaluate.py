@@ -56,7 +56,9 @@ def evaluate(
     sampler = _checks.one_of("sampler", sampler, SAMPLERS)
     confidence, seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
     exact = samples is None and program.scenarios <= _MOST_EXACT
-    count = int(program.scenarios) if exact else _checks.whole("samples", _DEFAULT_SAMPLES if samples is None else samples)
+    count = (
+        int(program.scenarios) if exact else _checks.whole("samples", _DEFAULT_SAMPLES if samples is None else samples)
+    )
     engine = Engine(program.stage(1), program.process, thread_count(threads))
 
     fields: dict[str, Any]

@@ -87,10 +87,8 @@ def accumulate_cuts(
         raise InputError("random_entries, a pair of rows and columns, and random_values go together")
     values = _numbers("random_values", np.empty((count, 0)) if random_values is None else random_values, (count, None))
     entries = values.shape[1]
-    rows, columns = (
-        _indices("random_entries", index, entries, limit)
-        for index, limit in zip(random_entries or ([], []), matrix.shape, strict=True)
-    )
+    pair = random_entries or ((), ())
+    rows, columns = (_indices("random_entries", pair[axis], entries, matrix.shape[axis]) for axis in (0, 1))
     accumulator = CutAccumulator(matrix, rows, columns, np.arange(entries), np.ones(entries))
     sums = accumulator.zeros(int(grouping.max(initial=0)) + 1)
     accumulator.add(sums, duals, chosen, grouping, probabilities, constants, values)

@@ -85,7 +85,9 @@ def solve(
 
     def observe() -> bool:
         lower, upper = problem._bounds(run.lower, run.upper)
-        history.append(Iteration(iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started))
+        history.append(
+            Iteration(iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started)
+        )
         _log.debug("%s iteration %d: bounds [%.12g, %.12g]", chosen.name, run.iterations, lower, upper)
         show()
         return callback is not None and bool(callback(replace(history[-1], x=None if run.x is None else run.x.copy())))

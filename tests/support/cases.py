@@ -71,16 +71,19 @@ class Case:
         return self.factor * (value / count + sum(s.probability * s.constant for s in self.scenarios))
 
     def second_stage(self, x):
-        """Each scenario's second-stage value at x, without the objective's constant."""
+        """Each scenario's second-stage value at x, with the objective's constant if that is random."""
         rows, own = self.row_stage == 1, self.column_stage == 1
         values = []
         for s in self.scenarios:
             rhs = (s.rhs - s.matrix[:, ~own] @ x)[rows]
             sides = rhs - self.below[rows], rhs + self.above[rows]
             values.append(
-                solve_program(s.cost[own], s.matrix[rows][:, own], *sides, s.lower[own], s.upper[own], self.integer[own])
+                solve_program(
+                    s.cost[own], s.matrix[rows][:, own], *sides, s.lower[own], s.upper[own], self.integer[own]
+                )
             )
-        return self.factor * np.array(values)
+        constants = np.array([s.constant for s in self.scenarios])
+        return self.factor * (values + constants * (np.ptp(constants) > 0))
 
     @property
     def probabilities(self):
@@ -174,6 +177,7 @@ def random_case(
     density=0.6,
     noise=1.0,
     spread=0.0,
+    size=1.0,
     zero_probability=False,
     **options,
 ):
@@ -182,6 +186,7 @@ def random_case(
     `rows` and `columns` give the first stage's size and each later one's. `complete` adds penalized slacks to later
     rows, `bounded` keeps unbounded columns from paying off, `degenerate` makes all data small whole numbers,
     `integers` lists the stages that have some, and `spread` rescales rows and columns by up to that power of 10.
+    `size` multiplies all quantities, and divides all prices.
     """
     rng = np.random.default_rng(seed)
 
@@ -197,7 +202,9 @@ def random_case(
         matrix[-1] = matrix[-2]
     integer = np.isin(column_stage, integers) & (rng.random(n) < 0.6)
     point = np.where(integer, rng.integers(-1, 4, n), numbers(n, 2))
-    shape = np.where(integer, "boxed", rng.choice(["lower", "upper", "boxed", "free", "fixed"], n, p=[0.4, 0.1, 0.3, 0.15, 0.05]))
+    shape = np.where(
+        integer, "boxed", rng.choice(["lower", "upper", "boxed", "free", "fixed"], n, p=[0.4, 0.1, 0.3, 0.15, 0.05])
+    )
     reach = np.where(shape == "fixed", 0, np.where(integer, rng.integers(0, 4, (2, n)), np.abs(numbers((2, n), 3))))
     lower = np.where(np.isin(shape, ["upper", "free"]), -INF, point - reach[0])
     upper = np.where(np.isin(shape, ["lower", "free"]), INF, point + reach[1])
@@ -256,14 +263,16 @@ def random_case(
                         parent.constant + ("constant" in random and stage == stages - 1) * float(numbers(1)[0]),
                     )
                 )
-    case = Case(scenarios, row_stage, column_stage, below, above, integer, stages, point=point[column_stage == 0], **options)
-    return rescaled(case, rng, spread) if spread else case
+    case = Case(
+        scenarios, row_stage, column_stage, below, above, integer, stages, point=point[column_stage == 0], **options
+    )
+    return rescaled(case, rng, spread, size) if spread or size != 1 else case
 
 
-def rescaled(case, rng, spread):
+def rescaled(case, rng, spread, size):
     """The same problem in other units. Its answers still come from the well-scaled original."""
-    by_row = 10 ** rng.uniform(-spread, spread, len(case.row_stage))
-    by_column = np.where(case.integer, 1, 10 ** rng.uniform(-spread, spread, len(case.column_stage)))
+    by_row = size * 10 ** rng.uniform(-spread, spread, len(case.row_stage))
+    by_column = np.where(case.integer, 1, 10 ** rng.uniform(-spread, spread, len(case.column_stage)) / size)
     first = by_column[case.column_stage == 0]
     scenarios = [
         replace(
@@ -276,7 +285,9 @@ def rescaled(case, rng, spread):
         )
         for s in case.scenarios
     ]
-    scaled = replace(case, scenarios=scenarios, below=case.below * by_row, above=case.above * by_row, point=case.point / first)
+    scaled = replace(
+        case, scenarios=scenarios, below=case.below * by_row, above=case.above * by_row, point=case.point / first
+    )
     scaled.optimum = lambda x=None: case.optimum(None if x is None else x * first)
     scaled.second_stage = lambda x: case.second_stage(x * first)
     return scaled

@@ -20,6 +20,8 @@ FAMILIES = {
     "huge-costs": {"random": RANDOM_PARTS, "cost_scale": 1e9},
     "penalties": {"random": ("rhs", "technology"), "penalty": 1e6},
     "mixed-units": {"random": RANDOM_PARTS, "spread": 2},
+    "huge-quantities": {"random": RANDOM_PARTS, "complete": False, "noise": 0.5, "size": 1e7, "cost_scale": 1e7},
+    "tiny-quantities": {"random": RANDOM_PARTS, "complete": False, "noise": 0.5, "size": 1e-5},
     "incomplete": {"random": RANDOM_PARTS, "complete": False, "noise": 0.5},
     "often-infeasible": {"random": ("rhs", "technology"), "complete": False, "noise": 4.0},
     "often-unbounded": {"random": RANDOM_PARTS, "bounded": False, "penalty": 2.0},

@@ -152,7 +152,7 @@ class Randomness:
                 )
             vectors.append(self._components([entries[k] for k in own], values[first][:, own], stage))
             parents.append(above[first])
-            masses.append(np.bincount(nodes, probabilities) if stage else np.ones(1))
+            masses.append(np.bincount(nodes, probabilities).astype(float) if stage else np.ones(1))
             above = nodes
         if len(self._periods) > 2:
             return Tree(tuple(parents), tuple(masses), tuple(vectors), names)

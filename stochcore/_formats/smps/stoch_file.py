@@ -160,7 +160,9 @@ class StochFile:
         for entry, token in self._pairs(fields):
             value = self._entries.value(entry, token, self._mode)
             if self._outcome.values.setdefault(entry, value) != value:
-                raise self._source.error(f"{entry.label} is given two values in the outcome of line {self._outcome.line}")
+                raise self._source.error(
+                    f"{entry.label} is given two values in the outcome of line {self._outcome.line}"
+                )
 
     def _continuous(self, name: str, first: str, second: str) -> Any:
         """A frozen law, or a float if it has no spread."""
@@ -295,7 +297,9 @@ class StochFile:
         for law, column in zip(block.laws, block.columns, strict=True):
             for entry, weight in column.items():
                 block.constants[entry] = block.constants.get(entry, 0.0) + weight * (law if type(law) is float else 0)
-        block.columns = [column for law, column in zip(block.laws, block.columns, strict=True) if type(law) is not float]
+        block.columns = [
+            column for law, column in zip(block.laws, block.columns, strict=True) if type(law) is not float
+        ]
         block.laws = [law for law in block.laws if type(law) is not float]
         for entry, value in block.constants.items():
             constant, factor = self._entries.affine(entry, self._mode)

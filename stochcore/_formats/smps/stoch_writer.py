@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-
 from stochcore._errors import NotApplicableError
 from stochcore._formats.smps import laws
 from stochcore._formats.smps.layout import Formula, Layout, number, usable_names

@@ -24,7 +24,8 @@ class TimeFile:
 
     def _records(self) -> tuple[list[tuple[int, list[str]]], list[tuple[int, str, list[str]]]]:
         source, section = self._source, None
-        periods, assignments = [], []
+        periods: list[tuple[int, list[str]]] = []
+        assignments: list[tuple[int, str, list[str]]] = []
         for fields in source:
             word = fields[0].upper()
             if word in ("TIME", "NAME") and section is None:
@@ -85,5 +86,5 @@ class TimeFile:
             ("row", core.row_names, self.row_stages),
             ("column", list(core.columns), self.column_stages),
         ):
-            for index in np.flatnonzero(stages < 0):
+            for index in np.flatnonzero(stages < 0).tolist():
                 raise source.error(f"{what} {names[index]!r} is given no period")

@@ -94,7 +94,10 @@ def _time_lines(layout: Layout, program: Program) -> Iterator[str]:
         return
     yield "PERIODS       EXPLICIT"
     yield from (f"    {period}" for period in layout.periods)
-    for section, names, span in (("ROWS", layout.rows, program.rows_of), ("COLUMNS", layout.columns, program.columns_of)):
+    for section, names, span in (
+        ("ROWS", layout.rows, program.rows_of),
+        ("COLUMNS", layout.columns, program.columns_of),
+    ):
         yield section
         for stage, period in enumerate(layout.periods):
             yield from (f"    {name}  {period}" for name in names[span(stage)])

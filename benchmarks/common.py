@@ -1,0 +1,45 @@
+"""Data and timing."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import stochcore as sc
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("STOCHCORE_DATA", ROOT.parent / "shared" / "data"))
+
+
+def problem_and_decision(name: str) -> tuple[sc.Problem, np.ndarray]:
+    """A public problem and a good decision for it: the published one, or else the optimum."""
+    if (DATA / "lsw" / name).is_dir():
+        return sc.read(DATA / "lsw" / name), np.loadtxt(DATA / "lsw" / name / f"{name}.sol")[1:]
+    problem = sc.read(DATA / "sd" / name)
+    return problem, np.asarray(sc.solve(problem).x)
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def medians(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each contender's median time. They take turns, so that a change in the machine's speed affects them alike."""
+    return np.median([[timed(work) for work in contenders] for _ in range(rounds)], axis=0).tolist()
+
+
+def peak_megabytes(statement: str) -> float:
+    """The peak resident memory of a new interpreter that imports stochcore as `sc` and runs the statement."""
+    report = "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
+    command = [sys.executable, "-P", "-c", f"import stochcore as sc\n{statement}\n{report}"]
+    return int(subprocess.run(command, capture_output=True, check=True).stdout) * 1024 / 1e6
+
+
+def print_row(*cells: object, header: bool = False) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |" + ("\n" + "| --- " * len(cells) + "|") * header, flush=True)

@@ -1,0 +1,84 @@
+"""Published optima."""
+
+import os
+import shutil
+
+import pytest
+
+import stochcore as sc
+
+from support.data import CATALOG, DATA, catalog_names, load, require_data
+
+NEED_CHANCE_CONSTRAINTS = ("features/hv21-cc", "features/hv21-icc")
+SLOW_EXTENSIVE_FORMS = ("posts/pltexpA6_6", "posts/fxm4_16", "hydro/brazil_3")
+slow = pytest.mark.skipif(os.environ.get("STOCHCORE_SLOW") != "1", reason="takes minutes; set STOCHCORE_SLOW=1")
+
+
+def solvable(name, row):
+    return "optimum" in row and name not in NEED_CHANCE_CONSTRAINTS
+
+
+def decomposable(row):
+    return row["stages"] == 2 and not row["integer"]
+
+
+def assert_encloses(name, result):
+    optimum = CATALOG[name]["optimum"]
+    slack = CATALOG[name]["rtol"] * abs(optimum)
+    assert result.lower - slack <= optimum <= result.upper + slack
+
+
+@pytest.mark.parametrize("name", catalog_names(lambda name, row: solvable(name, row) and decomposable(row)))
+def test_lshaped_matches(name):
+    result = sc.solve(load(name), "lshaped")
+    assert result.status == "optimal"
+    assert result.gap <= 1e-6
+    assert_encloses(name, result)
+
+
+def quick_extensive(name, row):
+    if not solvable(name, row) or name in (*SLOW_EXTENSIVE_FORMS, "siplib/sslp_10_50_100", "siplib/dcap233_200"):
+        return False
+    return not decomposable(row) or (int(row["scenarios"]) <= 1300 and "storm" not in name)
+
+
+@pytest.mark.parametrize("name", catalog_names(quick_extensive))
+def test_extensive_matches(name):
+    result = sc.solve(load(name), "extensive")
+    assert result.status == "optimal"
+    assert_encloses(name, result)
+
+
+@slow
+@pytest.mark.parametrize("name", SLOW_EXTENSIVE_FORMS)
+def test_large_extensive_forms_match(name):
+    result = sc.solve(load(name), "extensive")
+    assert result.status == "optimal"
+    assert_encloses(name, result)
+
+
+@pytest.mark.parametrize("name", ["siplib/sslp_10_50_100", "siplib/dcap233_200"])
+def test_bounds_hold_when_a_hard_mip_is_cut_short(name):
+    assert_encloses(name, sc.solve(load(name), "extensive", time_limit=3))
+
+
+def test_lshaped_with_an_integer_first_stage():
+    result = sc.solve(load("features/farmer_dsp"), "lshaped")
+    assert result.status == "optimal"
+    assert_encloses("features/farmer_dsp", result)
+
+
+def test_saphir_has_its_published_value_as_a_maximization(tmp_path):
+    require_data()
+    for file in (DATA / "zverovich/saphir_50").iterdir():
+        shutil.copyfile(file, tmp_path / file.name)
+    core = tmp_path / "saphir_50.cor"
+    core.write_text(core.read_text().replace("ROWS", "OBJSENSE\n MAX\nROWS", 1))
+    result = sc.solve(sc.read(tmp_path))
+    assert result.status == "optimal"
+    assert result.lower - 0.1 <= 129505616.3 <= result.upper + 0.1
+
+
+@slow
+def test_saphir_is_unbounded_as_written():
+    assert sc.solve(load("zverovich/saphir_50")).status == "unbounded"

@@ -1,0 +1,45 @@
+"""One suite for every method. A new method joins by adding a line to METHODS."""
+
+import os
+
+import pytest
+
+import stochcore as sc
+
+from support.cases import random_case
+from support.conformance import FAMILIES, check
+
+SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "6")))
+
+
+def two_stage_continuous(case):
+    return case.stages == 2 and not case.integer[case.column_stage == 1].any()
+
+
+METHODS = {
+    "auto": ("auto", lambda case: True),
+    "extensive": ("extensive", lambda case: True),
+    "lshaped": ("lshaped", two_stage_continuous),
+    "lshaped-single-plain": (sc.methods.LShaped(groups=1, stabilization="none"), two_stage_continuous),
+    "lshaped-forgetful": (sc.methods.LShaped(groups=2, idle=1, lanes=3), two_stage_continuous),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("name", METHODS)
+def test_method_matches_the_reference_or_refuses(problem_of, name, family):
+    method, applies = METHODS[name]
+    for seed in SEEDS:
+        case = random_case(seed, **FAMILIES[family])
+        if applies(case):
+            check(case, sc.solve(problem_of(case), method), 1e-4 if case.integer.any() else 1e-6)
+        else:
+            with pytest.raises(sc.NotApplicableError, match="Methods that do apply: extensive"):
+                sc.solve(problem_of(case), method)
+
+
+def test_the_families_hold_every_kind_of_answer():
+    cases = [random_case(seed, **options) for options in FAMILIES.values() for seed in range(6)]
+    costs = [case.optimum() / case.factor for case in cases if two_stage_continuous(case)]
+    assert costs.count(float("inf")) >= 3
+    assert costs.count(-float("inf")) >= 3

@@ -1,0 +1,45 @@
+"""A small problem to vary: order stock at 1 a unit, then sell at 3 up to the demand."""
+
+CORE = """\
+NAME          SHOP
+ROWS
+ N  COST
+ L  BUDGET
+ L  STOCK
+ L  DEMAND
+COLUMNS
+    ORDER     COST      1.0            BUDGET    1.0
+    ORDER     STOCK     -1.0
+    SELL      COST      -3.0           STOCK     1.0
+    SELL      DEMAND    1.0
+RHS
+    RHS       BUDGET    100.0          DEMAND    20.0
+BOUNDS
+ UP BND       SELL      90.0
+ENDATA
+"""
+
+TIME = """\
+TIME          SHOP
+PERIODS
+    ORDER     BUDGET                   FIRST
+    SELL      STOCK                    SECOND
+ENDATA
+"""
+
+
+def stoch(body):
+    return f"STOCH         SHOP\n{body.strip()}\nENDATA\n"
+
+
+STOCH = stoch("""
+INDEP         DISCRETE
+    RHS       DEMAND    10.0           SECOND    0.25
+    RHS       DEMAND    20.0           SECOND    0.5
+    RHS       DEMAND    40.0           SECOND    0.25
+""")
+
+OPTIMUM = 20 - 3 * (0.25 * 10 + 0.75 * 20)
+
+MUST_SELL = CORE.replace(" L  DEMAND", " E  DEMAND")
+"""Every demand has to be met."""
