@@ -11,7 +11,11 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # Without contraction into fused multiply-adds, every processor and vector path rounds alike.
-FLAGS = ["/O2", "/std:c11"] if sys.platform == "win32" else ["-O3", "-g0", "-ffp-contract=off"]
+FLAGS = (
+    ["/O2", "/std:c11"]
+    if sys.platform == "win32"
+    else ["-O3", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden"]
+)
 C_SOURCES = {"_resolver": ["factor", "solve", "simplex", "certify", "pool", "lane", "vector"]}
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
 

@@ -13,7 +13,10 @@ void sc_price(const sc_program *p, const double *cost, double *reduced) {
     for (int i = 0; i < p->rows; i++) {
         const double dual = reduced[columns + i];
         if (dual == 0) continue;
-        for (int e = a->start[i], end = a->start[i + 1] - 1; e < end; e++) reduced[a->index[e]] -= dual * a->value[e];
+        if (p->dense_row[i] >= 0)
+            sc_vector.add_multiple(reduced, p->dense + (size_t)p->dense_row[i] * p->width, -dual, p->width);
+        else
+            for (int e = a->start[i]; e < a->start[i + 1] - 1; e++) reduced[a->index[e]] -= dual * a->value[e];
     }
 }
 

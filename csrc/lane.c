@@ -14,7 +14,7 @@ struct sc_lane {
     long long version, now;
     int last;                   /* the basis that settled the last outcome by its table, or -1 */
     int repeats;                /* from 0 to 7: how often lately that was the same as the one before */
-    double credit;              /* a full pool takes a new basis when this reaches 1 */
+    double credit;              /* the pool takes a new basis when this reaches 1 */
     double pool_work, own_work; /* running means of the pivots that each kind of start has needed */
 };
 
@@ -28,6 +28,7 @@ sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
         memcpy(numbers, g->base, sc_stage_numbers(g) * sizeof *numbers);
         lane->program = (sc_program){
             .rows = g->rows, .variables = g->variables, .width = g->width, .fixed = g->fixed,
+            .dense_row = g->dense_row, .dense = g->dense,
             .columns = {g->column_start, g->column_index, entries},
             .by_row = {g->row_start, g->row_index, entries + g->column_start[g->variables]},
             .lower = numbers, .upper = numbers + g->width, .cost = numbers + 2 * (size_t)g->width,
@@ -114,11 +115,14 @@ static void learn(sc_lane *lane, int k, const double *outcome) {
         /* A table costs about a third of a solve for each component, so a basis has to earn it. */
         if (++b->hits == 1 + b->dimension / 3 && !memcmp(b->state, s->state, (size_t)b->width))
             sc_pool_tabulate(pool, k, s);
-    } else if (!sc_pool_is_full(pool)) {
-        sc_pool_add(pool, s, outcome, lane->now);
-    } else if ((lane->credit += 1.0 / 32) >= 1) {
-        lane->credit -= 1;
-        sc_pool_add(pool, s, outcome, lane->now);
+    } else {
+        /* A new basis costs a factorization and helps less the more there are, unless bases are being reused.
+         * One that was far from the pool helps most. */
+        lane->credit += sc_pool_is_full(pool) ? 1.0 / 64 : 2.0 / (2 + pool->count);
+        if (lane->credit >= 1 && (k < 0 || s->pivots + 2 >= lane->pool_work)) {
+            lane->credit -= 1;
+            sc_pool_add(pool, s, outcome, lane->now);
+        }
     }
 }
 
@@ -174,11 +178,20 @@ void sc_lane_solve(sc_lane *lane, sc_chunk *chunk, sc_counts *counts) {
     for (int at = 0; at < chunk->count && !lane->stage->stop; at++) solve_one(lane, chunk, at, counts);
 }
 
-int sc_lane_learn(sc_lane *lane, const double *outcome, const int8_t *states, const float *weights,
-                  int8_t *optimal_states, float *optimal_weights) {
+void sc_lane_study(sc_lane *lane, const double *outcomes, int count) {
     catch_up(lane);
-    realize(lane, outcome);
-    if (solve_restored(lane, states, weights) != SC_OPTIMAL) return 0;
-    sc_simplex_save(&lane->simplex, optimal_states, optimal_weights);
-    return sc_pool_add(&lane->pool, &lane->simplex, outcome, ++lane->now) >= 0;
+    for (int at = 0, fits; at < count && !sc_pool_is_full(&lane->pool) && !lane->stage->stop; at++) {
+        const double *outcome = outcomes + (size_t)at * lane->stage->dimension;
+        const int k = lane->pool.count ? sc_pool_choose(&lane->pool, outcome, &fits) : -1;
+        realize(lane, outcome);
+        if ((k < 0 ? solve_restored(lane, NULL, NULL) : solve_pooled(lane, k)) != SC_OPTIMAL) continue;
+        if (k < 0 || lane->simplex.pivots || lane->simplex.flipped)
+            sc_pool_add(&lane->pool, &lane->simplex, outcome, ++lane->now);
+    }
+}
+
+void sc_lane_borrow(sc_lane *lane, const sc_lane *lender) {
+    catch_up(lane);
+    sc_pool_borrow(&lane->pool, &lender->pool);
+    if (lender->version != lane->version) sc_pool_rescore(&lane->pool);
 }

@@ -34,9 +34,10 @@ void sc_lane_free(sc_lane *);
 /* Solves a chunk. What it cannot certify, and all that is left once the stage's `stop` is set, is undecided. */
 void sc_lane_solve(sc_lane *, sc_chunk *, sc_counts *);
 
-/* Solves one outcome from the given basis (null for a cold start) and pools the result. Returns whether that worked,
- * and then leaves the optimal basis in `optimal_states` and `optimal_weights`. */
-int sc_lane_learn(sc_lane *, const double *outcome, const int8_t *states, const float *weights,
-                  int8_t *optimal_states, float *optimal_weights);
+/* Pools the optimal bases of some outcomes, while there is room. */
+void sc_lane_study(sc_lane *, const double *outcomes, int count);
+
+/* Gives a new lane the bases of another, which must outlive it and never be used again. */
+void sc_lane_borrow(sc_lane *, const sc_lane *lender);
 
 #endif

@@ -15,6 +15,7 @@ static void pool_layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, pool->bases, pool->capacity);
     SC_TAKE(arena, pool->score_table, (size_t)pool->stride * (g->dimension + 1));
     SC_TAKE(arena, pool->scores, pool->stride);
+    SC_TAKE(arena, pool->values, g->dimension + 1);
     SC_TAKE(arena, pool->violations, conditions);
     SC_TAKE(arena, pool->bounds, 2 * (size_t)g->width);
     SC_TAKE(arena, pool->solutions, can_tabulate(g) ? conditions * (g->dimension + 1) : 0);
@@ -25,21 +26,21 @@ static void basis_layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, b->state, b->width);
     SC_TAKE(arena, b->reduced, b->width);
     SC_TAKE(arena, b->weight, b->rows);
-    SC_TAKE(arena, b->value, b->dimension + 1);
 }
 
 static size_t basis_bytes(const sc_basis *b) {
-    return 9 * (size_t)b->width + 8 * ((size_t)b->rows + b->dimension + b->table_room) + sc_factor_bytes(&b->factor);
+    const size_t own = 9 * (size_t)b->width + 8 * (size_t)b->rows + sc_factor_bytes(&b->factor);
+    return (b->block ? own : 0) + 8 * (size_t)b->table_room;
 }
 
 static void release_basis(sc_basis *b) {
-    sc_factor_release(&b->factor);
+    if (b->block) sc_factor_release(&b->factor);
     free(b->block), free(b->table);
-    memset(b, 0, sizeof *b);
 }
 
 int sc_pool_init(sc_pool *pool, const sc_stage *g, int capacity, size_t budget) {
-    *pool = (sc_pool){.stage = g, .capacity = capacity, .stride = sc_padded(capacity), .budget = budget};
+    /* A stride that is a power of two would send every row of the score table to the same cache sets. */
+    *pool = (sc_pool){.stage = g, .capacity = capacity, .stride = sc_padded(capacity) | 8, .budget = budget};
     if (!(pool->block = sc_carve(pool_layout, pool))) return 0;
     for (int k = 0; k < pool->stride; k++) pool->score_table[k] = -INFINITY;
     return 1;
@@ -48,6 +49,17 @@ int sc_pool_init(sc_pool *pool, const sc_stage *g, int capacity, size_t budget) 
 void sc_pool_release(sc_pool *pool) {
     for (int k = 0; k < pool->count; k++) release_basis(&pool->bases[k]);
     free(pool->block);
+}
+
+void sc_pool_borrow(sc_pool *pool, const sc_pool *lender) {
+    pool->count = lender->count < pool->capacity ? lender->count : pool->capacity;
+    for (int k = 0; k < pool->count; k++) {
+        sc_basis *b = &pool->bases[k];
+        *b = lender->bases[k];
+        b->block = NULL, b->table = NULL, b->table_room = b->table_rows = b->hits = 0, b->used = 0;
+        for (size_t c = 0; c <= (size_t)b->dimension; c++)
+            pool->score_table[c * pool->stride + k] = lender->score_table[c * lender->stride + k];
+    }
 }
 
 int sc_pool_is_full(const sc_pool *pool) { return pool->count == pool->capacity || pool->bytes > pool->budget; }
@@ -98,13 +110,15 @@ int sc_pool_add(sc_pool *pool, sc_simplex *s, const double *outcome, long long n
     /* Factorize apart from the pool, so that a failure leaves it whole; then trade factors with the slot. */
     if (!sc_simplex_refactor(s, &s->own)) return -1;
     sc_basis *b = &pool->bases[k];
-    if (k == pool->count) {
-        b->rows = g->rows, b->width = g->width, b->dimension = g->dimension;
-        if (!(b->block = sc_carve(basis_layout, b))) return -1;
-        pool->count++;
-    } else {
-        pool->bytes -= basis_bytes(b);
+    const size_t before = basis_bytes(b);
+    if (!b->block) {
+        sc_basis fresh = {.rows = g->rows, .width = g->width, .dimension = g->dimension};
+        if (!(fresh.block = sc_carve(basis_layout, &fresh))) return -1;
+        fresh.table = b->table, fresh.table_room = b->table_room;
+        *b = fresh;
     }
+    pool->count += k == pool->count;
+    pool->bytes -= before;
     const sc_factor spare = b->factor;
     b->factor = s->own, s->own = spare, s->factor = &b->factor;
     memcpy(b->state, s->state, (size_t)g->width);
@@ -155,12 +169,12 @@ void sc_pool_tabulate(sc_pool *pool, int k, sc_simplex *s) {
     /* The solution is affine in the outcome. Checking its constant and each slope checks it for every outcome. */
     for (int c = 0; c < terms; c++) {
         const double *bounds = c ? pool->bounds : g->base;
-        double offset = g->base[sc_stage_offset_place(g)];
+        double offset = g->base[sc_stage_offset_place(g)], *value = pool->values + c;
         if (c) differentiate(g, c - 1, pool->bounds, &offset);
         sc_simplex_basic_solution(s, bounds, bounds + g->width);
         const double tolerance = 1e-13 * sc_vector.norm(s->x, g->width);
-        if (!sc_certify_equations(s->program, s->x, tolerance, &b->value[c], s->residual, s->candidates)) return;
-        b->value[c] += offset;
+        if (!sc_certify_equations(s->program, s->x, tolerance, value, s->residual, s->candidates)) return;
+        *value += offset;
         conditions = list_violations(g, b, bounds, s->x, pool->solutions + (size_t)c * stride);
     }
     /* Keep the conditions that the outcome can break. */
@@ -171,13 +185,14 @@ void sc_pool_tabulate(sc_pool *pool, int k, sc_simplex *s) {
             pool->solutions[(size_t)c * stride + kept] = pool->solutions[(size_t)c * stride + i];
         kept += live;
     }
-    const int rows = sc_padded(kept + !kept);
-    if (rows * terms > b->table_room) {
-        double *table = realloc(b->table, (size_t)rows * terms * sizeof *table);
+    const int rows = sc_padded(kept + !kept), room = (rows + 1) * terms;
+    if (room > b->table_room) {
+        double *table = realloc(b->table, (size_t)room * sizeof *table);
         if (!table) return;
-        pool->bytes += ((size_t)rows * terms - b->table_room) * sizeof *table;
-        b->table = table, b->table_room = rows * terms;
+        pool->bytes += (size_t)(room - b->table_room) * sizeof *table;
+        b->table = table, b->table_room = room;
     }
+    b->value = memcpy(b->table + rows * terms, pool->values, (size_t)terms * sizeof *b->value);
     memset(b->table, 0, (size_t)rows * terms * sizeof *b->table);
     for (int c = 0; c < terms; c++)
         memcpy(b->table + (size_t)c * rows, pool->solutions + (size_t)c * stride, (size_t)kept * sizeof *b->table);

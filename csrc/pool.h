@@ -14,9 +14,9 @@ typedef struct {
     sc_factor factor;
     int8_t *state;
     double *reduced, *weight;
-    double *value; /* the optimal value as a constant and a gradient, once there is a table */
-    void *block;
-    double *table;
+    void *block;   /* null if the above is borrowed from another pool */
+    double *table; /* the violations, and then `value` */
+    double *value; /* the optimal value, as a constant and a gradient */
     int table_room, table_rows; /* no rows: no table for this version of the stage */
     int hits;                   /* scenarios of this version that it solved without a pivot */
     int reported_at;            /* where this chunk's output has its duals, or -1 */
@@ -29,12 +29,14 @@ typedef struct {
     int count, capacity, stride;
     size_t bytes, budget;
     sc_basis *bases;
-    double *score_table, *scores, *violations, *bounds, *solutions;
+    double *score_table, *scores, *values, *violations, *bounds, *solutions;
     void *block;
 } sc_pool;
 
 int sc_pool_init(sc_pool *, const sc_stage *, int capacity, size_t budget);
 void sc_pool_release(sc_pool *);
+/* Starts an empty pool with the bases of another, which must outlive it and never change again. */
+void sc_pool_borrow(sc_pool *, const sc_pool *lender);
 int sc_pool_is_full(const sc_pool *);
 
 /* Brings scores up to the stage's version, and drops the tables. */

@@ -13,6 +13,9 @@ typedef struct {
     int rows, variables;
     int width;                 /* `variables` rounded up to a multiple of 8: the length of the vectors */
     sc_sparse columns, by_row; /* A, both ways */
+    /* Long rows are also kept in full, without their own variable: row i is row dense_row[i] of `dense`, unless -1. */
+    const int *dense_row;
+    const double *dense;
     const double *lower, *upper, *cost;
     const signed char *fixed;      /* whether a variable's bounds are equal in every scenario */
     double primal_unit, dual_unit; /* the sizes that tolerances are relative to */

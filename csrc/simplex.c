@@ -13,7 +13,7 @@ static void layout(void *owner, sc_arena *arena) {
     double **by_variable[] = {&s->x, &s->reduced, &s->move, &s->alpha, &s->slopes, &s->gaps};
     double **by_position[] = {&s->value, &s->lower, &s->upper, &s->weight, &s->residual};
     int **lists[] = {&s->touched, &s->candidates, &s->flips, &s->free_list};
-    for (int a = 0; a < 6; a++) SC_TAKE(arena, *by_variable[a], width);
+    for (int a = 0; a < 6; a++) SC_TAKE(arena, *by_variable[a], width + 8);
     for (int a = 0; a < 5; a++) SC_TAKE(arena, *by_position[a], padded);
     for (int a = 0; a < 4; a++) SC_TAKE(arena, *lists[a], width + 4);
     SC_TAKE(arena, s->state, width);
@@ -212,7 +212,7 @@ static void compute_row(sc_simplex *s, int r) {
 
     int work = 0, count = 0;
     for (int k = 0; k < rho->count; k++) work += a->start[row_at[rho->index[k]] + 1] - a->start[row_at[rho->index[k]]];
-    const int sparse = work * 6 < p->width;
+    const int sparse = work * 8 < p->width;
     for (int k = 0; k < rho->count; k++) {
         const int i = row_at[rho->index[k]], end = a->start[i + 1];
         const double multiple = rho->value[rho->index[k]];
@@ -224,8 +224,12 @@ static void compute_row(sc_simplex *s, int r) {
                 count += before == 0;
                 alpha[j] = after + 1e-100; /* never exactly zero again, so that it is listed once */
             }
-        else
+        else if (p->dense_row[i] < 0)
             for (int e = a->start[i]; e < end; e++) alpha[a->index[e]] += multiple * a->value[e];
+        else {
+            sc_vector.add_multiple(alpha, p->dense + (size_t)p->dense_row[i] * p->width, multiple, p->width);
+            alpha[a->index[end - 1]] = -multiple;
+        }
     }
     s->touched_count = sparse ? count : -1;
 }
@@ -288,15 +292,17 @@ static void exchange(sc_simplex *s, int r, int q, int to_upper, double dual_step
     spend_row(s, dual_step);
     s->reduced[q] = 0, s->reduced[leaving] = -dual_step;
 
-    /* With t = column[k] / pivot and tau = inverse(B) rho, row k's squared norm gains t * (t * |rho|^2 - 2 tau[k]). */
+    /* With t = column[k] / pivot and tau = inverse(B) rho, row k's squared norm gains t * (t * |rho|^2 - 2 tau[k]).
+     * A sparse column changes too few norms to be worth that solve, and they get Devex's estimate instead. */
+    const int exact = column->count * 6 >= p->rows;
     double norm = 0;
-    sc_work_clear(tau, p->rows);
-    for (int e = 0; e < rho->count; e++) {
-        const double entry = tau->value[rho->index[e]] = rho->value[rho->index[e]];
-        norm += entry * entry;
+    for (int e = 0; e < rho->count; e++) norm += rho->value[rho->index[e]] * rho->value[rho->index[e]];
+    if (exact) {
+        sc_work_clear(tau, p->rows);
+        for (int e = 0; e < rho->count; e++) tau->value[rho->index[e]] = rho->value[rho->index[e]];
+        memcpy(tau->pattern, rho->pattern, (size_t)sc_words(p->rows) * sizeof *tau->pattern);
+        sc_solve(s->factor, &s->updates, tau);
     }
-    memcpy(tau->pattern, rho->pattern, (size_t)sc_words(p->rows) * sizeof *tau->pattern);
-    sc_solve(s->factor, &s->updates, tau);
 
     put_at(s, leaving, to_upper);
     const double step = (s->value[r] - s->x[leaving]) * inverse;
@@ -304,7 +310,8 @@ static void exchange(sc_simplex *s, int r, int q, int to_upper, double dual_step
         const int k = column->index[e];
         const double t = column->value[k] * inverse;
         s->value[k] -= step * column->value[k];
-        s->weight[k] = sc_max(s->weight[k] + t * (t * norm - 2 * tau->value[k]), SMALLEST_WEIGHT);
+        s->weight[k] = exact ? sc_max(s->weight[k] + t * (t * norm - 2 * tau->value[k]), SMALLEST_WEIGHT)
+                             : sc_max(s->weight[k], t * t * norm);
         rate(s, k);
     }
     s->basic[r] = q;
@@ -354,16 +361,10 @@ static int ratio_test(sc_simplex *s, double sign, double *violation, int *flips)
     int count = list_candidates(s, sign);
     *flips = 0;
     while (count) {
-        double reach = INFINITY, relief = 0, most_appeal = 0;
-        int best = -1, group = 0;
-        for (int e = 0; e < count; e++)
-            reach = sc_min(sc_max(s->gaps[e] + s->dual_tolerance, s->dual_tolerance / 100) / s->slopes[e], reach);
-        reach *= 1 + 1e-15; /* so that rounding cannot leave out the nearest */
-        for (int e = 0; e < count; e++) {
-            s->flips[*flips + group] = e;
-            group += s->gaps[e] <= reach * s->slopes[e];
-        }
-        int *members = s->flips + *flips;
+        double relief = 0, most_appeal = 0;
+        int best = -1, *members = s->flips + *flips;
+        for (int e = count; e < count + 8; e++) s->gaps[e] = NAN, s->slopes[e] = 0; /* padding that is never listed */
+        const int group = sc_vector.list_nearest(s->gaps, s->slopes, s->dual_tolerance, sc_padded(count), members);
         for (int g = 0; g < group; g++) {
             const int e = members[g], j = s->candidates[e];
             relief += s->slopes[e] * (p->upper[j] - p->lower[j]);

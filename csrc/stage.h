@@ -12,6 +12,8 @@
 typedef struct {
     int rows, variables, width, dimension;
     const int *column_start, *column_index, *row_start, *row_index;
+    const int *dense_row; /* as in sc_program; only rows that are not random */
+    const double *dense;
     const signed char *fixed;
     const double *base;
     int targets;

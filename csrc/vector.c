@@ -26,6 +26,23 @@ SHARED void subtract_and_clear(double *restrict y, double *restrict x, double st
     }
 }
 
+static void add_multiple(double *restrict y, const double *restrict x, double step, int count) {
+    for (int j = 0; j < count; j++) y[j] += step * x[j];
+}
+
+#define ROUND_UP (1 + 1e-15) /* so that rounding cannot leave the nearest out of its own list */
+
+static int list_nearest(const double *gap, const double *slope, double tolerance, int count, int *list) {
+    double reach = INFINITY;
+    int found = 0;
+    for (int j = 0; j < count; j++) reach = sc_min(sc_max(gap[j] + tolerance, tolerance / 100) / slope[j], reach);
+    for (int j = 0; j < count; j++) {
+        list[found] = j;
+        found += gap[j] <= reach * ROUND_UP * slope[j];
+    }
+    return found;
+}
+
 static int list_above(const double *a, const double *b, double sign, double tolerance, int count, int *list) {
     int found = 0;
     for (int j = 0; j < count; j++) {
@@ -118,6 +135,30 @@ AVX2 static void subtract_and_clear_avx2(double *y, double *x, double step, int 
     subtract_and_clear(y, x, step, count);
 }
 
+AVX2 static void add_multiple_avx2(double *y, const double *x, double step, int count) {
+    const __m256d steps = _mm256_set1_pd(step);
+    for (int j = 0; j < count; j += 8) {
+        _mm256_storeu_pd(y + j, _mm256_loadu_pd(y + j) + steps * _mm256_loadu_pd(x + j));
+        _mm256_storeu_pd(y + j + 4, _mm256_loadu_pd(y + j + 4) + steps * _mm256_loadu_pd(x + j + 4));
+    }
+}
+
+AVX2 static int list_nearest_avx2(const double *gap, const double *slope, double tolerance, int count, int *list) {
+    const __m256d slack = _mm256_set1_pd(tolerance), least = _mm256_set1_pd(tolerance / 100);
+    __m256d reach = _mm256_set1_pd(INFINITY);
+    int found = 0;
+    for (int j = 0; j < count; j += 4) {
+        const __m256d room = _mm256_max_pd(_mm256_loadu_pd(gap + j) + slack, least);
+        reach = _mm256_min_pd(room / _mm256_loadu_pd(slope + j), reach);
+    }
+    reach = _mm256_set1_pd(-widest(-reach) * ROUND_UP);
+    for (int j = 0; j < count; j += 4) {
+        const __m256d limit = reach * _mm256_loadu_pd(slope + j);
+        found = append(list, found, j, _mm256_cmp_pd(_mm256_loadu_pd(gap + j), limit, _CMP_LE_OQ));
+    }
+    return found;
+}
+
 AVX2 static int list_above_avx2(const double *a, const double *b, double sign, double tolerance, int count, int *list) {
     const __m256d signs = _mm256_set1_pd(sign), limit = _mm256_set1_pd(tolerance);
     int found = 0;
@@ -146,7 +187,22 @@ AVX2 static uint64_t at_least_avx2(const double *a, double limit, int count) {
 AVX2 static double affine_avx2(const double *table, int stride, const double *point, int dimension, int count,
                                double *out) {
     __m256d best = _mm256_set1_pd(-INFINITY);
-    for (int k = 0; k < count; k += 8) {
+    int k = 0;
+    for (; k + 32 <= count; k += 32) { /* eight sums at a time hide the additions' latency */
+        const double *row = table + k;
+        __m256d sums[8];
+        for (int i = 0; i < 8; i++) sums[i] = _mm256_loadu_pd(row + 4 * i);
+        for (int c = 0; c < dimension; c++) {
+            const __m256d value = _mm256_set1_pd(point[c]);
+            row += stride;
+            for (int i = 0; i < 8; i++) sums[i] += value * _mm256_loadu_pd(row + 4 * i);
+        }
+        for (int i = 0; i < 8; i++) {
+            _mm256_storeu_pd(out + k + 4 * i, sums[i]);
+            best = _mm256_max_pd(sums[i], best);
+        }
+    }
+    for (; k < count; k += 8) {
         const double *row = table + k;
         __m256d first = _mm256_loadu_pd(row), second = _mm256_loadu_pd(row + 4);
         for (int c = 0; c < dimension; c++) {
@@ -210,10 +266,11 @@ AVX2 static int complementary_avx2(const double *x, const double *reduced, const
 
 sc_vector_loops sc_vector;
 
-#define LOOPS(name, suffix)                                                                                \
-    (sc_vector_loops) {                                                                                    \
-        name, largest##suffix, list_above##suffix, list_nonzero##suffix, at_least##suffix,                 \
-            subtract_and_clear##suffix, affine##suffix, place##suffix, norm##suffix, complementary##suffix \
+#define LOOPS(name, path)                                                                                   \
+    (sc_vector_loops) {                                                                                     \
+        name, largest##path, list_above##path, list_nonzero##path, at_least##path, list_nearest##path,      \
+            add_multiple##path, subtract_and_clear##path, affine##path, place##path, norm##path,            \
+            complementary##path                                                                             \
     }
 
 void sc_vector_select(int portable) {

@@ -18,6 +18,10 @@ typedef struct {
     int (*list_nonzero)(const double *a, int count, int *list);
     /* Bit j is set where a[j] >= limit, for at most 64 numbers. */
     uint64_t (*at_least)(const double *a, double limit, int count);
+    /* Harris's first pass: lists each j whose gap / slope is at most the least (gap + tolerance) / slope. */
+    int (*list_nearest)(const double *gap, const double *slope, double tolerance, int count, int *list);
+    /* y += step * x. */
+    void (*add_multiple)(double *y, const double *x, double step, int count);
     /* y -= step * x, then x = 0. */
     void (*subtract_and_clear)(double *y, double *x, double step, int count);
     /* out[k] = table[0][k] + sum over c of point[c] * table[c + 1][k]. Returns the largest out[k]. */

@@ -30,6 +30,16 @@ class _Pattern:
         np.add.at(sizes, self.random_places, np.abs(random.at(extent)))
         own = self.columns < n
         self.row_scale, self.column_scale = equilibrate(self.rows[own], self.columns[own], sizes[own], (m, n))
+        self._own = own
+
+    def long_rows(self, values: Floats, width: int) -> tuple[Ints, Floats]:
+        """The rows that a vector loop handles quicker in full: each row's place among them or -1, and their values."""
+        long = np.bincount(self.rows) * 6 > width + 48
+        long[self.rows[self.random_places]] = False
+        places, dense = np.where(long, long.cumsum() - 1, -1), np.zeros((long.sum(), width))
+        kept = long[self.rows] & self._own
+        dense[places[self.rows[kept]], self.columns[kept]] = values[kept]
+        return places, dense
 
 
 class CompiledForm:
@@ -78,12 +88,15 @@ class CompiledForm:
         )
         costs = sizes[2 * width : 3 * width]
         may_vanish = bool((np.abs(stage.terms.of_kind(*BOUNDS).at(extent)) >= INFINITE).any())
+        dense_row, dense = pattern.long_rows(entries * entry_scale, width)
         self.kernel = CompiledStage(
             width=width,
             column_start=np.searchsorted(pattern.columns[pattern.by_column], np.arange(n + m + 1)),
             column_index=pattern.rows[pattern.by_column],
             row_start=np.searchsorted(pattern.rows, np.arange(m + 1)),
             row_index=pattern.columns,
+            dense_row=dense_row,
+            dense=dense,
             fixed=_always_fixed(stage),
             base=base,
             target=target,

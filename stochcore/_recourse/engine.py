@@ -25,7 +25,7 @@ Memory = tuple[NDArray[Any], ...]
 """The last bases of some outcomes, so that each can start from its own when it comes back."""
 
 _MOST_LANES = 64
-_POOL_BASES = 64
+_POOL_BASES = 256
 _POOL_BYTES = 2**21
 
 
@@ -53,8 +53,7 @@ class Engine:
         self.form = None
         if stage.lp.rows <= LARGEST and not stage.lp.integer.any():
             self.form = CompiledForm(stage, self.center, process.extent(), self.linking_rows)
-        self.seed: tuple[Ints, NDArray[Any]] | None = None
-        self._seeded = False
+        self._lender: CompiledLane | None = None
         self._lanes: dict[int, Lane] = {}
         self._retired: Counter[str] = Counter()
         self._lock = threading.Lock()
@@ -68,7 +67,7 @@ class Engine:
         """More lanes allow more threads, but each has to find its own bases."""
         lp = self.stage.lp
         size = (lp.matrix.nnz + lp.rows + lp.columns + 50) * (1 if self.form else 1000)
-        return min(2 * math.isqrt(outcomes * size // 80_000) or 1, outcomes, _MOST_LANES)
+        return min(2 * math.isqrt(outcomes * size // 250_000) or 1, outcomes, _MOST_LANES)
 
     @property
     def counters(self) -> dict[str, int]:
@@ -84,16 +83,20 @@ class Engine:
         lanes: int,
         *,
         keep: bool = True,
+        pilot: Floats | None = None,
         deadline: float = math.inf,
         tick: Callable[[], None] | None = None,
     ) -> list[T]:
-        """Call `work` with each lane's number and the lane, at the decision `x`. Lanes that are not kept are freed."""
+        """Call `work` with each lane's number and the lane, at the decision `x`. Lanes that are not kept are freed.
+
+        New lanes all start with the same bases: those of the typical outcome, and of the latest `pilot` outcomes.
+        """
 
         def task(number: int) -> T:
             with self._lock:
-                if not self._seeded:
-                    self.seed, self._seeded = self._lane(-1, 1).find_seed(), True
-                    self._retire(-1)
+                if self.form and self._lender is None:
+                    self._lender = CompiledLane(self.form.kernel, _POOL_BASES, 4 * _POOL_BYTES)
+                    self._lender.study(self.center[None] if pilot is None else np.vstack([self.center, pilot]))
             result = work(number, self._lane(number, lanes if keep else 1))
             if not keep:
                 with self._lock:
@@ -103,6 +106,8 @@ class Engine:
         if self.cancelled:  # work that was left behind may still hold the old lanes
             for number in list(self._lanes):
                 self._retire(number)
+        if pilot is not None:
+            self._lender = None
         self.x, self.cancelled = x, False
         if self.form:
             self.form.move_to(x)
@@ -120,7 +125,9 @@ class Engine:
 
     def _lane(self, number: int, sharing: int) -> Lane:
         if number not in self._lanes:
-            self._lanes[number] = Lane(self, min(_POOL_BYTES, 32 * _POOL_BYTES // sharing))
+            budget = min(_POOL_BYTES, 32 * _POOL_BYTES // sharing)
+            compiled = self.form and CompiledLane(self.form.kernel, _POOL_BASES, budget, self._lender)
+            self._lanes[number] = Lane(self, compiled)
         return self._lanes[number]
 
     def _retire(self, number: int) -> None:
@@ -138,14 +145,12 @@ class Engine:
 class Lane:
     """Owns a pool of bases and a HiGHS model. Its answers depend only on what it has been asked, in order."""
 
-    def __init__(self, engine: Engine, pool_bytes: int) -> None:
+    def __init__(self, engine: Engine, compiled: CompiledLane | None) -> None:
         self._engine = weakref.proxy(engine)  # no cycle, so that the pool is freed with the engine
-        self._compiled = CompiledLane(engine.form.kernel, _POOL_BASES, pool_bytes) if engine.form else None
+        self._compiled = compiled
         self._fallback: Fallback | None = None
         self._by_highs = 0
         self._cancelled = False
-        if self._compiled and engine.seed:
-            self._compiled.learn(engine.center, *engine.seed)
 
     def counts(self) -> dict[str, int]:
         return {**(self._compiled.counts if self._compiled else {}), "highs": self._by_highs}
@@ -154,10 +159,6 @@ class Lane:
         self._cancelled = True
         if self._fallback:
             self._fallback.cancel()
-
-    def find_seed(self) -> tuple[Ints, NDArray[Any]] | None:
-        """An optimal basis of the typical outcome, for every lane to start from."""
-        return self._compiled.learn(self._engine.center) if self._compiled else None
 
     def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
         count, rows = len(outcomes), self._engine.linking_rows

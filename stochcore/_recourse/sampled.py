@@ -17,6 +17,7 @@ from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
 
 _LEAST_BATCHES = 32  # so that the batch means of dependent points give a usable interval
 _BATCH_NUMBERS = 2**17
+_PILOT = 256
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class Sample:
         def work(number: int, lane: Lane) -> Costs:
             return sum((self._batch(batch, lane) for batch in range(number, self._batches, lanes)), Costs())
 
-        return sum(self._engine.map(x, work, lanes, keep=False, deadline=deadline, tick=tick), Costs())
+        # A few extra draws, whose costs are not used, give every lane good bases to start from.
+        pilot = self._law.draw(min(self._count // 32, _PILOT), "iid", stream(self._seed, self._purpose, self._batches))
+        return sum(self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick), Costs())
 
     def _batch(self, batch: int, lane: Lane) -> Costs:
         count = self._count * (batch + 1) // self._batches - self._count * batch // self._batches

@@ -23,6 +23,8 @@ class CompiledStage:
         column_index: ArrayLike,
         row_start: ArrayLike,
         row_index: ArrayLike,
+        dense_row: ArrayLike,
+        dense: Floats,
         fixed: ArrayLike,
         base: ArrayLike,
         target: ArrayLike,
@@ -45,7 +47,9 @@ class CompiledStage:
 class CompiledLane:
     @property
     def counts(self) -> dict[str, int]: ...
-    def __init__(self, stage: CompiledStage, pool_capacity: int, pool_budget: int) -> None: ...
+    def __init__(
+        self, stage: CompiledStage, pool_capacity: int, pool_budget: int, lender: CompiledLane | None = None
+    ) -> None: ...
     def solve(
         self,
         outcomes: Floats,
@@ -55,6 +59,4 @@ class CompiledLane:
         duals: Floats | None = None,
         memory: tuple[NDArray[Any], ...] | None = None,
     ) -> int: ...
-    def learn(
-        self, outcome: Floats, states: Ints | None = None, weights: NDArray[Any] | None = None
-    ) -> tuple[Ints, NDArray[Any]] | None: ...
+    def study(self, outcomes: Floats) -> None: ...

@@ -24,6 +24,8 @@ cdef extern from "lane.h" nogil:
         const int* column_index
         const int* row_start
         const int* row_index
+        const int* dense_row
+        const double* dense
         const int* target
         const int* term_start
         const int* component
@@ -58,7 +60,8 @@ cdef extern from "lane.h" nogil:
     sc_lane* sc_lane_new(const sc_stage*, int, size_t)
     void sc_lane_free(sc_lane*)
     void sc_lane_solve(sc_lane*, sc_chunk*, sc_counts*)
-    int sc_lane_learn(sc_lane*, const double*, const int8_t*, const float*, int8_t*, float*)
+    void sc_lane_study(sc_lane*, const double*, int)
+    void sc_lane_borrow(sc_lane*, const sc_lane*)
 
 
 cdef extern from "Python.h":
@@ -98,8 +101,8 @@ cdef class CompiledStage:
         return address(self.arrays[len(self.arrays) - 1], dtype, (length,))
 
     def __init__(
-        self, *, int width, column_start, column_index, row_start, row_index, fixed, base, target, term_start,
-        component, weight, no_bound, center, precision, reported_row, reported_scale, bint shares_duals,
+        self, *, int width, column_start, column_index, row_start, row_index, dense_row, dense, fixed, base, target,
+        term_start, component, weight, no_bound, center, precision, reported_row, reported_scale, bint shares_duals,
         bint shares_factors, double primal_unit, double dual_unit,
     ):
         cdef sc_stage* g = &self.stage
@@ -115,6 +118,8 @@ cdef class CompiledStage:
         g.column_index = <int*>self.keep(column_index, np.intc, entries)
         g.row_start = <int*>self.keep(row_start, np.intc, g.rows + 1)
         g.row_index = <int*>self.keep(row_index, np.intc, entries)
+        g.dense_row = <int*>self.keep(dense_row, np.intc, g.rows)
+        g.dense = <double*>self.keep(dense.ravel(), np.float64, len(dense) * width)
         g.fixed = <signed char*>self.keep(fixed, np.int8, g.variables)
         g.target = <int*>self.keep(target, np.intc, g.targets)
         g.term_start = <int*>self.keep(term_start, np.intc, g.targets + 1)
@@ -145,14 +150,21 @@ cdef class CompiledStage:
 cdef class CompiledLane:
     cdef:
         CompiledStage owner
+        CompiledLane lender
+        bint lent
         sc_lane* lane
         readonly sc_counts counts
 
-    def __cinit__(self, CompiledStage stage not None, int pool_capacity, size_t pool_budget):
+    def __cinit__(self, CompiledStage stage not None, int pool_capacity, size_t pool_budget, CompiledLane lender=None):
         self.owner = stage
         self.lane = sc_lane_new(&stage.stage, max(pool_capacity, 1), pool_budget)
         if self.lane == NULL:
             raise MemoryError()
+        if lender is not None:
+            if lender.owner is not stage:
+                raise ValueError("the lender belongs to another stage")
+            self.lender, lender.lent = lender, True
+            sc_lane_borrow(self.lane, lender.lane)
 
     def __dealloc__(self):
         sc_lane_free(self.lane)
@@ -173,25 +185,19 @@ cdef class CompiledLane:
             chunk.remembered = <int8_t*>address(remembered, np.int8, (count,))
             chunk.states = <int8_t*>address(states, np.int8, (count, g.variables))
             chunk.weights = <float*>address(weights, np.float32, (count, g.rows))
+        self.check_not_lent()
         with nogil:
             sc_lane_solve(self.lane, &chunk, &self.counts)
         return chunk.dual_rows
 
-    def learn(self, outcome, states=None, weights=None):
-        """Solve one outcome from a basis, or cold, and pool the result. Returns its states and weights, or None."""
-        cdef sc_stage* g = &self.owner.stage
-        basis = np.empty(g.variables, dtype=np.int8), np.empty(g.rows, dtype=np.float32)
-        cdef:
-            double* point = <double*>address(outcome, np.float64, (g.dimension,))
-            int8_t* states_in = NULL
-            float* weights_in = NULL
-            int8_t* states_out = <int8_t*>address(basis[0], np.int8, (g.variables,))
-            float* weights_out = <float*>address(basis[1], np.float32, (g.rows,))
-            int solved
-        if states is not None:
-            states_in = <int8_t*>address(states, np.int8, (g.variables,))
-        if weights is not None:
-            weights_in = <float*>address(weights, np.float32, (g.rows,))
+    def study(self, outcomes):
+        """Pool the optimal bases of some outcomes, for other lanes to borrow."""
+        cdef int count = len(outcomes)
+        cdef double* numbers = <double*>address(outcomes, np.float64, (count, self.owner.stage.dimension))
+        self.check_not_lent()
         with nogil:
-            solved = sc_lane_learn(self.lane, point, states_in, weights_in, states_out, weights_out)
-        return basis if solved else None
+            sc_lane_study(self.lane, numbers, count)
+
+    cdef check_not_lent(self):
+        if self.lent:
+            raise ValueError("a lane that has lent its bases cannot solve any more")

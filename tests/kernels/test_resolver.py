@@ -48,12 +48,16 @@ def test_matches_vertex_enumeration(problem_of, seed, degenerate, costs):
     assert oracle.counters["highs"] == 0
 
 
-def test_a_wrong_basis_or_array_is_turned_away():
-    engine = sc.Recourse(sc.examples.farmer())._sweep.engine
-    engine.form.move_to(np.array([170.0, 80, 250]))
-    lane = CompiledLane(engine.form.kernel, 4, 10**6)
-    states, _ = lane.learn(engine.center)
-    assert lane.learn(engine.center, np.zeros_like(states)) is None  # too many basic variables
-    assert lane.learn(engine.center, np.array([0, 1, 0, 1, 0, 1, 1, 1, 1], np.int8)) is None  # singular
+def test_a_wrong_basis_or_array_is_turned_away(problem_of):
+    case = random_case(0, rows=(0, 30), columns=(2, 40), branches=20, noise=9.0)
+    oracle = sc.Recourse(problem_of(case), lanes=1)
+    expected = oracle.costs(case.point)
+    ((remembered, states, _),) = oracle._sweep._memories.values()
+    assert remembered.sum() > 10
+    states[:] = 0  # every variable basic
+    np.testing.assert_allclose(oracle.costs(case.point), expected)
+    assert oracle.counters["highs"] > 0
+
+    lane = CompiledLane(oracle._sweep.engine.form.kernel, 4, 10**6)
     with pytest.raises(ValueError, match="expected contiguous float64"):
-        lane.solve(np.zeros((2, 5)), np.zeros(2, np.int8), np.zeros(2))
+        lane.solve(np.zeros((2, 500)), np.zeros(2, np.int8), np.zeros(2))

@@ -142,7 +142,7 @@ class Search:
                 return
             run.bound(proposal.bound)
             if not run.converged:
-                self._trial(proposal.x, proposal)
+                self._trial(proposal.x, None)  # a rough solution overstates the model, so every cut is added
             run.end_iteration()
             if not self._learned and rough <= run.tol / 2:
                 return
