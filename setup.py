@@ -16,7 +16,7 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O3", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden"]
 )
-C_SOURCES = {"_resolver": ["factor", "solve", "simplex", "certify", "pool", "lane", "vector"]}
+C_SOURCES = {"_resolver": ["factor", "solve", "simplex", "certify", "pool", "lane", "vector"], "_argmax": ["argmax"]}
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
 
 extensions = [

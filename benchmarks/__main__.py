@@ -3,16 +3,24 @@
 import argparse
 import sys
 
+from benchmarks import coverage, exact, sampled
 from benchmarks.common import DATA
-from benchmarks.runs import RUNS
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks")
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all")
-names = parser.parse_args().names or list(RUNS)
-if unknown := set(names) - set(RUNS):
-    parser.error(f"unknown benchmark {unknown.pop()!r}")
-if not (DATA / "lsw").is_dir():
-    sys.exit(f"the public test problems are not in {DATA}; set STOCHCORE_DATA")
-for name in names:
-    print(f"\n## {name}\n\n{RUNS[name].__doc__}\n")
-    RUNS[name]()
+RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all")
+    names = parser.parse_args().names or list(RUNS)
+    if unknown := set(names) - set(RUNS):
+        parser.error(f"unknown benchmark {unknown.pop()!r}")
+    if not (DATA / "lsw").is_dir():
+        sys.exit(f"the public test problems are not in {DATA}; set STOCHCORE_DATA")
+    for name in names:
+        print(f"\n## {name}\n\n{RUNS[name].__doc__}\n")
+        RUNS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-/* Bit sets and allocation, shared by the re-solver's files. */
+/* Compiler differences, bit sets and allocation. */
 #ifndef SC_SUPPORT_H
 #define SC_SUPPORT_H
 
@@ -15,6 +15,13 @@ static inline int sc_highest_bit(uint64_t w) { unsigned long b; _BitScanReverse6
 #else
 static inline int sc_lowest_bit(uint64_t w) { return __builtin_ctzll(w); }
 static inline int sc_highest_bit(uint64_t w) { return 63 - __builtin_clzll(w); }
+#endif
+
+/* Functions marked SC_AVX2 are compiled for AVX2, and may be called only after asking the processor. */
+#if defined(__x86_64__) && defined(__GNUC__)
+#define SC_HAVE_AVX2 1
+#include <immintrin.h>
+#define SC_AVX2 __attribute__((target("avx2,popcnt")))
 #endif
 
 static inline int sc_words(int bits) { return (bits + 63) >> 6; }

@@ -2,10 +2,7 @@
 
 #include "support.h"
 
-#if defined(__x86_64__) && defined(__GNUC__)
-#define HAVE_AVX2 1
-#include <immintrin.h>
-#define AVX2 __attribute__((target("avx2,popcnt")))
+#ifdef SC_HAVE_AVX2
 #define SHARED static inline __attribute__((always_inline))
 #else
 #define SHARED static inline
@@ -109,7 +106,7 @@ static int complementary(const double *x, const double *reduced, const double *l
     return good;
 }
 
-#ifdef HAVE_AVX2
+#ifdef SC_HAVE_AVX2
 
 /* The places of the set bits in each 4-bit mask. */
 static const int32_t PLACES[16][4] = {
@@ -117,25 +114,25 @@ static const int32_t PLACES[16][4] = {
     {3}, {0, 3}, {1, 3}, {0, 1, 3}, {2, 3}, {0, 2, 3}, {1, 2, 3}, {0, 1, 2, 3},
 };
 
-AVX2 static inline int append(int *list, int found, int first, __m256d chosen) {
+SC_AVX2 static inline int append(int *list, int found, int first, __m256d chosen) {
     const int mask = _mm256_movemask_pd(chosen);
     const __m128i places = _mm_loadu_si128((const __m128i *)PLACES[mask]);
     _mm_storeu_si128((__m128i *)(list + found), _mm_add_epi32(places, _mm_set1_epi32(first)));
     return found + __builtin_popcount((unsigned)mask);
 }
 
-AVX2 static inline double widest(__m256d v) {
+SC_AVX2 static inline double widest(__m256d v) {
     const __m128d half = _mm_max_pd(_mm256_castpd256_pd128(v), _mm256_extractf128_pd(v, 1));
     return _mm_cvtsd_f64(_mm_max_sd(half, _mm_unpackhi_pd(half, half)));
 }
 
-AVX2 static int32_t largest_avx2(const int32_t *key, int count) { return largest(key, count); }
+SC_AVX2 static int32_t largest_avx2(const int32_t *key, int count) { return largest(key, count); }
 
-AVX2 static void subtract_and_clear_avx2(double *y, double *x, double step, int count) {
+SC_AVX2 static void subtract_and_clear_avx2(double *y, double *x, double step, int count) {
     subtract_and_clear(y, x, step, count);
 }
 
-AVX2 static void add_multiple_avx2(double *y, const double *x, double step, int count) {
+SC_AVX2 static void add_multiple_avx2(double *y, const double *x, double step, int count) {
     const __m256d steps = _mm256_set1_pd(step);
     for (int j = 0; j < count; j += 8) {
         _mm256_storeu_pd(y + j, _mm256_loadu_pd(y + j) + steps * _mm256_loadu_pd(x + j));
@@ -143,7 +140,7 @@ AVX2 static void add_multiple_avx2(double *y, const double *x, double step, int 
     }
 }
 
-AVX2 static int list_nearest_avx2(const double *gap, const double *slope, double tolerance, int count, int *list) {
+SC_AVX2 static int list_nearest_avx2(const double *gap, const double *slope, double tolerance, int count, int *list) {
     const __m256d slack = _mm256_set1_pd(tolerance), least = _mm256_set1_pd(tolerance / 100);
     __m256d reach = _mm256_set1_pd(INFINITY);
     int found = 0;
@@ -159,7 +156,8 @@ AVX2 static int list_nearest_avx2(const double *gap, const double *slope, double
     return found;
 }
 
-AVX2 static int list_above_avx2(const double *a, const double *b, double sign, double tolerance, int count, int *list) {
+SC_AVX2 static int list_above_avx2(const double *a, const double *b, double sign, double tolerance, int count,
+                                   int *list) {
     const __m256d signs = _mm256_set1_pd(sign), limit = _mm256_set1_pd(tolerance);
     int found = 0;
     for (int j = 0; j < count; j += 4) {
@@ -169,14 +167,14 @@ AVX2 static int list_above_avx2(const double *a, const double *b, double sign, d
     return found;
 }
 
-AVX2 static int list_nonzero_avx2(const double *a, int count, int *list) {
+SC_AVX2 static int list_nonzero_avx2(const double *a, int count, int *list) {
     int found = 0;
     for (int j = 0; j < count; j += 4)
         found = append(list, found, j, _mm256_cmp_pd(_mm256_loadu_pd(a + j), _mm256_setzero_pd(), _CMP_NEQ_UQ));
     return found;
 }
 
-AVX2 static uint64_t at_least_avx2(const double *a, double limit, int count) {
+SC_AVX2 static uint64_t at_least_avx2(const double *a, double limit, int count) {
     const __m256d limits = _mm256_set1_pd(limit);
     uint64_t bits = 0;
     for (int j = 0; j < count; j += 4)
@@ -184,8 +182,8 @@ AVX2 static uint64_t at_least_avx2(const double *a, double limit, int count) {
     return bits;
 }
 
-AVX2 static double affine_avx2(const double *table, int stride, const double *point, int dimension, int count,
-                               double *out) {
+SC_AVX2 static double affine_avx2(const double *table, int stride, const double *point, int dimension, int count,
+                                  double *out) {
     __m256d best = _mm256_set1_pd(-INFINITY);
     int k = 0;
     for (; k + 32 <= count; k += 32) { /* eight sums at a time hide the additions' latency */
@@ -218,7 +216,7 @@ AVX2 static double affine_avx2(const double *table, int stride, const double *po
     return widest(best);
 }
 
-AVX2 static void place_avx2(const int8_t *state, const double *lower, const double *upper, int count, double *x,
+SC_AVX2 static void place_avx2(const int8_t *state, const double *lower, const double *upper, int count, double *x,
                             double *move) {
     const __m256d up = _mm256_set1_pd(1), down = _mm256_set1_pd(-1);
     for (int j = 0; j < count; j += 4) {
@@ -234,7 +232,7 @@ AVX2 static void place_avx2(const int8_t *state, const double *lower, const doub
     }
 }
 
-AVX2 static double norm_avx2(const double *x, int count) {
+SC_AVX2 static double norm_avx2(const double *x, int count) {
     const __m256d sign = _mm256_set1_pd(-0.0);
     __m256d best = _mm256_setzero_pd(), unordered = best;
     for (int j = 0; j < count; j += 8) {
@@ -245,7 +243,7 @@ AVX2 static double norm_avx2(const double *x, int count) {
     return _mm256_movemask_pd(unordered) ? NAN : widest(best);
 }
 
-AVX2 static int complementary_avx2(const double *x, const double *reduced, const double *lower, const double *upper,
+SC_AVX2 static int complementary_avx2(const double *x, const double *reduced, const double *lower, const double *upper,
                                    double primal_tolerance, double dual_tolerance, int count) {
     const __m256d zero = _mm256_setzero_pd(), primal = _mm256_set1_pd(-primal_tolerance);
     const __m256d dual = _mm256_set1_pd(dual_tolerance);
@@ -275,7 +273,7 @@ sc_vector_loops sc_vector;
 
 void sc_vector_select(int portable) {
     sc_vector = LOOPS("portable", );
-#ifdef HAVE_AVX2
+#ifdef SC_HAVE_AVX2
     if (!portable && __builtin_cpu_supports("avx2")) sc_vector = LOOPS("avx2", _avx2);
 #else
     (void)portable;

@@ -13,11 +13,11 @@ from stochcore.assess import evaluate
 from stochcore.methods._solve import solve
 
 if TYPE_CHECKING:
-    from stochcore import assess, examples, kernels, methods
+    from stochcore import assess, bounds, examples, kernels, methods
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("assess", "examples", "kernels", "methods")
+_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods")
 
 __all__ = [
     "Estimate",
@@ -32,6 +32,7 @@ __all__ = [
     "StochcoreError",
     "StochcoreWarning",
     "assess",
+    "bounds",
     "evaluate",
     "examples",
     "kernels",

@@ -14,31 +14,70 @@ class Moments:
 
     count: int = 0
     mean: float = 0.0
-    squares: float = 0.0  # the sum of squared deviations from the mean
+    squares: float = 0.0  # the sums of the deviations' squares and cubes
+    cubes: float = 0.0
 
     @classmethod
     def of(cls, values: Floats) -> Moments:
         if not len(values):
             return cls()
-        mean = float(values.mean())
-        return cls(len(values), mean, float(((values - mean) ** 2).sum()))
+        deviations = values - values.mean()
+        squares = deviations * deviations
+        return cls(len(values), float(values.mean()), float(squares.sum()), float((squares * deviations).sum()))
 
     def __add__(self, other: Moments) -> Moments:
-        count, step = self.count + other.count, other.mean - self.mean
         if not self.count or not other.count:
             return self if self.count else other
-        squares = self.squares + other.squares + step * step * self.count * other.count / count
-        return Moments(count, self.mean + step * other.count / count, squares)
+        count = self.count + other.count
+        mean = self.mean + (other.mean - self.mean) * other.count / count
+        squares = cubes = 0.0
+        for part in (self, other):
+            shift = part.mean - mean
+            squares += part.squares + part.count * shift**2
+            cubes += part.cubes + 3 * shift * part.squares + part.count * shift**3
+        return Moments(count, mean, squares, cubes)
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.squares / (self.count - 1)) if self.count > 1 else math.inf
 
     @property
     def standard_error(self) -> float:
-        return math.sqrt(self.squares / (self.count - 1) / self.count) if self.count > 1 else math.inf
+        return self.deviation / math.sqrt(max(self.count, 1))
 
-    def margin(self, risk: float) -> float:
-        """How far the true mean may lie to one side of `mean`, with chance `risk` of more, by Student's t."""
+    @property
+    def skewness(self) -> float:
+        return self.cubes / self.count / self.deviation**3 if 1e-100 < self.deviation < math.inf else 0.0
+
+    def margin(self, risk: float, side: int) -> float:
+        """How far above `mean` (side 1) or below it (side -1) the true mean may lie, with chance `risk` of more.
+
+        This is Student's margin. On the side of a long tail, where that is too short, it has Johnson's (1978) term
+        for skewness added.
+        """
         from scipy.special import stdtrit
 
-        return -float(stdtrit(self.count - 1, risk)) * self.standard_error if self.count > 1 else math.inf
+        if self.count <= 1:
+            return math.inf
+        quantile = -float(stdtrit(self.count - 1, risk))
+        correction = max(side * self.skewness, 0) * (2 * quantile**2 + 1) / (6 * math.sqrt(self.count))
+        return (quantile + correction) * self.standard_error
+
+
+class RiskBudget:
+    """Shares out the chance of a wrong bound among repeated looks, so that all of them hold together."""
+
+    def __init__(self, confidence: float) -> None:
+        self._left = 1 - confidence
+
+    def offer(self, decisive: bool) -> float:
+        """What the next look would get. One that is expected to end the run gets most of what is left."""
+        return self._left * (0.6 if decisive else 0.1)
+
+    def spend(self, decisive: bool) -> float:
+        risk = self.offer(decisive)
+        self._left -= risk
+        return risk
 
 
 def chance_limit(events: int, trials: int, confidence: float) -> float:

@@ -59,7 +59,7 @@ def run_tasks(
     count: int,
     *,
     threads: int,
-    cancel: Callable[[], None],
+    cancel: Callable[[], None] = lambda: None,
     deadline: float = math.inf,
     tick: Callable[[], None] | None = None,
 ) -> list[T]:

@@ -5,6 +5,8 @@ from hypothesis import HealthCheck, settings
 
 import stochcore as sc
 
+from support import shop
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
@@ -30,3 +32,9 @@ def folder_of(tmp_path):
 def problem_of(folder_of):
     """Reads a generated case the way a user's problem would be read."""
     return lambda case: sc.read(folder_of(*case.smps()))
+
+
+@pytest.fixture
+def uniform(folder_of):
+    """A newsvendor with a continuous demand, whose exact cost is `shop.uniform_cost`."""
+    return sc.read(folder_of(shop.CORE, shop.TIME, shop.UNIFORM))

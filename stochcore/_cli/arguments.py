@@ -6,6 +6,7 @@ from typing import Any
 import stochcore
 from stochcore._formats import PROBABILITIES
 from stochcore._problem.sampling import SAMPLERS
+from stochcore.assess._gap import PROCEDURES
 from stochcore.methods._choice import METHODS
 
 _EPILOG = (
@@ -34,16 +35,30 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", "find a decision, with bounds on the optimum")
     solve("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
     solve("--option", action="append", default=[], metavar="KEY=VALUE", help="one of the method's own options")
-    solve("--tol", type=float, metavar="T", help="the relative gap at which to stop: 1e-6, or 1e-4 with integers")
+    solve(
+        "--tol",
+        type=float,
+        metavar="T",
+        help="the relative gap at which to stop: 1e-6; 1e-4 with integers; 1e-2 sampled",
+    )
     solve("--atol", type=float, metavar="A", help="a width of the bounds that is also enough")
     solve("--time-limit", type=float, metavar="S", help="in seconds")
     solve("--iterations", type=int, metavar="K", help="the most to make")
     solve("--samples", type=int, metavar="N", help="solve a sample of N scenarios; the bounds are then for the sample")
     solve("--output", metavar="FILE", help="also save the result, as JSON")
 
-    evaluate = command("evaluate", "find the value of a given first-stage decision")
-    evaluate("--decision", required=True, metavar="FILE", help="a saved result, numbers in order, or names and values")
+    evaluate = command("evaluate", "judge a given first-stage decision, or what information is worth")
+    evaluate("--decision", metavar="FILE", help="a saved result, numbers in order, or names and values")
     evaluate("--samples", type=int, metavar="N", help="scenarios to draw; by default all of up to a million, or 10000")
+
+    evaluate("--gap", choices=(*PROCEDURES, "sequential"), help="also limit the decision's optimality gap, this way")
+    evaluate("--gap-samples", type=int, metavar="N", help="scenarios in each of the gap test's samples")
+    evaluate("--replications", type=int, metavar="R", help="how many samples the gap test solves")
+    evaluate("--atol", type=float, metavar="A", help="the gap that the sequential procedure tries to prove")
+    evaluate("--expected-value", action="store_true", help="solve the problem for the mean outcome")
+    evaluate("--wait-and-see", action="store_true", help="find the mean optimum with the outcome known in advance")
+    evaluate("--evpi", action="store_true", help="find the expected value of perfect information")
+    evaluate("--vss", action="store_true", help="find the value of the stochastic solution")
 
     for add in (solve, evaluate):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")

@@ -14,6 +14,7 @@ from stochcore import _checks
 from stochcore._cli import report
 from stochcore._formats.decision import read_decision
 from stochcore._formats.results import check_writable, result_data, save_result, to_json
+from stochcore._types import Floats
 from stochcore.methods._choice import METHODS, obstacles
 from stochcore.methods._method import Method
 
@@ -79,12 +80,43 @@ def solve(arguments: Namespace) -> Exit:
 
 
 def evaluate(arguments: Namespace) -> Exit:
+    wanted = [name for name in ("expected_value", "wait_and_see", "evpi", "vss") if getattr(arguments, name)]
+    if arguments.decision is None and (arguments.gap or not wanted):
+        raise sc.InputError("give --decision FILE, or ask for --expected-value, --wait-and-see, --evpi or --vss")
+    if not arguments.gap and {arguments.gap_samples, arguments.replications} != {None}:
+        raise sc.InputError("--gap-samples and --replications need --gap")
+    if (arguments.gap == "sequential") != (arguments.atol is not None):
+        raise sc.InputError("--gap sequential and --atol go together")
     problem = _problem(arguments)
-    x = read_decision(Path(arguments.decision), problem)
-    shared = ("samples", "sampler", "confidence", "seed", "threads", "progress")
-    estimate = sc.evaluate(problem, x, **{name: getattr(arguments, name) for name in shared})
-    print(to_json(asdict(estimate)) if arguments.json else report.estimate(estimate))
-    return Exit.DONE if math.isfinite(estimate.mean) else Exit.NO_SOLUTION
+    shared = {name: getattr(arguments, name) for name in ("sampler", "confidence", "seed", "threads")}
+    estimate, extras = None, dict[str, Any]()
+    if arguments.decision is not None:
+        x = read_decision(Path(arguments.decision), problem)
+        if arguments.gap:
+            extras["gap"] = _gap(problem, x, arguments, shared)
+        estimate = sc.evaluate(problem, x, samples=arguments.samples, progress=arguments.progress, **shared)
+    if arguments.evpi and arguments.vss:  # they can share one solution
+        confidence = (1 + _checks.probability("confidence", arguments.confidence)) / 2
+        result = sc.solve(problem, confidence=confidence, seed=arguments.seed, threads=arguments.threads)
+    else:
+        result = None
+    for name in wanted:
+        options = {"samples": arguments.samples, **shared, **({} if name == "wait_and_see" else {"result": result})}
+        extras[name] = getattr(sc.assess, name)(problem, **({} if name == "expected_value" else options))
+    if arguments.json:
+        parts = {name: result_data(x) if isinstance(x, sc.Result) else asdict(x) for name, x in extras.items()}
+        print(to_json({**(asdict(estimate) if estimate else {}), **parts}))
+    else:
+        print(report.assessment(estimate, extras))
+    return Exit.DONE if estimate is None or math.isfinite(estimate.mean) else Exit.NO_SOLUTION
+
+
+def _gap(problem: sc.Problem, x: Floats, arguments: Namespace, shared: dict[str, Any]) -> sc.assess.Gap:
+    given = {"samples": arguments.gap_samples, "replications": arguments.replications}
+    options = {**shared, **{name: value for name, value in given.items() if value is not None}}
+    if arguments.gap == "sequential":
+        return sc.assess.sequential_gap(problem, x, atol=arguments.atol, **options)
+    return sc.assess.gap(problem, x, procedure=arguments.gap, **options)
 
 
 def info(arguments: Namespace) -> Exit:

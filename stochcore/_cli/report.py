@@ -33,6 +33,14 @@ def result(problem: Problem, found: Result) -> str:
         ("upper bound", f"{found.upper:.10g}"),
         ("gap", f"{found.gap:.2g}"),
     ]
+    if found.confidence < 1:
+        rows.append(
+            ("confidence", f"{100 * found.confidence:g}% that both the optimum and the decision's value are inside")
+        )
+    if found.infeasibility:
+        rows.append(
+            ("infeasibility", f"the chance of an outcome that it cannot meet is at most {found.infeasibility:.2g}")
+        )
     if found.scope != "problem":
         rows.append(("scope", f"these bounds are for the {found.scope}, not for the whole problem"))
     if found.first_stage is None:
@@ -46,7 +54,23 @@ def result(problem: Problem, found: Result) -> str:
     return "\n".join(lines)
 
 
-def estimate(found: Estimate) -> str:
+def assessment(found: Estimate | None, extras: dict[str, Any]) -> str:
+    rows = [] if found is None else _estimate(found)
+    for name, part in extras.items():
+        sure = f"at {100 * part.confidence:g}% confidence"
+        if name == "gap":
+            size = f"{part.procedure}: {_count(part.replications, 'sample')} of {part.samples:,}"
+            rows.append(("optimality gap", f"{part.estimate:.6g}, and at most {part.upper:.6g} {sure} ({size})"))
+        elif name == "expected_value":
+            rows.append(("expected-value problem", part.status if part.x is None else f"{part.objective:.10g}"))
+        else:
+            label, value = ("wait and see", part.mean) if name == "wait_and_see" else (name.upper(), part.estimate)
+            limits = f" ({part.lower:.8g} to {part.upper:.8g} {sure})" if part.confidence < 1 else ""
+            rows.append((label, f"{value:.10g}{limits}"))
+    return table(rows)
+
+
+def _estimate(found: Estimate) -> list[tuple[str, str]]:
     exact = found.confidence == 1
     rows = [("mean", f"{found.mean:.10g}")]
     if not exact:
@@ -56,7 +80,7 @@ def estimate(found: Estimate) -> str:
         rows.append(("infeasible", f"in {100 * found.infeasible_share:.3g}% of {'outcomes' if exact else 'draws'}"))
     elif not exact:
         rows.append(("infeasible", f"in no draw, so with a chance of at most {found.infeasibility:.2g}"))
-    return table([*rows, ("time", f"{found.seconds:.2f} s")])
+    return [*rows, ("time", f"{found.seconds:.2f} s")]
 
 
 def info(facts: dict[str, Any]) -> str:

@@ -95,9 +95,11 @@ class Law(Frozen):
         return values, probabilities
 
     def draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
-        """A sample, by inverting each block's distribution function at one coordinate of the sampler's points."""
-        points = uniforms(sampler, count, len(self.blocks), generator)
-        values = np.empty((count, self.dimension))
+        return self.invert(uniforms(sampler, count, len(self.blocks), generator))
+
+    def invert(self, points: Floats) -> Floats:
+        """Outcomes from points in the unit cube, which has one coordinate for each table and then each marginal."""
+        values = np.empty((len(points), self.dimension))
         self._packed.look_up(points, values)
         for column, (position, marginal) in enumerate(self._marginals, len(self.tables)):
             values[:, position] = marginal.law.ppf(points[:, column].clip(2.0**-54, 1 - 2.0**-53))

@@ -39,6 +39,11 @@ class Tree(Frozen):
     def normalized(self) -> bool:
         return bool(abs(self.probabilities[-1].sum() - 1) <= 1e-9)
 
+    @cached_property
+    def joint(self) -> Law:
+        """The law of the whole path."""
+        return Law((Table(*self.outcomes(0, len(self.parents[-1]))),))
+
     def tree(self) -> Tree:
         return self
 
@@ -80,6 +85,12 @@ class Independent(Frozen):
     """One law a stage, independent of the stages before."""
 
     laws: tuple[Law, ...]
+
+    @classmethod
+    def listing(cls, outcomes: Floats, weights: Floats | None = None) -> Independent:
+        """The two-stage process with these outcomes, by default equally likely."""
+        weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
+        return cls((Law(), Law((Table(outcomes, weights),))))
 
     @property
     def dimensions(self) -> list[int]:

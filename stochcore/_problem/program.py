@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.linear import Kind, LinearProgram, Terms
+from stochcore._problem.laws import Law
+from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.process import Process
 from stochcore._types import Floats, Ints, Sparse
 
@@ -26,6 +27,11 @@ class Stage:
     terms: Terms
     technology: Sparse
     technology_terms: Terms
+
+    @property
+    def size(self) -> int:
+        """A rough measure of the work in solving it once."""
+        return self.lp.matrix.nnz + self.lp.rows + self.lp.columns + 50
 
     def at(self, x: Floats, outcome: Floats) -> LinearProgram:
         """The program that is left once x and the outcome are known."""
@@ -80,6 +86,16 @@ class Program(Frozen):
     @property
     def integer_recourse(self) -> bool:
         return bool(self.core.integer[self.column_starts[1] :].any())
+
+    @property
+    def law(self) -> Law:
+        """That of the whole path, which with two stages is the second stage's outcome."""
+        return self.process.joint
+
+    @property
+    def has_vanishing_bounds(self) -> bool:
+        """Whether some random bound is infinite in some scenario."""
+        return bool((np.abs(self.terms.of_kind(*BOUNDS).at(self.process.extent())) >= INFINITE).any())
 
     def stage(self, stage: int) -> Stage:
         rows, columns = self.rows_of(stage), self.columns_of(stage)

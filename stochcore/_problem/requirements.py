@@ -12,7 +12,9 @@ ADVICE = "solve a sample of it, with problem.sample(n) or --samples N"
 class Requirements:
     two_stages: bool = False
     continuous_recourse: bool = False
+    continuous: bool = False
     finite: bool = False
+    normalized: bool = False
     most_scenarios: int | float = math.inf
 
     def obstacle(self, program: Program) -> str | None:
@@ -22,6 +24,10 @@ class Requirements:
         if self.continuous_recourse and program.integer_recourse:
             first = program.column_starts[1] + program.core.integer[program.column_starts[1] :].argmax()
             return f"it needs continuous recourse, and column {program.column_names[first]} is an integer"
+        if self.continuous and program.core.integer.any():
+            return f"it allows no integers, and column {program.column_names[program.core.integer.argmax()]} is one"
+        if self.normalized and not program.process.normalized:
+            return "it samples, and the probabilities were taken as written and do not sum to 1"
         if self.finite and program.scenarios == math.inf:
             return f"it needs finitely many scenarios, and the problem has a continuous law; {ADVICE}"
         if program.scenarios > self.most_scenarios:

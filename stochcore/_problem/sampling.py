@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     SAMPLE = 0
     SOLVE = 1
     EVALUATE = 2
+    ASSESS = 3
 
 
 def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:

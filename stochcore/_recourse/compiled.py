@@ -117,7 +117,7 @@ class CompiledForm:
     def move_to(self, x: Floats) -> None:
         """Take the earlier stages' decision into the bounds."""
         lp, used = self._stage.lp, self._stage.technology @ x
-        weight = self._weight * np.append(x, 1.0)[self._column]
+        weight = self._weight * np.append(x, 1.0)[self._column] if len(self._stage.technology_terms) else self._weight
         self.kernel.update((lp.row_lower - used) * self._row_scale, (lp.row_upper - used) * self._row_scale, weight)
 
 

@@ -7,6 +7,7 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from stochcore._recourse.compiled import LARGEST, CompiledForm
 from stochcore._recourse.fallback import Fallback
 from stochcore._threads import OutOfTime, run_tasks
 from stochcore._types import Floats, Ints
+from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._resolver import OPTIMAL, UNDECIDED, CompiledLane
 
 T = TypeVar("T")
@@ -44,10 +46,12 @@ class Solved(NamedTuple):
 class Engine:
     """Solves `stage` for outcomes of `process`, at one decision after another."""
 
-    def __init__(self, stage: Stage, process: Process, threads: int) -> None:
+    def __init__(self, stage: Stage, process: Process, threads: int, *, all_duals: bool = False) -> None:
         self.stage, self.threads = stage, threads
         self.center = process.mean()
         self.linking_rows = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
+        if all_duals:
+            self.linking_rows = np.arange(stage.lp.rows)
         self.x = np.zeros(stage.technology.shape[1])
         self.cancelled = False
         self.form = None
@@ -63,10 +67,16 @@ class Engine:
         """How many outcomes to handle at a time, for the arrays to stay in the cache."""
         return max(min(2**17 // (len(self.center) + len(self.linking_rows) + 1), 2**14), 64)
 
+    @cached_property
+    def accumulator(self) -> CutAccumulator:
+        """Turns the duals that lanes report into cuts."""
+        terms, rows = self.stage.technology_terms, self.linking_rows
+        places = np.searchsorted(rows, terms.row)
+        return CutAccumulator(self.stage.technology[rows], places, terms.column, terms.component, terms.weight)
+
     def default_lanes(self, outcomes: int) -> int:
         """More lanes allow more threads, but each has to find its own bases."""
-        lp = self.stage.lp
-        size = (lp.matrix.nnz + lp.rows + lp.columns + 50) * (1 if self.form else 1000)
+        size = self.stage.size * (1 if self.form else 1000)
         return min(2 * math.isqrt(outcomes * size // 250_000) or 1, outcomes, _MOST_LANES)
 
     @property
@@ -112,6 +122,15 @@ class Engine:
         if self.form:
             self.form.move_to(x)
         return run_tasks(task, lanes, threads=self.threads, cancel=self._cancel, deadline=deadline, tick=tick)
+
+    def solve_here(self, x: Floats, outcomes: Floats) -> Solved:
+        """Solve a few outcomes, with duals, on the calling thread."""
+        self.x = x
+        if self.form:
+            self.form.move_to(x)
+        if -1 not in self._lanes:  # a small pool, since every move means scoring all of it again
+            self._lanes[-1] = Lane(self, self.form and CompiledLane(self.form.kernel, 16, _POOL_BYTES))
+        return self._lanes[-1].solve(outcomes, duals=True)
 
     def new_memory(self, count: int) -> Memory:
         """Room for the bases of `count` outcomes. Pages that are never written take up no memory."""

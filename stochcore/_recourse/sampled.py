@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stochcore._problem.process import Independent, Process
+from stochcore._problem.laws import Law
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._recourse.engine import Engine, Lane
 from stochcore._statistics import Moments
@@ -18,6 +18,7 @@ from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
 _LEAST_BATCHES = 32  # so that the batch means of dependent points give a usable interval
 _BATCH_NUMBERS = 2**17
 _PILOT = 256
+_MOST_FAILURES = 256
 
 
 @dataclass(frozen=True)
@@ -30,24 +31,43 @@ class Costs:
     infeasible: int = 0
     unbounded: int = 0
     trials: int = 0  # how many independent draws the sample is at least worth, for the chance of a rare event
+    failures: tuple[Floats, ...] = ()  # some of the most infeasible outcomes
 
     def __add__(self, other: Costs) -> Costs:
-        return Costs(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        *sums, failures = (a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        return Costs(*(*sums, failures[:_MOST_FAILURES]))
 
     @property
     def mean(self) -> float:
         return math.inf if self.infeasible else -math.inf if self.unbounded else self.total / self.count
 
+    def margin(self, risk: float, side: int) -> float:
+        return self.moments.margin(risk, side) if math.isfinite(self.mean) else 0.0
+
+
+def _largest_batch(law: Law) -> int:
+    size = max(min(_BATCH_NUMBERS // (law.dimension + 1), 2**14), 100)
+    return size - size % (1000 if size >= 1000 else 100)
+
+
+def in_whole_batches(count: int, law: Law) -> int:
+    """At least `count`, such that the batches have a round size. Strata then line up with decimal probabilities."""
+    largest = _largest_batch(law)
+    if count >= _LEAST_BATCHES * largest:
+        return -(-count // largest) * largest
+    step = _LEAST_BATCHES * (1000 if count > 1000 * _LEAST_BATCHES else 100)
+    return -(-count // step) * step
+
 
 class Sample:
-    """`count` scenarios that are fixed by the seed and the purpose. Each batch has a random stream of its own."""
+    """`count` scenarios that are fixed by the seed, the purpose and the position. Each batch has its own stream."""
 
-    def __init__(self, engine: Engine, process: Process, count: int, sampler: str, seed: int, purpose: Purpose) -> None:
-        assert isinstance(process, Independent)  # as every two-stage process is
-        self._engine, self._law, self._count = engine, process.joint, count
-        self._sampler, self._seed, self._purpose = sampler, seed, purpose
-        size = max(min(_BATCH_NUMBERS // (self._law.dimension + 1), 2**14), 64)
-        self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // size))
+    def __init__(
+        self, engine: Engine, law: Law, count: int, sampler: str, seed: int, purpose: Purpose, *position: int
+    ) -> None:
+        self._engine, self._law, self._count, self._sampler = engine, law, count, sampler
+        self._stream = lambda batch: stream(seed, purpose, *position, batch)
+        self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
         self.solved = 0  # for a progress bar
 
     def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Costs:
@@ -57,19 +77,20 @@ class Sample:
             return sum((self._batch(batch, lane) for batch in range(number, self._batches, lanes)), Costs())
 
         # A few extra draws, whose costs are not used, give every lane good bases to start from.
-        pilot = self._law.draw(min(self._count // 32, _PILOT), "iid", stream(self._seed, self._purpose, self._batches))
+        pilot = self._law.draw(min(self._count // 32, _PILOT), "iid", self._stream(self._batches))
         return sum(self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick), Costs())
 
     def _batch(self, batch: int, lane: Lane) -> Costs:
         count = self._count * (batch + 1) // self._batches - self._count * batch // self._batches
-        solved = lane.solve(self._law.draw(count, self._sampler, stream(self._seed, self._purpose, batch)))
+        outcomes = self._law.draw(count, self._sampler, self._stream(batch))
+        solved = lane.solve(outcomes)
         self.solved += count
         independent = self._sampler == "iid"
         trials = count if independent else (count + 1) // 2 if self._sampler == "antithetic" else 1
         if solved.verdicts.any():
-            infeasible, unbounded = (int((solved.verdicts == verdict).sum()) for verdict in (INFEASIBLE, UNBOUNDED))
-            return Costs(count, infeasible=infeasible, unbounded=unbounded, trials=trials)
+            failed, unbounded = np.flatnonzero(solved.verdicts == INFEASIBLE), int((solved.verdicts == UNBOUNDED).sum())
+            worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:8]]])
+            return Costs(count, infeasible=len(failed), unbounded=unbounded, trials=trials, failures=worst)
         total = float(solved.values.sum())
-        return Costs(
-            count, total, Moments.of(solved.values if independent else np.array([total / count])), trials=trials
-        )
+        units = solved.values if independent else np.array([total / count])
+        return Costs(count, total, Moments.of(units), trials=trials)

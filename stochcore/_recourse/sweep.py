@@ -11,7 +11,6 @@ from stochcore._problem.process import Process
 from stochcore._problem.requirements import Requirements
 from stochcore._recourse.engine import Engine, Lane, Memory, Solved
 from stochcore._types import Bools, Floats, Ints
-from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
 
 CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
@@ -101,10 +100,7 @@ class Sweep:
         self._remembered = _MEMORY_BYTES // engine.memory_per_outcome // self._lanes  # scenarios in each lane
         self._cached: dict[int, _Chunk] = {}
         self._memories: dict[int, Memory] = {}
-        terms, rows = engine.stage.technology_terms, engine.linking_rows
-        self._accumulator = CutAccumulator(
-            engine.stage.technology[rows], np.searchsorted(rows, terms.row), terms.column, terms.component, terms.weight
-        )
+        self._accumulator = engine.accumulator
 
     def cuts(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Pass:
         """One optimality cut a group, and feasibility cuts if there are any."""
@@ -124,7 +120,7 @@ class Sweep:
             any(share.unbounded for share in shares),
         )
 
-    def costs(self, x: Floats, deadline: float = math.inf) -> Floats:
+    def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Floats:
         """Each scenario's cost: infinite where it is infeasible, and minus infinite where it is unbounded."""
         costs = np.empty(self.scenarios)
 
@@ -133,7 +129,7 @@ class Sweep:
                 span = slice(chunk.start, chunk.start + len(solved.values))
                 costs[span] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values)
 
-        self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline)
+        self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
         return costs
 
     def _span(self, number: int) -> range:

@@ -1,5 +1,7 @@
-"""Judging a given decision."""
+"""Judging a given decision, and what knowing or modelling the uncertainty is worth."""
 
 from stochcore.assess._evaluate import evaluate
+from stochcore.assess._gap import Gap, gap, sequential_gap
+from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
 
-__all__ = ["evaluate"]
+__all__ = ["Difference", "Gap", "evaluate", "evpi", "expected_value", "gap", "sequential_gap", "vss", "wait_and_see"]

@@ -2,14 +2,13 @@
 
 import math
 import time
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import NotApplicableError
 from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.program import Stage
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Estimate
 from stochcore._problem.sampling import SAMPLERS, Purpose
@@ -19,6 +18,7 @@ from stochcore._recourse.sampled import Sample
 from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import chance_limit
 from stochcore._threads import thread_count
+from stochcore._types import Floats
 
 _MOST_EXACT = 1_000_000
 _DEFAULT_SAMPLES = 10_000
@@ -48,48 +48,64 @@ def evaluate(
         threads: By default, every core. The estimate does not depend on it.
         progress: Whether long work shows a bar on standard error. By default it does on a terminal.
     """
-    started = time.monotonic()
     program = require_problem(problem)._program
     if obstacle := Requirements(two_stages=True).obstacle(program):
         raise NotApplicableError(f"evaluate does not apply: {obstacle}")
     decision = problem._decision(x)
-    sampler = _checks.one_of("sampler", sampler, SAMPLERS)
-    confidence, seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
-    exact = samples is None and program.scenarios <= _MOST_EXACT
-    count = (
-        int(program.scenarios) if exact else _checks.whole("samples", _DEFAULT_SAMPLES if samples is None else samples)
-    )
-    engine = Engine(program.stage(1), program.process, thread_count(threads))
+    task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)
+    return task.mean_of(program.stage(1), decision, program.first_stage.value(decision))
 
-    fields: dict[str, Any]
-    with Progress(progress, "evaluate", " scenarios", count) as bar:
-        if exact:
-            sweep = Sweep(engine, program.process, repeated=False)
-            found = sweep.cuts(decision, tick=lambda: bar.show(sweep.solved))
-            mean, margin, share = found.expected_cost, 0.0, found.infeasible_probability
-            fields = {"confidence": 1.0, "standard_error": 0.0, "infeasibility": share}
-        else:
-            problem._require_normalized()
-            sample = Sample(engine, program.process, count, sampler, seed, Purpose.EVALUATE)
-            costs = sample.costs(decision, tick=lambda: bar.show(sample.solved))
-            mean, share = costs.mean, costs.infeasible / count
-            margin = costs.moments.margin((1 - confidence) / 2) if np.isfinite(mean) else 0.0
-            fields = {
-                "confidence": confidence,
-                "standard_error": costs.moments.standard_error if np.isfinite(mean) else math.inf,
-                "infeasibility": chance_limit(costs.infeasible, costs.trials, confidence),
-            }
-    mean += program.first_stage.value(decision)
-    lower, upper = problem._bounds(mean - margin, mean + margin)
-    value = problem._sign * mean + 0.0
-    return Estimate(
-        mean=value,
-        samples=count,
-        objective=value,
-        lower=lower,
-        upper=upper,
-        infeasible_share=share,
-        seconds=time.monotonic() - started,
-        counters=engine.counters,
-        **fields,
-    )
+
+class Averaging:
+    """The mean of a stage's optimal value, over every scenario or over a sample."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        samples: int | None,
+        sampler: str,
+        confidence: float,
+        seed: int,
+        threads: int | None,
+        progress: bool | None,
+    ) -> None:
+        self._problem, self._threads, self._progress = problem, thread_count(threads), progress
+        self._sampler = _checks.one_of("sampler", sampler, SAMPLERS)
+        self._confidence, self._seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
+        self._exact = samples is None and problem.scenarios <= _MOST_EXACT
+        wanted = _checks.whole("samples", _DEFAULT_SAMPLES if samples is None else samples)
+        self._count = int(problem.scenarios) if self._exact else wanted
+
+    def mean_of(self, stage: Stage, x: Floats, constant: float) -> Estimate:
+        started, problem, program = time.monotonic(), self._problem, self._problem._program
+        engine = Engine(stage, program.process, self._threads)
+        below = above = error = 0.0
+        with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
+            if self._exact:
+                sweep = Sweep(engine, program.process, repeated=False)
+                found = sweep.cuts(x, tick=lambda: bar.show(sweep.solved))
+                mean, share = found.expected_cost, found.infeasible_probability
+                chance = share
+            else:
+                problem._require_normalized()
+                sample = Sample(engine, program.law, self._count, self._sampler, self._seed, Purpose.EVALUATE)
+                costs = sample.costs(x, tick=lambda: bar.show(sample.solved))
+                mean, share = costs.mean, costs.infeasible / self._count
+                below, above = (costs.margin((1 - self._confidence) / 2, side) for side in (-1, 1))
+                error = costs.moments.standard_error if math.isfinite(mean) else math.inf
+                chance = chance_limit(costs.infeasible, costs.trials, self._confidence)
+        mean += constant
+        lower, upper = problem._bounds(mean - below, mean + above)
+        return Estimate(
+            mean=problem._sign * mean + 0.0,
+            samples=self._count,
+            objective=problem._sign * mean + 0.0,
+            lower=lower,
+            upper=upper,
+            confidence=1.0 if self._exact else self._confidence,
+            standard_error=error,
+            infeasible_share=share,
+            infeasibility=chance,
+            seconds=time.monotonic() - started,
+            counters=engine.counters,
+        )

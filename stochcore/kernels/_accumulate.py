@@ -8,6 +8,7 @@ from scipy import sparse
 
 from stochcore._errors import InputError
 from stochcore._types import Floats, Ints, Sparse
+from stochcore.kernels._arrays import indices, numbers
 from stochcore.kernels._cuts import add_duals
 
 
@@ -71,46 +72,25 @@ def accumulate_cuts(
     Returns:
         `intercepts` of shape (groups,), and `slopes` of shape (groups, columns of T).
     """
-    duals = _numbers("duals", duals, (None, None))
-    probabilities = _numbers("probabilities", probabilities, (len(duals) if choice is None else None,))
+    duals = numbers("duals", duals, (None, None))
+    probabilities = numbers("probabilities", probabilities, (len(duals) if choice is None else None,))
     count = len(probabilities)
-    constants = _numbers("constants", constants, (count,))
+    constants = numbers("constants", constants, (count,))
     if not sparse.issparse(technology):
-        technology = _numbers("technology", technology, (None, None))
+        technology = numbers("technology", technology, (None, None))
     matrix = sparse.csr_array(technology, dtype=float)
-    _numbers("technology", matrix.data, (None,))
+    numbers("technology", matrix.data, (None,))
     if matrix.ndim != 2 or matrix.shape[0] != duals.shape[1]:
         raise InputError(f"technology has shape {matrix.shape}, but a dual vector has length {duals.shape[1]}")
-    chosen = _indices("choice", np.arange(count) if choice is None else choice, count, len(duals))
-    grouping = np.zeros(count, dtype=np.int32) if groups is None else _indices("groups", groups, count, 2**31 - 1)
+    chosen = indices("choice", np.arange(count) if choice is None else choice, count, len(duals))
+    grouping = np.zeros(count, dtype=np.int32) if groups is None else indices("groups", groups, count, 2**31 - 1)
     if (random_entries is None) != (random_values is None) or (random_entries and len(random_entries) != 2):
         raise InputError("random_entries, a pair of rows and columns, and random_values go together")
-    values = _numbers("random_values", np.empty((count, 0)) if random_values is None else random_values, (count, None))
+    values = numbers("random_values", np.empty((count, 0)) if random_values is None else random_values, (count, None))
     entries = values.shape[1]
     pair = random_entries or ((), ())
-    rows, columns = (_indices("random_entries", pair[axis], entries, matrix.shape[axis]) for axis in (0, 1))
+    rows, columns = (indices("random_entries", pair[axis], entries, matrix.shape[axis]) for axis in (0, 1))
     accumulator = CutAccumulator(matrix, rows, columns, np.arange(entries), np.ones(entries))
     sums = accumulator.zeros(int(grouping.max(initial=0)) + 1)
     accumulator.add(sums, duals, chosen, grouping, probabilities, constants, values)
     return accumulator.cuts(sums)
-
-
-def _numbers(name: str, given: ArrayLike, shape: tuple[int | None, ...]) -> Floats:
-    try:
-        array = np.asarray(given).astype(float, order="C", casting="same_kind", copy=False)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of real numbers") from None
-    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
-        raise InputError(f"{name} has shape {array.shape}; expected {str(shape).replace('None', 'any')}")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds a NaN or an infinity")
-    return array
-
-
-def _indices(name: str, given: ArrayLike, count: int, limit: int) -> Ints:
-    array = np.asarray(given)
-    if array.shape != (count,) or (count and array.dtype.kind not in "iu"):
-        raise InputError(f"{name} must hold {count} integers, not {array.dtype} of shape {array.shape}")
-    if count and not 0 <= array.min() <= array.max() < limit:
-        raise InputError(f"{name} must lie between 0 and {limit - 1}")
-    return array.astype(np.int32)

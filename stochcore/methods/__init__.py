@@ -1,6 +1,9 @@
 """The solution methods. Each is a frozen dataclass of its own options, to pass to `solve` in place of its name."""
 
+from stochcore.methods._benders import SampledBenders
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._lshaped import LShaped
+from stochcore.methods._saa import SAA
+from stochcore.methods._sd import SD
 
-__all__ = ["Extensive", "LShaped"]
+__all__ = ["SAA", "SD", "Extensive", "LShaped", "SampledBenders"]

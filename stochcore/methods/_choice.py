@@ -4,18 +4,17 @@ from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
 from stochcore._problem.program import Program
-from stochcore.methods._extensive import Extensive
-from stochcore.methods._lshaped import LShaped
+from stochcore.methods import SAA, SD, Extensive, LShaped, SampledBenders
 from stochcore.methods._method import Method
 
-METHODS: dict[str, type[Method]] = {"extensive": Extensive, "lshaped": LShaped}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders)}
 
 
-def choose(program: Program, method: str | Method) -> Method:
+def choose(program: Program, method: str | Method, tol: float | None) -> Method:
     """The method that was asked for, if it applies."""
     if isinstance(method, str):
         if _checks.one_of("method", method, ("auto", *METHODS)) == "auto":
-            return _automatic(program)
+            return _automatic(program, tol)
         method = METHODS[method]()
     if not isinstance(method, Method):
         raise InputError(f"method must be a name or an instance of a class in stochcore.methods, not {method!r}")
@@ -31,13 +30,17 @@ def obstacles(program: Program) -> dict[str, str | None]:
     return {name: method()._obstacle(program) for name, method in METHODS.items()}
 
 
-def _automatic(program: Program) -> Method:
+def _automatic(program: Program, tol: float | None) -> Method:
     against = obstacles(program)
     if all(against.values()):
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in against.items())
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
-    if against["lshaped"] or against["extensive"]:
-        return Extensive() if against["lshaped"] else LShaped()
+    if against["lshaped"]:
+        return Extensive() if against["saa"] else SAA()
+    # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
+    affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
+    if not (affordable or against["saa"] or (tol is not None and tol <= 1e-6)):
+        return SAA()
     # Decomposition pays a few milliseconds an iteration, and gains nothing without scenarios to spread them over.
     small = sum(extensive_size(program)) < 30_000 or program.scenarios <= 4
-    return Extensive() if small else LShaped()
+    return Extensive() if small and not against["extensive"] else LShaped()

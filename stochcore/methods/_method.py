@@ -11,6 +11,7 @@ from stochcore.methods._run import Run
 class Method(ABC):
     name: ClassVar[str]
     _needs: ClassVar[Requirements]
+    _samples: ClassVar[bool] = False  # whether its bounds hold only at some confidence
 
     def _obstacle(self, program: Program) -> str | None:
         """Why the method does not apply, or None if it does."""

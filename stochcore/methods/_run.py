@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -32,6 +34,9 @@ class Run:
     deadline: float = math.inf
     iteration_limit: float = math.inf
     start: Floats | None = None
+    seed: int = 0
+    confidence: float = 0.95
+    capped: bool = False  # whether a sampled method has to stop at its own cap on effort
     observe: Callable[[], bool] = lambda: False  # after each iteration; true stops the run
     tick: Callable[[], None] | None = None  # now and then during long steps
 
@@ -40,6 +45,9 @@ class Run:
     x: Floats | None = None
     lower: float = -math.inf
     upper: float = math.inf
+    estimate: float | None = None  # of the value of x, where `upper` is not that value itself
+    infeasibility: float = 0.0
+    scope: Literal["problem", "sample"] = "problem"
     iterations: int = 0
     counters: list[Callable[[], dict[str, int]]] = field(default_factory=list)
 
@@ -82,6 +90,12 @@ class Run:
             )
         self.lower = min(lower, self.upper)
 
+    def counts(self) -> dict[str, int]:
+        totals: Counter[str] = Counter()
+        for source in self.counters:
+            totals.update(source())
+        return dict(totals)
+
     @property
     def on_last_iteration(self) -> bool:
         return self.iterations + 1 >= self.iteration_limit
@@ -101,5 +115,5 @@ class Run:
 
     def declare(self, status: Status, message: str) -> None:
         """Record that the problem is infeasible or unbounded."""
-        self.status, self.message, self.x = status, message, None
+        self.status, self.message, self.x, self.estimate, self.infeasibility = status, message, None, None, 0.0
         self.lower = self.upper = math.inf if status == "infeasible" else -math.inf

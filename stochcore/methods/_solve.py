@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -41,8 +40,10 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: "auto", "extensive", "lshaped", or an instance of a class in `stochcore.methods`.
-        tol: The relative gap at which to stop: by default 1e-6, or 1e-4 with integers.
+        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", or an instance of a class in
+            `stochcore.methods`.
+        tol: The relative gap at which to stop: by default 1e-6, 1e-4 with integers, and 1e-2 for a method that
+            samples. Given no `tol` and no limit, such a method also stops at a cap on its effort.
         atol: A width of the bounds that is also enough: by default, round-off at the problem's own scale.
         confidence: That of the bounds of a method that samples. Exact methods give 1.
         seed: For a method that samples.
@@ -62,21 +63,26 @@ def solve(
     """
     started = time.monotonic()
     program = require_problem(problem)._program
-    _checks.probability("confidence", confidence)
+    confidence = _checks.probability("confidence", confidence)
+    tol = None if tol is None else _checks.non_negative("tol", tol)
+    chosen = choose(program, method, tol)
+    usual = 1e-2 if chosen._samples else 1e-4 if program.core.integer.any() else 1e-6
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
     start = start.x if isinstance(start, Result) else start
     run = Run(
         program=program,
-        tol=(1e-4 if program.core.integer.any() else 1e-6) if tol is None else _checks.non_negative("tol", tol),
+        tol=usual if tol is None else tol,
         atol=None if atol is None else _checks.non_negative("atol", atol),
         threads=thread_count(threads),
         deadline=math.inf if time_limit is None else started + _checks.non_negative("time_limit", time_limit),
         iteration_limit=math.inf if iterations is None else _checks.whole("iterations", iterations),
         start=None if start is None else program.first_stage.snapped(problem._decision(start)),
+        seed=seed,
+        confidence=confidence,
+        capped=tol is None and time_limit is None and iterations is None,
     )
-    chosen = choose(program, method)
     history: list[Iteration] = []
 
     def show() -> None:
@@ -96,23 +102,23 @@ def solve(
     with Progress(progress, chosen.name, "it") as bar:
         ending = _drive(chosen, run)
 
-    counters: Counter[str] = Counter()
-    for source in run.counters:
-        counters.update(source())
     lower, upper = problem._bounds(run.lower, run.upper)
     return Result(
         status=run.status or ("optimal" if run.converged else ending),
         x=run.x,
         first_stage=None if run.x is None else dict(zip(problem.first_stage_names, run.x.tolist(), strict=True)),
-        objective=upper if problem.sense == "min" else lower,
+        objective=problem._sign * (run.upper if run.estimate is None else run.estimate) + 0.0,
         lower=lower,
         upper=upper,
+        confidence=confidence if chosen._samples and run.status != "infeasible" else 1.0,
+        scope=run.scope,
+        infeasibility=run.infeasibility,
         method=chosen.name,
         seed=seed,
         iterations=run.iterations,
         seconds=time.monotonic() - started,
         history=tuple(history),
-        counters=dict(counters),
+        counters=run.counts(),
         message=run.message,
     )
 

@@ -12,12 +12,6 @@ from support.cases import RANDOM_PARTS, random_case
 ACRES = [170, 80, 250]
 
 
-@pytest.fixture
-def uniform(folder_of):
-    """Ordering 30 costs 30 - 3 * (30 - 30**2 / 128)."""
-    return sc.read(folder_of(shop.CORE, shop.TIME, shop.stoch("INDEP UNIFORM\n RHS DEMAND 0 64")))
-
-
 @pytest.mark.parametrize("options", [{}, {"maximize": True}, {"integers": (1,)}])
 def test_every_scenario_by_default(problem_of, options):
     case = random_case(4, random=(*RANDOM_PARTS, "constant"), **options)
@@ -29,7 +23,7 @@ def test_every_scenario_by_default(problem_of, options):
 
 @pytest.mark.parametrize("sampler", ["iid", "lhs", "sobol", "antithetic"])
 def test_intervals_cover_at_their_confidence(uniform, sampler):
-    truth = 30 - 3 * (30 - 30**2 / 128)
+    truth = shop.uniform_cost(30)
     estimates = [sc.evaluate(uniform, [30], samples=250, sampler=sampler, confidence=0.8, seed=k) for k in range(80)]
     assert 54 <= sum(e.lower <= truth <= e.upper for e in estimates) <= 74  # 64, give or take three deviations
     assert {e.samples for e in estimates} == {250}

@@ -10,6 +10,7 @@ import pytest
 import stochcore as sc
 from stochcore import _progress
 from stochcore._cli import run
+from stochcore.methods._choice import METHODS
 
 from support import shop
 from support.cases import random_case
@@ -73,6 +74,9 @@ def test_statuses_without_a_decision(command, folder_of):
         ("solve example:farmer --method extensive --option groups=2", "no options"),
         ("solve example:farmer --output .", "it is a folder"),
         ("evaluate example:farmer --decision nowhere", "cannot be read"),
+        ("evaluate example:farmer", "give --decision"),
+        ("evaluate example:farmer --decision x --gap sequential", "go together"),
+        ("evaluate example:farmer --decision x --replications 3", "need --gap"),
     ],
 )
 def test_bad_input_exits_with_2(command, words, message):
@@ -132,9 +136,26 @@ def test_evaluating_an_infeasible_decision_exits_with_3(command, folder_of, tmp_
     assert "25% of outcomes" in out
 
 
+def test_a_sampled_solve_states_its_confidence(command, folder_of):
+    status, out, _ = command("solve", folder_of(shop.CORE, shop.TIME, shop.UNIFORM))
+    assert status == 0
+    assert "95% that both" in out
+
+
+def test_gap_tests_and_the_value_of_information(command):
+    words = ["evaluate", "example:farmer", "--expected-value", "--wait-and-see", "--evpi", "--vss"]
+    data = strict(command(*words, "--json")[1])
+    assert (data["vss"]["estimate"], data["expected_value"]["objective"]) == pytest.approx((1150, -118600))
+    words += ["--decision", FIXTURES / "result-v1.json", "--replications", 4, "--gap"]
+    assert strict(command(*words, "two", "--json")[1])["gap"]["replications"] == 2
+    out = command(*words, "sequential", "--atol", 500)[1]
+    assert "7015.55" in out
+    assert "(sequential: 4 samples of" in out
+
+
 def test_info_and_examples(command):
     facts = strict(command("info", "example:farmer", "--json")[1])
-    assert (facts["scenarios"], facts["random"]["technology"], facts["methods"]) == (3, 3, ["extensive", "lshaped"])
+    assert (facts["scenarios"], facts["random"]["technology"], facts["methods"]) == (3, 3, list(METHODS))
     assert "autumn  3     6" in command("info", "example:farmer")[1]
     assert command("examples")[1].startswith("example:farmer")
 

@@ -1,13 +1,14 @@
-"""One suite for every method. A new method joins by adding a line to METHODS."""
+"""One suite for every method. A new method joins by adding a line to METHODS or SAMPLED."""
 
 import os
 
+import numpy as np
 import pytest
 
 import stochcore as sc
 
 from support.cases import random_case
-from support.conformance import FAMILIES, check
+from support.conformance import FAMILIES, check, check_interval
 
 SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "6")))
 
@@ -33,6 +34,42 @@ def test_method_matches_the_reference_or_refuses(problem_of, name, family):
         case = random_case(seed, **FAMILIES[family])
         if applies(case):
             check(case, sc.solve(problem_of(case), method), 1e-4 if case.integer.any() else 1e-6)
+        else:
+            with pytest.raises(sc.NotApplicableError, match="Methods that do apply: extensive"):
+                sc.solve(problem_of(case), method)
+
+
+def continuous(case):
+    return case.stages == 2 and not case.integer.any()
+
+
+def fixed_recourse(case):
+    own = np.ix_(case.row_stage == 1, case.column_stage == 1)
+    return continuous(case) and all(
+        np.array_equal(s.matrix[own], case.scenarios[0].matrix[own]) for s in case.scenarios
+    )
+
+
+SAMPLED = {
+    "saa": (sc.methods.SAA(samples=100, replications=6), two_stage_continuous),
+    "sd": (sc.methods.SD(replications=2), fixed_recourse),
+    "sampled-benders": (sc.methods.SampledBenders(sampling="crude"), continuous),
+    "importance": (sc.methods.SampledBenders(sampling="importance"), continuous),
+}
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "zero-probability"])
+@pytest.mark.parametrize("name", SAMPLED)
+def test_sampled_method_holds_the_reference_or_refuses(problem_of, name, family):
+    method, applies = SAMPLED[name]
+    for seed in SEEDS[::6]:
+        options = FAMILIES[family]
+        if name == "sd" and family != "recourse":
+            options = options | {"random": [part for part in options.get("random", ["rhs"]) if part != "recourse"]}
+        case = random_case(seed, **options)
+        if applies(case):
+            result = sc.solve(problem_of(case), method, tol=0.05, atol=case.cost_scale, confidence=0.9999)
+            check_interval(case, result)
         else:
             with pytest.raises(sc.NotApplicableError, match="Methods that do apply: extensive"):
                 sc.solve(problem_of(case), method)

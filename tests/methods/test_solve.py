@@ -184,8 +184,10 @@ def test_integer_recourse_is_refused_by_name(folder_of):
         sc.solve(problem, "lshaped")
 
 
-def test_a_continuous_law_is_refused_with_advice(folder_of):
-    problem = sc.read(folder_of(shop.CORE, shop.TIME, shop.stoch("INDEP NORMAL\n RHS DEMAND 20 4")))
+def test_a_continuous_law_with_integer_recourse_is_refused_with_advice(folder_of):
+    problem = sc.read(
+        folder_of(shop.CORE.replace(" UP ", " UI "), shop.TIME, shop.stoch("INDEP NORMAL\n RHS DEMAND 20 4"))
+    )
     with pytest.raises(sc.NotApplicableError, match=r"continuous law; solve a sample"):
         sc.solve(problem)
 

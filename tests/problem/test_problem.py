@@ -17,11 +17,6 @@ def demands(problem):
     return sc.Recourse(problem).costs([90.0]) / -3
 
 
-@pytest.fixture
-def uniform(folder_of):
-    return sc.read(folder_of(shop.CORE, shop.TIME, shop.stoch("INDEP UNIFORM\n RHS DEMAND 0 64")))
-
-
 def test_immutable_and_picklable(uniform):
     farmer = sc.examples.farmer()
     sc.solve(farmer, "lshaped")
@@ -45,7 +40,7 @@ def test_a_product_stays_implicit(folder_of):
     assert problem.sample(7).scenarios == 7
     assert sc.evaluate(problem, [20.0], samples=10).mean == -40
     with pytest.raises(sc.NotApplicableError, match="too many"):
-        sc.solve(problem)
+        sc.solve(problem, "lshaped")
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)

@@ -63,3 +63,16 @@ def check(case, result, tol):
     value = case.optimum(result.x)
     assert result.lower - slack <= value <= result.upper + slack
     assert case.stages > 2 or abs(value - result.objective) <= slack
+
+
+def check_interval(case, result):
+    """The status is true, and the interval holds the optimum and the decision's value."""
+    optimum = case.optimum()
+    if math.isinf(optimum):
+        assert result.status == ("infeasible" if optimum * case.factor > 0 else "unbounded")
+        return
+    slack = 1e-7 * (abs(optimum) + case.cost_scale)
+    assert result.status == "optimal"
+    assert result.lower <= result.objective <= result.upper
+    for value in (optimum, case.optimum(result.x)):
+        assert result.lower - slack <= value <= result.upper + slack

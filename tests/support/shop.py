@@ -43,3 +43,10 @@ OPTIMUM = 20 - 3 * (0.25 * 10 + 0.75 * 20)
 
 MUST_SELL = CORE.replace(" L  DEMAND", " E  DEMAND")
 """Every demand has to be met."""
+
+UNIFORM = stoch("INDEP UNIFORM\n RHS DEMAND 0 64")
+
+
+def uniform_cost(order):
+    """The exact cost under UNIFORM, which is least at 128 / 3."""
+    return order - 3 * (order - order**2 / 128 if order < 64 else 32)

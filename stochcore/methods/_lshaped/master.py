@@ -21,6 +21,7 @@ class Proposal:
     value: float
     bound: float
     group_values: Floats
+    multipliers: Floats  # of the optimality cuts, in order; empty with integers
 
 
 class Master:
@@ -34,6 +35,7 @@ class Master:
         self._modelled = np.zeros(groups, dtype=bool)
         self._slack_for = np.zeros(0)  # how many iterations each cut has been idle; -inf for one that must stay
         self._born = np.zeros(0, dtype=np.int64)
+        self._scales = np.zeros(0)
         self._binding = np.zeros(0, dtype=bool)
         self._integer = False
         self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
@@ -85,6 +87,7 @@ class Master:
         matrix = sparse.csr_array((entries, (rows, columns)), shape=(count, len(x) + self._groups))
         self._solver.add_rows(matrix, values * scale - slopes @ x, np.full(count, np.inf))
         self._slack_for = np.append(self._slack_for, np.full(count, -np.inf if groups is None else 0))
+        self._scales = np.append(self._scales, scale)
         self._born = np.append(self._born, np.full(count, label))
         self._binding = np.append(self._binding, np.ones(count, dtype=bool))
 
@@ -99,7 +102,7 @@ class Master:
         if dropped.any():
             self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
             self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
-            self._binding = self._binding[~dropped]
+            self._binding, self._scales = self._binding[~dropped], self._scales[~dropped]
             self.counters["dropped_cuts"] += int(dropped.sum())
 
     def require_integers(self) -> None:
@@ -124,9 +127,10 @@ class Master:
         self.counters["masters"] += 1
         if solution.status != "optimal":
             return solution.status
-        valid = bool(self._modelled.all())
+        valid, multipliers = bool(self._modelled.all()), np.empty(0)
         if not self._integer:
             self._binding |= solution.row_duals[first.rows :] != 0
+            multipliers = (solution.row_duals[first.rows :] * self._scales)[self._born >= 0]
             reduced = solution.column_duals[:n]
             boxed_in = np.where(reduced > 0, lower > first.column_lower, upper < first.column_upper)
             valid &= not (boxed_in & (reduced != 0)).any()
@@ -135,4 +139,5 @@ class Master:
             solution.objective * self._unit,
             solution.bound * self._unit if valid else -math.inf,
             np.where(self._modelled, solution.x[n:] * (self._unit / self._groups), -np.inf),
+            multipliers,
         )

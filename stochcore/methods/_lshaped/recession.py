@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochcore._problem.laws import Law, Table
 from stochcore._problem.linear import Kind
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
@@ -32,5 +31,5 @@ def recession_program(program: Program) -> Program:
     )
     terms, process = program.terms.of_kind(Kind.COST, Kind.MATRIX), program.process
     if not len(terms) and process.normalized:  # all scenarios are then alike
-        process = Independent((Law(), Law((Table(np.empty((1, 0)), np.ones(1)),))))
+        process = Independent.listing(np.empty((1, 0)))
     return replace(program, core=core, terms=terms, process=process)

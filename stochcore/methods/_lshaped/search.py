@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -27,32 +28,41 @@ _LARGEST_RADIUS = INFINITE / 1e4
 
 def default_groups(program: Program) -> int:
     """More groups mean fewer passes over the scenarios but a dearer master, whose rows are as wide as the decision."""
-    wanted = max(3 * math.isqrt(int(program.scenarios)), 64)
+    wanted = max(4 * math.isqrt(int(program.scenarios)), 64)
     return max(min(wanted, 400, 100_000 // (program.first_stage.columns + 1)), 8)
 
 
 class Search:
     """Solves the relaxation within a trust region, and then, if the first stage has integers, master MIPs."""
 
-    def __init__(self, run: Run, *, groups: int | None, lanes: int | None, idle: int, stabilized: bool) -> None:
+    def __init__(
+        self,
+        run: Run,
+        *,
+        groups: int | None,
+        lanes: int | None,
+        idle: int,
+        stabilized: bool,
+        engine: Engine | None = None,
+    ) -> None:
         program = run.program
         self._run, self._idle, self._stabilized = run, idle, stabilized
         self._first = program.first_stage
-        engine = Engine(program.stage(1), program.process, run.threads)
-        self._sweep = Sweep(engine, program.process, groups=groups or default_groups(program), lanes=lanes)
+        shared = engine or Engine(program.stage(1), program.process, run.threads)
+        self._sweep = Sweep(shared, program.process, groups=groups or default_groups(program), lanes=lanes)
         self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
         self._known_bounded = False
         self._last_x = np.full(self._first.columns, np.nan)
         self._learned = True  # whether the last trial gave the master a new cut
-        run.counters += [lambda: engine.counters, lambda: master.counters]
+        run.counters += [lambda: shared.counters, lambda: master.counters]
 
     def solve(self) -> None:
         run = self._run
-        x, bound = mean_value_start(run)
+        x, bound = mean_value_start(run) if run.start is None else (run.start, -math.inf)
         if x is None:
             self._infeasible()
         run.bound(bound)
-        self._solve_relaxation(x if run.start is None else run.start)
+        self._solve_relaxation(x)
         if self._first.integer.any():
             self._solve_with_integers()
 
@@ -79,7 +89,7 @@ class Search:
 
     def _solve_relaxation(self, x: Floats) -> None:
         run, master = self._run, self._master
-        region = Region(x, 0.2 * typical(x, 0.75))
+        region = Region(x, 0.05 * typical(x, 0.75))
         proposal, lower, center_label = None, -math.inf, 0
         while True:
             cost = self._trial(x, proposal)
@@ -105,24 +115,44 @@ class Search:
             x = proposal.x
 
     def _propose(self, region: Region, width: float, bound_due: bool) -> tuple[Proposal, float]:
-        """The next trial, and a lower bound. The region is widened until it promises a decrease worth having."""
-        master, whole = self._master, None
+        """The next trial, and a lower bound. If the region promises no decrease worth having, the box is widened."""
+        master, whole, radius = self._master, None, region.radius
         if not self._stabilized or (bound_due and master.modelled.all()):
             whole = self._whole_master()
             if isinstance(whole, Proposal) and not self._stabilized:
                 return whole, whole.bound
         while True:
-            proposal = master.solve(region.center, region.radius)
+            proposal = master.solve(region.center, radius)
+            bound = whole.bound if isinstance(whole, Proposal) else -math.inf
             if isinstance(proposal, Proposal):
                 promising = region.value - proposal.value > width / 2
-                if promising or proposal.bound > -math.inf or region.radius > _LARGEST_RADIUS:
-                    return proposal, max(proposal.bound, whole.bound if isinstance(whole, Proposal) else -math.inf)
+                if promising or proposal.bound > -math.inf or radius > _LARGEST_RADIUS:
+                    return self._drawn_in(proposal, region), max(proposal.bound, bound)
             whole = whole or self._whole_master()
-            if isinstance(whole, Proposal) and (region.value - whole.bound <= width or region.radius > _LARGEST_RADIUS):
+            if isinstance(whole, Proposal) and (region.value - whole.bound <= width or radius > _LARGEST_RADIUS):
                 return whole, whole.bound
-            if region.radius > INFINITE:
+            if radius > INFINITE:
                 raise SolverError("the master problem has no solution in any box, yet is not infeasible")
-            region.radius *= 4
+            radius *= 4
+
+    @staticmethod
+    def _drawn_in(proposal: Proposal, region: Region) -> Proposal:
+        """Move a proposal from outside the region back toward the center.
+
+        If the cost does not fall that way, a cut near the center rules out the far point just as well. Unlike a cut
+        at the far point, it also helps to prove the center optimal.
+        """
+        step = float(np.abs(proposal.x - region.center).max(initial=0))
+        share = max(region.radius / step, 1 / 64) if step > 1.01 * region.radius and region.value < math.inf else 1.0
+        region.radius = max(region.radius, share * step)
+        if share == 1:
+            return proposal
+        return replace(
+            proposal,
+            x=region.center + share * (proposal.x - region.center),
+            value=region.value + share * (proposal.value - region.value),
+            group_values=np.full_like(proposal.group_values, -np.inf),
+        )
 
     def _whole_master(self) -> Proposal | str:
         whole = self._master.solve()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochcore._problem.linear import BOUNDS, INFINITE, Kind
+from stochcore._problem.linear import Kind
 from stochcore._solvers.highs import Solution, Solver
 from stochcore._types import Floats
 from stochcore.methods._run import Run
@@ -13,7 +13,7 @@ from stochcore.methods._run import Run
 def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     """A decision that meets the relaxed first stage, or None if nothing does, and a lower bound on the optimum.
 
-    The decision is the best for the mean outcome, or failing that for the first scenario. The mean outcome's value is a
+    The decision is the best for the mean outcome, or failing that for the median one. The mean outcome's value is a
     bound, by Jensen's inequality, where the recourse cost is convex in the outcome.
     """
     program, unit = run.program, run.cost_unit
@@ -27,11 +27,10 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     solution, bound = best_for(process.mean()), -np.inf
     if solution.status == "optimal":
         convex = not len(program.stage(1).terms.of_kind(Kind.COST, Kind.MATRIX))
-        finite = (np.abs(program.terms.of_kind(*BOUNDS).at(process.extent())) < INFINITE).all()
-        if convex and finite and process.normalized:
+        if convex and not program.has_vanishing_bounds and process.normalized:
             bound = solution.bound * unit
     else:
-        solution = best_for(process.outcomes(0, 1)[0][0])
+        solution = best_for(program.law.invert(np.full((1, len(program.law.blocks)), 0.5))[0])
     if solution.status != "optimal":
         solution = Solver(replace(first, cost=np.zeros(first.columns))).solve(run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound

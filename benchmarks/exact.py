@@ -1,4 +1,4 @@
-"""Whole runs. Each function prints one table."""
+"""Whole runs of the exact methods and of `evaluate`. Each function prints one table."""
 
 import tempfile
 from functools import partial

@@ -1,0 +1,109 @@
+"""The proximal master: a quadratic program for DAQP if it is small, and for PIQP otherwise or if that fails."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.linear import LinearProgram
+from stochcore._types import Floats, Ints
+
+_LARGEST_DENSE = 400  # columns
+_CURVATURE = 1e-3  # on the model's value, which DAQP needs; it changes the weight by less than that share
+_EQUALITY = 5  # DAQP's flag
+
+
+class Step(NamedTuple):
+    x: Floats
+    multipliers: Floats  # of the cuts
+
+
+class ProximalMaster:
+    """Minimizes a model made of cuts plus `weight / 2 * |x - center|^2`, over a polyhedron that may gain rows."""
+
+    def __init__(self, lp: LinearProgram) -> None:
+        self._lp = lp
+        self._dense = lp.columns <= _LARGEST_DENSE
+        self._matrix: Any = np.empty((0, lp.columns)) if self._dense else sparse.csr_array((0, lp.columns))
+        self._lower, self._upper = lp.column_lower, lp.column_upper  # of the columns, and then of the rows
+        self.counters = {"masters": 0, "master_fallbacks": 0}
+        self.add_rows(lp.matrix, lp.row_lower, lp.row_upper)
+
+    def add_rows(self, matrix: Any, lower: Floats, upper: Floats) -> None:
+        matrix = sparse.csr_array(matrix)
+        norms = np.sqrt((matrix**2).sum(axis=1))
+        norms[norms == 0] = 1
+        matrix = sparse.diags_array(1 / norms) @ matrix
+        stacked = np.vstack([self._matrix, matrix.toarray()]) if self._dense else sparse.vstack([self._matrix, matrix])
+        self._matrix = stacked
+        self._lower, self._upper = np.append(self._lower, lower / norms), np.append(self._upper, upper / norms)
+
+    def project(self, x: Floats, reach: float) -> Floats | None:
+        """The nearest point of the polyhedron, or None if none is found. `reach` is a rough distance."""
+        step = self._solve(x, reach, np.zeros(1), np.zeros((1, len(x))), np.zeros(1, dtype=np.int64))
+        return None if step is None else step.x
+
+    def solve(
+        self, center: Floats, weight: float, values: Floats, slopes: Floats, models: Ints | None = None
+    ) -> Step | None:
+        """Cut k is `values[k] + slopes[k] @ (x - center)`. With `models`, the objective is the mean of several."""
+        models = np.zeros(len(values), dtype=np.int64) if models is None else models
+        tops = np.full(models[-1] + 1, -np.inf)
+        np.maximum.at(tops, models, values)
+        # In units of the longest step that the best cut could ask for, all numbers are near 1.
+        size = float(np.linalg.norm(slopes[values.argmax()])) or float(np.abs(slopes).max(initial=0)) or weight
+        reach = min(size / weight, 10 * max(float(np.abs(center).max(initial=0)), size / weight / 1e4))
+        return self._solve(
+            center, reach, (values - tops[models]) / (size * reach), slopes / size, models, size / weight / reach
+        )
+
+    def _solve(
+        self, center: Floats, reach: float, values: Floats, slopes: Floats, models: Ints, pull: float = 1.0
+    ) -> Step | None:
+        n, count = len(center), int(models[-1]) + 1
+        used = np.concatenate([center, self._matrix @ center])
+        lower = np.concatenate([(self._lower - used) / reach, np.full(len(values), -np.inf)])
+        upper = np.concatenate([(self._upper - used) / reach, -values])
+        cuts = np.zeros((len(values), n + count))
+        cuts[:, :n], cuts[np.arange(len(values)), n + models] = slopes, -1
+        diagonal = np.concatenate([np.ones(n), np.full(count, _CURVATURE * pull / (1 + pull) / count)])
+        cost = np.concatenate([np.zeros(n), np.full(count, pull / count)])
+        self.counters["masters"] += 1
+        found = self._by_daqp(diagonal, cost, cuts, lower, upper) if self._dense else None
+        found = found or self._by_piqp(diagonal, cost, cuts, lower, upper)
+        if found is None:
+            return None
+        multipliers = found[1][-len(values) :].clip(0)
+        return Step(self._lp.snapped(center + reach * found[0][:n]), multipliers * count / (multipliers.sum() or 1))
+
+    def _by_daqp(self, diagonal: Floats, cost: Floats, cuts: Floats, lower: Floats, upper: Floats) -> Any:
+        import daqp
+
+        matrix = np.zeros((len(self._matrix) + len(cuts), len(cost)))
+        matrix[: len(self._matrix), : self._lp.columns], matrix[len(self._matrix) :] = self._matrix, cuts
+        sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
+        sides = upper.clip(max=1e30), lower.clip(min=-1e30)
+        x, _, flag, info = daqp.solve(np.diag(diagonal), cost, matrix, *sides, sense, primal_tol=1e-8)
+        self.counters["master_fallbacks"] += flag != 1
+        return (x, info["lam"]) if flag == 1 and np.isfinite(x).all() else None
+
+    def _by_piqp(self, diagonal: Floats, cost: Floats, cuts: Floats, lower: Floats, upper: Floats) -> Any:
+        import piqp
+
+        n, extra = self._lp.columns, len(cost) - self._lp.columns
+        rows = sparse.hstack([sparse.csr_array(self._matrix), sparse.csr_array((self._matrix.shape[0], extra))])
+        matrix = sparse.vstack([rows, sparse.csr_array(cuts)], format="csr")
+        low, high = lower[n:], upper[n:]
+        equal = low == high
+        ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
+        solver = piqp.SparseSolver()
+        solver.settings.eps_abs = 1e-10
+        solver.setup(
+            *(sparse.csc_matrix(sparse.diags_array(diagonal)), cost, sparse.csc_matrix(matrix[equal]), low[equal]),
+            *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged]),
+            *(np.append(lower[:n], np.full(extra, -np.inf)), np.append(upper[:n], np.full(extra, np.inf))),
+        )
+        if solver.solve() != piqp.PIQP_SOLVED:
+            return None
+        multipliers = np.array(solver.result.z_u)
+        return np.array(solver.result.x), np.where(multipliers > 1e-7 * multipliers[-len(cuts) :].max(), multipliers, 0)

@@ -1,0 +1,189 @@
+"""Confidence limits on a decision's optimality gap, after Bayraksan, Morton and Partani (2011)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochcore import _checks
+from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.process import Independent
+from stochcore._problem.sampling import SAMPLERS, Purpose, stream
+from stochcore._statistics import Moments
+from stochcore._threads import thread_count
+from stochcore._types import Floats
+from stochcore.methods._run import Run
+from stochcore.methods._sampled import SAMPLING_NEEDS
+from stochcore.methods._sampled.replication import Chain, Replicator
+
+T = TypeVar("T")
+
+PROCEDURES = ("multiple", "single", "two", "jackknife")
+_TOL = 1e-8  # of the samples. Their lower bounds are used, so it can only widen a limit.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gap:
+    """How much worse a decision is than the optimum, in the objective's units.
+
+    Attributes:
+        estimate: The gap's estimate, which errs on the high side. Infinite if a scenario could not be met.
+        upper: The true gap lies between 0 and this.
+        confidence: The probability that it does.
+        procedure: The procedure that was used.
+        samples: The scenarios in each replication.
+        replications: How many samples of that size were solved.
+    """
+
+    estimate: float
+    upper: float
+    confidence: float
+    procedure: str
+    samples: int
+    replications: int
+
+
+def gap(
+    problem: Problem,
+    x: ArrayLike,
+    *,
+    procedure: str = "multiple",
+    samples: int = 500,
+    replications: int = 30,
+    sampler: str = "iid",
+    order: float = 1.0,
+    groups: int = 5,
+    confidence: float = 0.95,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Gap:
+    """Limit the optimality gap of any first-stage decision, by comparing it with the optima of fresh samples.
+
+    Args:
+        problem: A two-stage problem with continuous recourse.
+        x: The decision.
+        procedure: "multiple" replications; a "single" one or "two", which are cheaper but can cover too rarely where
+            the optimum is nearly flat; or the generalized "jackknife", which takes out some of the bias.
+        samples: The scenarios in each replication.
+        replications: For "multiple" and "jackknife".
+        sampler: "multiple" also takes "lhs", "antithetic", and "sobol" for randomized quasi-Monte Carlo.
+        order: The jackknife takes the bias to fall as `samples ** -order`. A larger order is more cautious.
+        groups: The jackknife leaves out each of this many parts of a sample in turn. With `samples` of them it leaves
+            out one scenario at a time.
+        confidence: That of the limit.
+        seed: Of the draws.
+        threads: By default, every core. The result does not depend on it.
+    """
+    procedure = _checks.one_of("procedure", procedure, PROCEDURES)
+    test = _Test(problem, x, sampler, confidence, seed, threads)
+    samples, replications = _checks.whole("samples", samples, 2), _checks.whole("replications", replications, 2)
+    if sampler != "iid" and procedure != "multiple":
+        raise InputError(f"the procedure {procedure!r} needs independent draws, not {sampler!r}; use 'multiple'")
+    if procedure in ("single", "two"):
+        replications = 1 if procedure == "single" else 2
+        parts = test.replicate(test.excesses, replications, samples)
+        # The variance is that within each sample, about its own mean.
+        pooled = sum((replace(part, mean=0.0) for part in parts), Moments())
+        moments = replace(pooled, mean=float(np.mean([part.mean for part in parts])))
+    elif procedure == "multiple":
+        moments = _summary(test.replicate(test.gap, replications, samples))
+    else:
+        parts_left_out = min(_checks.whole("groups", groups, 2), samples)
+        if not 0 < _checks.non_negative("order", order) < math.inf:
+            raise InputError(f"order must be positive, not {order!r}")
+        work = partial(test.jackknife, groups=parts_left_out, order=order)
+        moments = _summary(test.replicate(work, replications, samples))
+    return test.result(moments, 1 - confidence, procedure, samples, replications)
+
+
+def sequential_gap(
+    problem: Problem,
+    x: ArrayLike,
+    *,
+    atol: float,
+    samples: int = 100,
+    most_samples: int = 12_800,
+    replications: int = 20,
+    sampler: str = "lhs",
+    confidence: float = 0.95,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Gap:
+    """Repeat the multiple replications procedure, doubling `samples`, until the limit is at most `atol`.
+
+    The chance of error is split among the sizes up to `most_samples`, so the limit holds wherever the procedure stops.
+    It also stops, with `upper` above `atol`, at the last size, or once the gap is clearly not shrinking toward `atol`.
+    The other arguments are those of `gap`.
+    """
+    test = _Test(problem, x, sampler, confidence, seed, threads)
+    atol, samples = _checks.non_negative("atol", atol), _checks.whole("samples", samples, 2)
+    looks = (_checks.whole("most_samples", most_samples, samples) // samples).bit_length()
+    risk, previous = (1 - confidence) / looks, math.inf
+    for size in (samples << look for look in range(looks)):
+        moments = _summary(test.replicate(test.gap, _checks.whole("replications", replications, 2), size))
+        found = test.result(moments, risk, "sequential", size, replications)
+        # Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
+        hopeless = moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol
+        if found.upper <= atol or hopeless or found.estimate == math.inf:
+            break
+        previous = moments.mean
+    return found
+
+
+def _summary(values: list[float] | Floats) -> Moments:
+    return Moments.of(np.asarray(values)) if np.isfinite(values).all() else Moments(len(values), math.inf)
+
+
+class _Test:
+    """Fresh samples, each solved from the decision under test."""
+
+    def __init__(
+        self, problem: Problem, x: ArrayLike, sampler: str, confidence: float, seed: int, threads: int | None
+    ) -> None:
+        program = require_problem(problem)._program
+        if obstacle := SAMPLING_NEEDS.obstacle(program):
+            raise NotApplicableError(f"the gap tests do not apply: {obstacle}")
+        self._x, self._law = program.first_stage.snapped(problem._decision(x)), program.law
+        self._sampler, self._seed = _checks.one_of("sampler", sampler, SAMPLERS), _checks.whole("seed", seed, 0)
+        self._confidence = _checks.probability("confidence", confidence)
+        self._replicator = Replicator(Run(program=program, tol=0.0, atol=None, threads=thread_count(threads)))
+
+    def replicate(self, work: Callable[[Chain, Floats], T], count: int, size: int) -> list[T]:
+        def job(k: int, chain: Chain) -> T:
+            return work(chain, self._law.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
+
+        return self._replicator.map(job, count)
+
+    def gap(self, chain: Chain, outcomes: Floats) -> float:
+        replica = chain.solve(Independent.listing(outcomes), self._x, _TOL, None)
+        return max(replica.gap, 0.0) if math.isfinite(replica.gap) else math.inf
+
+    def excesses(self, chain: Chain, outcomes: Floats) -> Moments:
+        """Of the decision's cost over that of the sample's own optimum, scenario by scenario."""
+        sample = Independent.listing(outcomes)
+        replica = chain.solve(sample, self._x, _TOL, None)
+        if replica.x is None or not math.isfinite(replica.gap):
+            return Moments(len(outcomes), math.inf)
+        return replace(Moments.of(chain.costs(sample, self._x) - chain.costs(sample, replica.x)), mean=replica.gap)
+
+    def jackknife(self, chain: Chain, outcomes: Floats, groups: int, order: float) -> float:
+        whole, part = self.gap(chain, outcomes), np.arange(len(outcomes)) % groups
+        smaller = float(np.mean([self.gap(chain, outcomes[part != left_out]) for left_out in range(groups)]))
+        shrink = (1 - 1 / groups) ** order
+        return (whole - shrink * smaller) / (1 - shrink) if math.isfinite(whole + smaller) else math.inf
+
+    def result(self, moments: Moments, risk: float, procedure: str, samples: int, replications: int) -> Gap:
+        estimate = max(float(moments.mean), 0.0)
+        return Gap(
+            estimate=estimate,
+            upper=estimate + moments.margin(risk, 1),
+            confidence=self._confidence,
+            procedure=procedure,
+            samples=samples,
+            replications=replications,
+        )

@@ -1,0 +1,8 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from stochcore._types import Floats, Ints
+
+def argmax_rows(products: NDArray[Any], offsets: NDArray[Any], rows: Ints, best: Ints) -> None: ...
+def paired_products(left: Floats, left_rows: Ints, right: Floats, right_rows: Ints) -> Floats: ...

@@ -1,0 +1,47 @@
+"""Benders decomposition with sampled cuts, and the probabilistic lower bounds of Dantzig and Infanger (2011)."""
+
+from dataclasses import dataclass, replace
+
+from stochcore import _checks
+from stochcore.methods._benders.rounds import Rounds
+from stochcore.methods._method import Method
+from stochcore.methods._run import Run
+from stochcore.methods._sampled import SAMPLING_NEEDS
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledBenders(Method):
+    """Each iteration adds one cut, estimated from a fresh sample. A round of them ends with a look at the bounds.
+
+    Attributes:
+        samples: The scenarios in each cut of the first round: by default 100 to 1,000, fewer for a larger stage.
+        cuts: The cuts in the first round: by default 5 for each first-stage column, and at least 20.
+        sampling: "crude"; "importance", for a density from the additive marginal-cost model; or "auto", for
+            whichever varies less on a pilot sample.
+        bound: "worst-case", or "conservative", which is tighter but assumes that the ordered multipliers are
+            independent of the ordered errors.
+        sigma: Where the cost's deviation at the optimum is estimated: at the "best" decision, at the "master"'s
+            solution, or at the "average" of the trial decisions under the master's multipliers.
+    """
+
+    samples: int | None = None
+    cuts: int | None = None
+    sampling: str = "auto"
+    bound: str = "worst-case"
+    sigma: str = "best"
+
+    name = "sampled-benders"
+    _needs = replace(SAMPLING_NEEDS, continuous=True)
+    _samples = True
+
+    def __post_init__(self) -> None:
+        for name in ("samples", "cuts"):
+            if getattr(self, name) is not None:
+                _checks.whole(name, getattr(self, name))
+        _checks.one_of("sampling", self.sampling, ("auto", "crude", "importance"))
+        _checks.one_of("bound", self.bound, ("worst-case", "conservative"))
+        _checks.one_of("sigma", self.sigma, ("best", "master", "average"))
+
+    def _solve(self, run: Run) -> None:
+        rounds = Rounds(run, self.sampling, self.bound == "conservative", self.sigma)
+        rounds.solve(self.samples, self.cuts or max(5 * run.program.first_stage.columns, 20))

@@ -1,0 +1,197 @@
+"""Rounds of sampled cuts.
+
+The lower bound needs all cuts' errors to share one law. So a round starts with an empty master, and fixes its number of
+cuts, their sample size and the sampling density in advance. It first revisits the last round's useful decisions.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stochcore._problem.process import Independent
+from stochcore._problem.scaling import typical
+from stochcore._recourse.sweep import Sweep
+from stochcore._statistics import Moments
+from stochcore._types import Floats
+from stochcore.bounds import conservative_margin, worst_case_margin
+from stochcore.methods._benders.importance import AdditiveDensity, Density
+from stochcore.methods._lshaped.master import Master, Proposal
+from stochcore.methods._lshaped.region import Region
+from stochcore.methods._lshaped.start import mean_value_start
+from stochcore.methods._run import Run
+from stochcore.methods._sampled.judge import AT_CAP, Judge
+from stochcore.methods._sampled.narrowing import default_sample_size
+
+_INFLATION = 1.05  # of sigma, which is only an estimate, as its authors advise
+_RIVALS = 8
+_LARGEST_SAMPLE = 2**26  # numbers
+
+
+@dataclass(frozen=True)
+class Round:
+    """`whole` is the master's solution with no trust region, if it has one."""
+
+    trials: Floats
+    best: Floats
+    model_at_best: float
+    whole: Proposal | None
+
+
+class Rounds:
+    def __init__(self, run: Run, sampling: str, conservative: bool, sigma: str) -> None:
+        self._run, self._sampling, self._conservative, self._sigma = run, sampling, conservative, sigma
+        self._judge = Judge(run, "lhs")
+        self._first, self._law = run.program.first_stage, run.program.law
+        self._feasibility_cuts: list[tuple[Floats, Floats, Floats]] = []
+        self._failed: list[Floats] = []  # the outcomes behind those cuts
+
+    def solve(self, samples: int | None, cuts: int) -> None:
+        run, judge = self._run, self._judge
+        samples, count, decisive = samples or default_sample_size(judge), judge.least_samples, False
+        if run.start is not None:
+            x = run.start
+        elif self._sampling != "crude":  # the density is only as good as the decision that it is built for
+            x = judge.decision_from_sample(default_sample_size(judge))
+        elif (x := mean_value_start(run)[0]) is None:
+            judge.diagnose(judge.hard)
+        revisit = [x]
+        while True:
+            density = self._density(revisit[0])
+            found = self._round(revisit, density, samples, cuts)
+            risk = judge.budget.spend(decisive or run.on_last_iteration) / 2
+            x, lower, margin = found.best, -math.inf, 0.0
+            if found.whole is None:
+                judge.decision_from_sample(samples)  # ends the run if the problem itself is unbounded
+            else:
+                average = self._first.snapped(found.whole.multipliers @ found.trials)
+                x = judge.best_of([found.best, average])
+                at = {"best": x, "master": found.whole.x, "average": average}[self._sigma]
+                spread = self._spread(at, density)
+                if isinstance(density, AdditiveDensity):
+                    spread = max(spread, *self._rival_spreads(x, density, samples), key=lambda m: m.deviation)
+                margin = self._margin(found.whole.multipliers, spread, samples, risk)
+                lower = found.whole.bound - margin
+            value = judge.value(x, count)
+            judge.report(value, lower, risk)
+            judge.end_iteration()
+
+            # The width has three parts: the cuts' sampling error, what the master still lacks, and the valuation.
+            width = max(run.allowed_width(value.mean, x), 1e-300)
+            lacking = math.inf if found.whole is None else found.model_at_best - found.whole.bound
+            wanted = samples * (
+                min(max(margin / (0.6 * width), 1), 8) ** 2 if math.isfinite(value.mean + margin) else 2
+            )
+            if lacking > max(margin, 0.3 * width):
+                cuts, wanted = 2 * cuts, samples
+            elif wanted < 1.5 * samples:
+                wanted = 1.5 * samples
+            decisive = lacking <= 0.3 * width and margin * (samples / wanted) ** 0.5 <= 0.61 * width
+            if judge.affordable(wanted * cuts) < wanted * cuts / 4:
+                judge.give_up(AT_CAP)
+            samples = int(min(judge.affordable(wanted * cuts) / cuts, _LARGEST_SAMPLE / (self._law.dimension + 8)))
+            excess = value.costs.margin(risk, 1) / max(0.2 * width, margin / 8)
+            count = int(min(value.costs.count * max(excess, 1) ** 2, max(samples * cuts / 2, count)))
+            useful = [] if found.whole is None else found.trials[found.whole.multipliers > 0][-(cuts // 2) :]
+            revisit = [x, *useful]
+
+    def _costs(self, x: Floats, outcomes: Floats) -> Floats:
+        return Sweep(self._judge.engine, Independent.listing(outcomes)).costs(x, self._run.deadline, self._run.tick)
+
+    def _density(self, x: Floats) -> Density:
+        crude = Density(self._law)
+        if self._sampling == "crude":
+            return crude
+        tilted = AdditiveDensity(self._law, lambda outcomes: self._costs(x, outcomes))
+        return (
+            tilted if self._sampling == "importance" else min(crude, tilted, key=lambda d: self._spread(x, d).deviation)
+        )
+
+    def _round(self, revisit: list[Floats], density: Density, samples: int, cuts: int) -> Round:
+        run, judge, first = self._run, self._judge, self._first
+        master = Master(first, 1, run.cost_unit, run.deadline)
+        run.counters.append(lambda counters=master.counters: counters)  # type: ignore[misc]
+        for cut in self._feasibility_cuts:
+            master.add_feasibility_cuts(*cut)
+        region = Region(revisit[0], 0.2 * typical(revisit[0], 0.75))
+        trials, slopes = np.empty((0, first.columns)), np.empty((0, first.columns))
+        intercepts, model = np.empty(0), np.empty(0)  # the latter is the model's total cost at each trial
+        x, predicted, waiting = revisit[0], -math.inf, revisit[1:]
+        for attempt in range(20 * cuts):
+            if (cut := self._cut(x, density, samples, master)) is not None:
+                value, slope = cut
+                master.add_optimality_cuts(np.zeros(1, int), x, np.array([value]), slope[None], attempt)
+                trials, slopes = np.vstack([trials, x]), np.vstack([slopes, slope + first.cost])
+                intercepts = np.append(intercepts, value - slope @ x + first.offset)
+                model = np.append(
+                    np.maximum(model, intercepts[-1] + trials[:-1] @ slopes[-1]), (intercepts + slopes @ x).max()
+                )
+                # A lucky sample must not pin the center, so decisions are compared by the model, not by their own cuts.
+                if len(model) > 1:
+                    region.center, region.value = trials[model[:-1].argmin()], model[:-1].min()
+                region.update(x, model[-1], predicted)
+                judge.propose(region.center)
+            if len(trials) == cuts or judge.look_is_due() or attempt + 1 == 20 * cuts:
+                break
+            run.end_iteration()
+            x, predicted = (waiting.pop(), -math.inf) if waiting else self._next_trial(master, region)
+        whole = master.solve()
+        if not len(trials):
+            return Round(trials, x, math.inf, None)
+        return Round(trials, trials[model.argmin()], model.min(), whole if isinstance(whole, Proposal) else None)
+
+    def _cut(self, x: Floats, density: Density, samples: int, master: Master) -> tuple[float, Floats] | None:
+        """A sampled cut's value and slope at x. If x turns out infeasible, the master is told so instead."""
+        judge = self._judge
+        outcomes, weights = density.draw(samples, judge.generator())
+        sample = judge.with_hard(outcomes, weights / samples)
+        found = Sweep(judge.engine, sample).cuts(x, self._run.deadline, self._run.tick)
+        if found.feasibility is not None:
+            self._feasibility_cuts.append((x, found.feasibility.margins, found.feasibility.slopes))
+            master.add_feasibility_cuts(*self._feasibility_cuts[-1])
+            self._failed.append(sample.laws[1].tables[0].values[found.feasibility.scenarios])
+            return None
+        if found.unbounded:
+            judge.diagnose(outcomes[:0])
+        return found.values[0] + density.baseline * (1 - weights.mean()), found.slopes[0]
+
+    def _next_trial(self, master: Master, region: Region) -> tuple[Floats, float]:
+        """The master's solution within the region, which is widened while it promises next to nothing."""
+        for _ in range(40):
+            proposal = master.solve(region.center, region.radius)
+            if isinstance(proposal, Proposal):
+                width = self._run.allowed_width(region.value, region.center)
+                if proposal.bound > -math.inf or region.value - proposal.value > width / 20 or region.growth > 1e6:
+                    return proposal.x, proposal.value
+            elif master.solve() == "infeasible":
+                break
+            region.radius *= 4
+        self._judge.diagnose(np.vstack([self._judge.hard[:0], *self._failed]))
+
+    def _spread(self, x: Floats, density: Density) -> Moments:
+        """The moments of one draw's estimate of the cost at x, over the draws that x can meet."""
+        outcomes, weights = density.draw(self._judge.least_samples // 8, self._judge.generator())
+        estimates = weights * (self._costs(x, outcomes) - density.baseline)
+        return Moments.of(estimates[np.isfinite(estimates)])
+
+    def _rival_spreads(self, x: Floats, density: Density, samples: int) -> list[Moments]:
+        """The spread at other decisions that could be the optimum.
+
+        An importance density leaves least variance where it was built, and noisy slopes can hold the search there even
+        if the optimum, with a far larger variance, lies elsewhere. The worst slope is off by about four standard
+        errors, so the solutions of samples a sixteenth the size scatter about as far as the cuts can be misled.
+        """
+        solved = self._judge.replicate(_RIVALS, min(max(samples // 16, 10), 2000), x, 0.0, "iid")
+        return [self._spread(sample.x, density) for sample in solved if sample.x is not None] or [Moments()]
+
+    def _margin(self, multipliers: Floats, spread: Moments, samples: int, risk: float) -> float:
+        if spread.count < 2:
+            return math.inf
+        if self._conservative:
+            seed = int(self._judge.generator().integers(2**62))
+            quantile = conservative_margin(multipliers, sigma=1, samples=1, confidence=1 - risk, seed=seed)
+        else:
+            quantile = worst_case_margin(len(multipliers), sigma=1, samples=1, confidence=1 - risk)
+        # The errors are only near normal. A long upper tail lengthens theirs, by Cornish and Fisher's first term.
+        quantile += max(spread.skewness, 0) * max(quantile**2 - 1, 0) / (6 * math.sqrt(samples))
+        return quantile * _INFLATION * spread.deviation / math.sqrt(samples)

@@ -1,0 +1,185 @@
+"""Fresh samples for one run: they choose among candidates, value the chosen one, and keep the run's bounds."""
+
+import itertools
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from stochcore._problem.process import Independent
+from stochcore._problem.sampling import Purpose, stream
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sampled import Costs, Sample, in_whole_batches
+from stochcore._recourse.sweep import Sweep
+from stochcore._statistics import RiskBudget, chance_limit
+from stochcore._types import Floats
+from stochcore.methods._run import Finished, Run
+from stochcore.methods._sampled.replication import Chain, Solved, Replicator
+
+MOST_LOOKS, MOST_WORK = 12, 10**10
+"""The cap on a default run: looks at the bounds, and programs solved times their size."""
+
+AT_CAP = "the default cap on effort was reached; give tol or a limit to go on"
+
+_FEASIBILITY_DRAWS = 3000
+_MOST_HARD = 2000
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """A decision's cost on a fresh sample."""
+
+    x: Floats
+    mean: float  # first stage included
+    costs: Costs
+    infeasibility: float
+
+
+class Judge:
+    """`hard` holds outcomes that some candidate could not meet. Every later sample has to meet them, at no weight."""
+
+    def __init__(self, run: Run, sampler: str) -> None:
+        program = run.program
+        self.run, self.sampler = run, sampler
+        self.engine = Engine(program.stage(1), program.process, run.threads)
+        self.hard = np.empty((0, program.law.dimension))
+        self.budget = RiskBudget(run.confidence)
+        self.looks = 0
+        # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
+        self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, 6400), 160_000)
+        self._replicator = Replicator(run)
+        self._positions = itertools.count()
+        self._started = time.monotonic()
+        self._best_lower = -math.inf
+        run.counters.append(lambda: self.engine.counters)
+
+    def generator(self) -> np.random.Generator:
+        """A stream that nothing else uses."""
+        return stream(self.run.seed, Purpose.SOLVE, next(self._positions))
+
+    def sample(self, count: int, sampler: str) -> Sample:
+        position = next(self._positions)
+        return Sample(self.engine, self.run.program.law, count, sampler, self.run.seed, Purpose.SOLVE, position)
+
+    def with_hard(self, outcomes: Floats, weights: Floats | None = None) -> Independent:
+        weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
+        return Independent.listing(np.vstack([outcomes, self.hard]), np.append(weights, np.zeros(len(self.hard))))
+
+    def replicate(
+        self, count: int, size: int, start: Floats | None, width: float | None, sampler: str = ""
+    ) -> list[Solved]:
+        """Solve fresh samples, each to a small part of `width`. An infeasible one ends the run."""
+        generators, law = [self.generator() for _ in range(count)], self.run.program.law
+        tol, atol = (min(self.run.tol, 1e-2) / 20, None) if width is None else (1e-8, width / 40)
+
+        def job(k: int, chain: Chain) -> Solved:
+            return chain.solve(self.with_hard(law.draw(size, sampler or self.sampler, generators[k])), start, tol, atol)
+
+        replicas = self._replicator.map(job, count)
+        for replica in replicas:
+            if replica.status == "infeasible":
+                self.run.declare("infeasible", f"in a sample, {replica.message}")
+                raise Finished
+        return replicas
+
+    def decision_from_sample(self, size: int, start: Floats | None = None) -> Floats:
+        """The solution of one sample. The run ends if samples are infeasible, or stay unbounded as they grow."""
+        for growth in (1, 8, 64):
+            (replica,) = self.replicate(1, size * growth, start, None)
+            if replica.x is not None:
+                return replica.x
+        if replica.status == "unbounded":
+            self.run.declare("unbounded", f"in a sample of {size * growth:,} scenarios, {replica.message}")
+            self.run.scope = "sample"
+        raise Finished
+
+    def diagnose(self, outcomes: Floats) -> NoReturn:
+        """End a run whose method found no decision for these outcomes, with the status that they really call for."""
+        self.hard = np.vstack([self.hard, outcomes])
+        self.decision_from_sample(100)
+        raise Finished
+
+    def compare(self, candidates: Sequence[Floats]) -> list[tuple[int, float]]:
+        """Each candidate's failures and mean cost on one common sample, which nothing else uses."""
+        run = self.run
+        sample = self.sample(in_whole_batches(self.least_samples // 8, run.program.law), self.sampler)
+        found = [sample.costs(x, run.deadline, run.tick) for x in candidates]
+        return [
+            (c.infeasible, run.program.first_stage.value(x) + c.mean) for x, c in zip(candidates, found, strict=True)
+        ]
+
+    def best_of(self, candidates: Sequence[Floats]) -> Floats:
+        distinct = list({x.tobytes(): x for x in candidates}.values())
+        ranks = self.compare(distinct) if len(distinct) > 1 else [(0, 0.0)]
+        return distinct[ranks.index(min(ranks))]
+
+    def propose(self, x: Floats) -> None:
+        """Until some decision has been valued, the latest one is the best that the run has."""
+        if self.run.upper == math.inf:
+            self.run.x, self.run.infeasibility = x, 1.0
+            self.run.message = "the decision has not been valued on fresh scenarios"
+
+    def value(self, x: Floats, count: int) -> Valuation:
+        run = self.run
+        self.propose(x)
+        costs = self.sample(in_whole_batches(count, run.program.law), self.sampler).costs(x, run.deadline, run.tick)
+        check = costs
+        if self.sampler != "iid" and not costs.infeasible:  # only independent draws limit a small chance sharply
+            check = self.sample(_FEASIBILITY_DRAWS, "iid").costs(x, run.deadline, run.tick)
+            costs = costs + check if check.infeasible else costs
+        if costs.infeasible:
+            self.hard = np.vstack([np.unique(costs.failures, axis=0), self.hard])[:_MOST_HARD]
+        elif costs.unbounded:
+            self.diagnose(self.hard[:0])
+        trials = costs.count if costs.infeasible else check.trials
+        mean = run.program.first_stage.value(x) + costs.mean
+        return Valuation(x, mean, costs, chance_limit(costs.infeasible, trials, run.confidence))
+
+    def report(self, value: Valuation, lower: float, risk: float) -> None:
+        """Take in one look: a lower bound, and a value whose upper limit may be wrong with chance `risk`.
+
+        All looks hold together, so the run keeps the best of each bound.
+        """
+        run, costs = self.run, value.costs
+        noise = run.round_off(value.mean, value.x) / 4 if math.isfinite(value.mean) else 0.0
+        upper = value.mean + costs.margin(risk, 1) + noise
+        if costs.infeasible and run.x is not None and run.upper < math.inf:
+            if Sweep(self.engine, Independent.listing(self.hard)).cuts(run.x, run.deadline).feasibility:
+                run.upper = math.inf
+        if upper <= run.upper:
+            run.x, run.upper, run.estimate, run.infeasibility = value.x, upper, value.mean, value.infeasibility
+            share = (
+                f"{costs.infeasible:,} of {costs.count:,} fresh scenarios ({100 * costs.infeasible / costs.count:.3g}%)"
+            )
+            run.message = f"the decision cannot meet {share}" if costs.infeasible else ""
+        self._best_lower = max(self._best_lower, lower - noise)
+        run.lower = min(self._best_lower, run.upper if run.estimate is None else run.estimate)
+
+    @property
+    def work(self) -> int:
+        counts = self.run.counts()
+        return (counts["bunched"] + counts["resolved"] + counts["highs"]) * self.engine.stage.size
+
+    def affordable(self, programs: float) -> float:
+        """As many of these as the cap allows."""
+        return min(programs, max(MOST_WORK - self.work, 0) / self.engine.stage.size) if self.run.capped else programs
+
+    def end_iteration(self) -> None:
+        """End an iteration in which there was a look, and end the run if it has reached its cap."""
+        run = self.run
+        self.looks += 1
+        run.end_iteration()
+        if run.capped and (self.looks >= MOST_LOOKS or self.work >= 0.9 * MOST_WORK):
+            self.give_up(AT_CAP)
+
+    def give_up(self, reason: str) -> NoReturn:
+        self.run.status, self.run.message = "iteration_limit", "; ".join(filter(None, (self.run.message, reason)))
+        raise Finished
+
+    def look_is_due(self) -> bool:
+        """Whether a limit is so near that a search has to break off, for its decision to get bounds."""
+        now = time.monotonic()
+        return self.run.on_last_iteration or (not self.looks and 2 * now > self._started + self.run.deadline)

@@ -1,0 +1,99 @@
+"""Bounds from replicated samples, narrowed until they meet the tolerance.
+
+The optimum of a sample is too low on average, so a candidate's mean excess over it overstates the candidate's true gap
+(Mak, Morton and Wood 1999). That excess varies far less than either term, and the candidate's own value is cheap to
+estimate. So the lower bound is the value less the excess, and the upper bound is the value, each with its margin.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stochcore._statistics import Moments
+from stochcore._types import Floats
+from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
+from stochcore.methods._sampled.replication import Solved
+
+_MOST_REPLICATIONS = 40  # past this, larger samples do more than further ones
+_LARGEST_SAMPLE = 2**27  # numbers
+_PASSES = 20  # about how often solving a sample goes over its scenarios
+
+
+def default_sample_size(judge: Judge) -> int:
+    return 100 * min(max(3000 // judge.engine.stage.size, 1), 10)
+
+
+class Narrowing:
+    """`improve` gets the candidate, its solved samples and the next sample size, and returns the next candidate."""
+
+    def __init__(
+        self, judge: Judge, size: int, replications: int, improve: Callable[[Floats, list[Solved], int], Floats]
+    ) -> None:
+        self._judge, self._improve = judge, improve
+        self._size, self._replications, self._count = size, replications, judge.least_samples
+        self._replicas: list[Solved] = []
+        self._decisive = False
+
+    def run(self, x: Floats) -> None:
+        judge, run = self._judge, self._judge.run
+        value, replications = judge.value(x, self._count), self._replications
+        while True:
+            width = run.allowed_width(value.mean, x) if math.isfinite(value.mean) else None
+            risk = judge.budget.spend(self._decisive or run.on_last_iteration) / 2
+            if run.estimate is None:  # a time limit may strike before there is a lower bound
+                judge.report(value, -math.inf, risk)
+            if missing := replications - len(self._replicas):
+                precision = width and max(width, value.costs.margin(risk, 1))
+                self._replicas += judge.replicate(missing, self._size, x, precision)
+            if any(replica.status == "unbounded" for replica in self._replicas):
+                judge.decision_from_sample(self._size * 2)
+            judge.report(value, self._lower_bound(value, risk), risk)
+            judge.end_iteration()
+
+            step = self._plan(value, width, replications)
+            if step == "replications":
+                replications *= 2
+                continue
+            if step == "size":
+                x, self._replicas, replications = self._improve(x, self._replicas, self._size), [], self._replications
+            value = judge.value(x, self._count)
+
+    def _gaps(self, value: Valuation) -> Moments | None:
+        gaps = np.array([replica.gap for replica in self._replicas])
+        return Moments.of(gaps) if np.isfinite(gaps).all() and math.isfinite(value.mean) else None
+
+    def _lower_bound(self, value: Valuation, risk: float) -> float:
+        if gaps := self._gaps(value):
+            return value.mean - gaps.mean - math.hypot(value.costs.margin(risk, -1), gaps.margin(risk, 1))
+        optima = np.array([replica.lower for replica in self._replicas])
+        return optima.mean() - Moments.of(optima).margin(risk, -1) if np.isfinite(optima).all() else -math.inf
+
+    def _plan(self, value: Valuation, width: float | None, replications: int) -> str:
+        """Grow the effort behind the widest part of the interval, and say which that is."""
+        judge, gaps = self._judge, self._gaps(value)
+        self._decisive = False
+        if gaps is None or width is None:
+            return self._grow_size(2)
+        risk = judge.budget.offer(True) / 2
+        bias, noise = gaps.mean, gaps.margin(risk, 1)
+        spread = value.costs.margin(risk, 1) + value.costs.margin(risk, -1)
+        if bias + noise > 0.6 * width and spread < 3 * (bias + noise):
+            if noise > 2 * bias and replications < _MOST_REPLICATIONS:
+                return "replications"
+            return self._grow_size((bias + noise) / max(0.45 * width, spread / 4, 1e-300))
+        room = width - bias - noise / 2 if bias + noise <= 0.6 * width else bias + noise
+        growth = (1.15 * spread / max(room, 1e-300)) ** 2
+        self._decisive = bias + noise <= 0.6 * width and growth <= 200
+        self._count = int(max(judge.affordable(value.costs.count * min(max(growth, 1.5), 200)), self._count))
+        return "evaluation"
+
+    def _grow_size(self, factor: float) -> str:
+        judge, passes = self._judge, _PASSES * self._replications
+        wanted = judge.affordable(self._size * min(max(factor, 2), 6) * passes) / passes
+        if wanted < 1.2 * self._size:
+            judge.give_up(AT_CAP)
+        if wanted * (judge.run.program.law.dimension + 8) > _LARGEST_SAMPLE:
+            judge.give_up("larger samples would not fit in memory")
+        self._size = 100 * math.ceil(wanted / 100)
+        return "size"

@@ -1,0 +1,101 @@
+"""Solving many samples of one problem by the L-shaped method, each warm from the last."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from stochcore._problem.process import Independent
+from stochcore._problem.result import Status
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._threads import OutOfTime, run_tasks
+from stochcore._types import Floats
+from stochcore.methods._lshaped.search import Search
+from stochcore.methods._run import Finished, Run
+
+T = TypeVar("T")
+
+_CHAINS = 4  # like lanes, their number does not depend on the threads
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One solved sample. `at_start` is its cost at the decision that the search started from."""
+
+    status: Status | None
+    message: str
+    x: Floats | None
+    lower: float
+    at_start: float
+
+    @property
+    def gap(self) -> float:
+        return self.at_start - self.lower
+
+
+class Chain:
+    """Solves samples one after another with one engine, whose pools carry bases and their duals over."""
+
+    def __init__(self, run: Run, threads: int, check: Callable[[], None]) -> None:
+        self._run, self._check = run, check
+        self.engine = Engine(run.program.stage(1), run.program.process, threads)
+        self.masters: Counter[str] = Counter()
+
+    def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
+        program = replace(self._run.program, process=sample)
+        run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start, tick=self._check)
+        costs: list[float] = []
+
+        def observe() -> bool:
+            self._check()
+            costs.append(run.upper)
+            return False
+
+        run.observe = observe
+        with contextlib.suppress(Finished):
+            Search(run, groups=None, lanes=None, idle=10, stabilized=True, engine=self.engine).solve()
+        self.masters.update(masters=run.counts()["masters"], replications=1)
+        return Solved(run.status, run.message, run.x, run.lower, costs[0] if costs else math.inf)
+
+    def costs(self, sample: Independent, x: Floats) -> Floats:
+        """Each scenario's total cost."""
+        self._check()
+        return self._run.program.first_stage.value(x) + Sweep(self.engine, sample).costs(x, tick=self._check)
+
+
+class Replicator:
+    """Deals numbered jobs to chains that run side by side."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._chains: dict[int, Chain] = {}
+        self._cancelled = False
+        run.counters.append(self._counts)
+
+    def map(self, job: Callable[[int, Chain], T], count: int) -> list[T]:
+        run, chains = self._run, min(_CHAINS, count)
+
+        def work(number: int) -> list[T]:
+            if number not in self._chains:
+                self._chains[number] = Chain(run, 1, self._check)
+            self._chains[number].engine.threads = -(-run.threads // chains)
+            return [job(k, self._chains[number]) for k in range(number, count, chains)]
+
+        done = run_tasks(work, chains, threads=run.threads, cancel=self._cancel, deadline=run.deadline, tick=run.tick)
+        return [done[k % chains][k // chains] for k in range(count)]
+
+    def _cancel(self) -> None:
+        self._cancelled = True
+
+    def _check(self) -> None:
+        if self._cancelled:
+            raise OutOfTime
+
+    def _counts(self) -> dict[str, int]:
+        totals: Counter[str] = Counter()
+        for chain in list(self._chains.values()):
+            totals.update({**chain.engine.counters, **chain.masters})
+        return dict(totals)

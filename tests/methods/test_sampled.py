@@ -1,0 +1,144 @@
+"""The methods that sample: their intervals, their limits and their own options."""
+
+import math
+
+import numpy as np
+import pytest
+
+import stochcore as sc
+from stochcore._problem.laws import Law, Table
+from stochcore.methods._benders.importance import AdditiveDensity
+from stochcore.methods._sampled import judge
+
+from support import shop
+from support.cases import random_case
+from support.data import CATALOG, catalog_names, load
+
+NAMES = ["saa", "sd", "sampled-benders"]
+EACH = pytest.mark.parametrize("method", NAMES)
+BEST = shop.uniform_cost(128 / 3)
+
+
+@EACH
+def test_intervals_cover_a_newsvendor(uniform, method):
+    results = [sc.solve(uniform, method, seed=seed, tol=0.03, confidence=0.9) for seed in range(20)]
+    assert sum(r.lower <= BEST and shop.uniform_cost(r.x[0]) <= r.upper for r in results) >= 17
+    for result in results:
+        assert (result.status, result.confidence, result.scope) == ("optimal", 0.9, "problem")
+        assert result.lower <= result.objective <= result.upper
+        assert 0 < result.gap <= 0.03
+        assert 0 < result.infeasibility < 0.002
+
+
+@EACH
+def test_intervals_cover_rare_costly_outcomes(method):
+    problem, optimum = load("sd/pgp2"), CATALOG["sd/pgp2"]["optimum"]
+    results = [sc.solve(problem, method, seed=seed, tol=0.02) for seed in range(15)]
+    assert sum(r.lower <= optimum and sc.evaluate(problem, r.x).mean <= r.upper for r in results) >= 13
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        sc.methods.SAA(samples=50, replications=5, sampler="iid"),
+        sc.methods.SAA(sampler="sobol"),
+        sc.methods.SD(resample=0.7, resample_after=20),
+        sc.methods.SD(replications=1, least_iterations=400),
+        sc.methods.SampledBenders(sampling="importance"),
+        sc.methods.SampledBenders(bound="conservative", sigma="master"),
+        sc.methods.SampledBenders(samples=30, cuts=5, sigma="average"),
+    ],
+    ids=repr,
+)
+def test_options(uniform, method):
+    result = sc.solve(uniform, method, confidence=0.999)
+    assert result.status == "optimal"
+    assert result.lower <= BEST <= shop.uniform_cost(result.x[0]) <= result.upper
+
+
+@EACH
+def test_the_seed_alone_decides_the_result(problem_of, method):
+    problem = problem_of(random_case(1, branches=40, random=("rhs", "technology")))
+    one, two, other = (sc.solve(problem, method, seed=s, threads=t, atol=0.3) for s, t in ((1, 1), (1, 2), (2, 2)))
+    assert (one.lower, one.upper, one.x.tolist(), one.counters) == (two.lower, two.upper, two.x.tolist(), two.counters)
+    assert one.upper != other.upper
+
+
+@pytest.mark.parametrize(("method", "iterations"), [("saa", 2), ("sd", 35), ("sampled-benders", 12)])
+def test_an_iteration_limit_still_gives_an_interval(uniform, method, iterations):
+    result = sc.solve(uniform, method, iterations=iterations, tol=1e-9, confidence=0.999)
+    assert (result.status, result.iterations) == ("iteration_limit", iterations)
+    assert -math.inf < result.lower <= BEST <= shop.uniform_cost(result.x[0]) <= result.upper < math.inf
+
+
+@pytest.mark.parametrize("method", ["sd", "sampled-benders"])
+def test_a_decision_that_was_never_valued_has_no_bounds(uniform, method):
+    result = sc.solve(uniform, method, callback=lambda step: step.iteration == 5)
+    assert (result.status, result.lower, result.upper, result.infeasibility) == ("interrupted", -math.inf, math.inf, 1)
+    assert result.x is not None
+    assert "not been valued" in result.message
+
+
+@EACH
+def test_a_default_run_ends_at_its_cap(folder_of, monkeypatch, method):
+    monkeypatch.setattr(judge, "MOST_WORK", 10**8)
+    core = shop.CORE.replace("BOUNDS", f" RHS COST {BEST}\nBOUNDS")  # no relative gap is small around zero
+    result = sc.solve(sc.read(folder_of(core, shop.TIME, shop.UNIFORM)), method, confidence=0.999)
+    assert result.status == "iteration_limit"
+    assert "cap on effort" in result.message
+    assert -1 < result.lower <= 0 <= result.upper < 1
+
+
+@EACH
+def test_a_rare_outcome_that_binds_is_found_and_met(folder_of, method):
+    demands = shop.stoch("INDEP DISCRETE\n RHS DEMAND 10 0.9999\n RHS DEMAND 80 0.0001")
+    result = sc.solve(sc.read(folder_of(shop.MUST_SELL, shop.TIME, demands)), method)
+    assert result.status == "optimal"
+    assert result.x == pytest.approx([80], abs=0.5)
+
+
+@EACH
+def test_failed_fresh_scenarios_leave_the_upper_bound_infinite(folder_of, method):
+    problem = sc.read(folder_of(shop.MUST_SELL, shop.TIME, shop.UNIFORM))
+    result = sc.solve(problem, method, iterations=1 if method == "saa" else 3)
+    assert result.upper == result.objective == math.inf
+    assert "fresh scenarios (" in result.message
+    assert 1 - result.x[0] / 64 <= 1.5 * result.infeasibility < 1
+
+
+def test_auto_samples_what_it_cannot_list(uniform, folder_of):
+    assert sc.solve(uniform).method == "saa"
+    with pytest.raises(sc.NotApplicableError, match="Methods that do apply: saa, sd, sampled-benders"):
+        sc.solve(uniform, "lshaped")
+    integer = sc.read(folder_of(shop.CORE.replace("BOUNDS", "BOUNDS\n UI BND ORDER 99"), shop.TIME, shop.UNIFORM))
+    with pytest.raises(sc.NotApplicableError, match=r"ORDER is one\. Methods that do apply: saa\."):
+        sc.solve(integer, "sd")
+    assert sc.solve(integer).x[0] in (42, 43)
+
+
+def test_importance_sampling_is_unbiased_and_exact_for_additive_costs():
+    rng = np.random.default_rng(0)
+    law = Law(tuple(Table(rng.random((size, 1)), rng.dirichlet(np.ones(size))) for size in (3, 5, 4)))
+    outcomes, probabilities = law.outcomes(0, 60)
+    for cost, slack in ((lambda v: np.exp(3 * v).sum(axis=1) - 9, 1e-12), (lambda v: np.exp(v.sum(axis=1)), 0.02)):
+        density = AdditiveDensity(law, cost)
+        drawn, weights = density.draw(100_000, rng)
+        estimates = density.baseline + weights * (cost(drawn) - density.baseline)
+        assert estimates.mean() == pytest.approx(probabilities @ cost(outcomes), abs=slack)
+        assert estimates.std() < 0.5 * math.sqrt(np.cov(cost(outcomes), aweights=probabilities, ddof=0))
+        assert weights.max() <= 11 + 1e-9
+
+
+def too_large_to_list(name, row):
+    large = "e" in row["scenarios"] or row["scenarios"] == "continuous"
+    return large and row["stages"] == 2 and not row["integer"] and "normal" not in name
+
+
+@pytest.mark.parametrize("name", catalog_names(too_large_to_list))
+def test_auto_gives_an_interval_on_public_problems(name):
+    result = sc.solve(load(name), iterations=1)
+    low, high = CATALOG[name].get("interval", (-math.inf, math.inf))
+    assert result.method == "saa"
+    assert -math.inf < result.lower <= high
+    assert low <= result.upper
+    assert result.upper < math.inf or "cannot meet" in result.message

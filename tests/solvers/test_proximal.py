@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+from stochcore._problem.linear import LinearProgram
+from stochcore._solvers import proximal
+
+
+@pytest.mark.parametrize("largest_dense", [0, 400])
+@pytest.mark.parametrize("scale", [1e-5, 1.0, 1e7])
+def test_matches_scipy(monkeypatch, largest_dense, scale):
+    monkeypatch.setattr(proximal, "_LARGEST_DENSE", largest_dense)
+    rng, center = np.random.default_rng(0), np.full(4, 0.25)
+    box = LinearProgram(
+        np.zeros(4),
+        sparse.csr_array(np.ones((1, 4))),
+        np.zeros(4),
+        np.ones(4),
+        np.ones(1),
+        np.ones(1),
+        np.zeros(4, bool),
+    )
+    values, slopes = rng.normal(size=6) / 10, rng.normal(size=(6, 4))
+    master = proximal.ProximalMaster(box)
+    step = master.solve(center, 2 * scale, values * scale, slopes * scale)
+    expected = optimize.minimize(
+        lambda z: z[4] + ((z[:4] - center) ** 2).sum(),
+        np.append(center, 9),
+        bounds=[(0, 1)] * 4 + [(None, None)],
+        constraints=[
+            {"type": "eq", "fun": lambda z: z[:4].sum() - 1},
+            {"type": "ineq", "fun": lambda z: z[4] - values - slopes @ (z[:4] - center)},
+        ],
+        tol=1e-12,
+    )
+    assert step.x == pytest.approx(expected.x[:4], abs=1e-3)
+    assert step.multipliers.sum() == pytest.approx(1)
+    master.add_rows(np.eye(4)[:1], np.full(1, 0.7), np.full(1, np.inf))
+    assert master.project(center, 1.0) == pytest.approx([0.7, 0.1, 0.1, 0.1], abs=1e-6)
+    master.add_rows(np.eye(4)[1:2], np.full(1, 0.7), np.full(1, np.inf))
+    assert master.project(center, 1.0) is None
