@@ -38,8 +38,8 @@ PORTABLE(double)
             vector top[4];                                                                                  \
             for (int i = 0; i < 4; i++) top[i] = _mm256_set1_##kind(best);                                  \
             for (; at + 4 * width <= count && at < start + 16 * width; at += 4 * width) {                   \
-                _mm_prefetch((const char *)((uintptr_t)(row + at) + 2048), _MM_HINT_T0);                    \
-                _mm_prefetch((const char *)((uintptr_t)(row + at) + 2112), _MM_HINT_T0);                    \
+                _mm_prefetch((const char *)((uintptr_t)(row + at) + 8192), _MM_HINT_T0);                    \
+                _mm_prefetch((const char *)((uintptr_t)(row + at) + 8256), _MM_HINT_T0);                    \
                 for (int i = 0; i < 4; i++) {                                                               \
                     const ptrdiff_t j = at + i * width;                                                     \
                     const vector sum = _mm256_loadu_##kind(row + j) + _mm256_loadu_##kind(offsets + j);     \

@@ -4,9 +4,10 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from stochcore import _checks
 
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 _GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind
 _local = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
 _left_behind: list[Future[None]] = []
 
 
@@ -37,6 +40,22 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return _checks.whole("threads", threads)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """The limit belongs to the whole process, so it is lifted only when the last of those who asked for it is done."""
+    from threadpoolctl import threadpool_limits
+
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
 
 
 def on_own_thread() -> bool:

@@ -105,6 +105,19 @@ class Law(Frozen):
             values[:, position] = marginal.law.ppf(points[:, column].clip(2.0**-54, 1 - 2.0**-53))
         return values
 
+    def median(self) -> Floats:
+        return self.invert(np.full((1, len(self.blocks)), 0.5))[0]
+
+    def never_drawn(self) -> Floats:
+        """An outcome for each table row of probability zero, with the other blocks at their medians."""
+        parts, median = [np.empty((0, self.dimension))], self.median()
+        for position, block in zip(self.positions, self.blocks, strict=False):
+            if isinstance(block, Table) and not block.probabilities.all():
+                rows = block.values[block.probabilities == 0]
+                parts.append(np.tile(median, (len(rows), 1)))
+                parts[-1][:, position : position + block.dimension] = rows
+        return np.vstack(parts)
+
     @cached_property
     def _marginals(self) -> list[tuple[int, Marginal]]:
         return [(at, b) for at, b in zip(self.positions, self.blocks, strict=False) if isinstance(b, Marginal)]

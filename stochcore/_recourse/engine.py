@@ -129,7 +129,7 @@ class Engine:
         if self.form:
             self.form.move_to(x)
         if -1 not in self._lanes:  # a small pool, since every move means scoring all of it again
-            self._lanes[-1] = Lane(self, self.form and CompiledLane(self.form.kernel, 16, _POOL_BYTES))
+            self._lanes[-1] = Lane(self, CompiledLane(self.form.kernel, 16, _POOL_BYTES) if self.form else None)
         return self._lanes[-1].solve(outcomes, duals=True)
 
     def new_memory(self, count: int) -> Memory:
@@ -145,7 +145,7 @@ class Engine:
     def _lane(self, number: int, sharing: int) -> Lane:
         if number not in self._lanes:
             budget = min(_POOL_BYTES, 32 * _POOL_BYTES // sharing)
-            compiled = self.form and CompiledLane(self.form.kernel, _POOL_BASES, budget, self._lender)
+            compiled = CompiledLane(self.form.kernel, _POOL_BASES, budget, self._lender) if self.form else None
             self._lanes[number] = Lane(self, compiled)
         return self._lanes[number]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class Sample:
         self, engine: Engine, law: Law, count: int, sampler: str, seed: int, purpose: Purpose, *position: int
     ) -> None:
         self._engine, self._law, self._count, self._sampler = engine, law, count, sampler
-        self._stream = lambda batch: stream(seed, purpose, *position, batch)
+        self._stream = partial(stream, seed, purpose, *position)
         self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
         self.solved = 0  # for a progress bar
 

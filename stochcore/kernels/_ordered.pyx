@@ -14,7 +14,11 @@ KNOTS_PER_POWER, FIRST_POWER, POWER_COUNT = 1 << STEP_BITS, LOWEST_POWER, POWERS
 
 
 def add_up(
-    const double[:, ::1] exponentials, const double[::1] weights, double count, const double[::1] table, double[::1] sums
+    const double[:, ::1] exponentials,
+    const double[::1] weights,
+    double count,
+    const double[::1] table,
+    double[::1] sums,
 ):
     """sums[d] = the sum over j of weights[j] times the j-th largest of `count` normals.
 

@@ -43,7 +43,7 @@ class SAA(Method):
 
     def _solve(self, run: Run) -> None:
         judge, first = Judge(run, self.sampler), run.program.first_stage
-        size, known_hard = self.samples or default_sample_size(judge), 0
+        size, known_hard = self.samples or default_sample_size(judge), len(judge.hard)
 
         def improve(x: Floats, replicas: list[Solved], size: int) -> Floats:
             """Solutions of earlier samples are independent of later ones, and their mean beats most of them."""

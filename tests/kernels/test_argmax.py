@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from stochcore import InputError
 from stochcore.kernels import dual_argmax
+from stochcore.kernels._argmax import paired_products
 
 
 @given(st.integers(0, 10**6), st.integers(0, 9), st.integers(1, 700), st.sampled_from([np.float32, np.float64]))
@@ -17,6 +18,19 @@ def test_matches_numpy_with_ties_and_infeasible_duals(seed, outcomes, duals, dty
     products, offsets = rng.integers(-30, 30, (outcomes, duals)).astype(dtype), rng.integers(-9, 9, duals)
     products[rng.random(products.shape) < rng.random()] = -np.inf
     np.testing.assert_array_equal(dual_argmax(products, offsets), (products + offsets).argmax(axis=1))
+
+
+@given(st.integers(0, 10**6), st.integers(0, 7))
+def test_paired_products_match_numpy(seed, width):
+    rng = np.random.default_rng(seed)
+    left, right, rows = (
+        rng.normal(size=(4, width)),
+        rng.normal(size=(4, width)),
+        rng.integers(4, size=(2, 9), dtype=np.int32),
+    )
+    np.testing.assert_allclose(
+        paired_products(left, rows[0], right, rows[1]), (left[rows[0]] * right[rows[1]]).sum(axis=1), atol=1e-12
+    )
 
 
 def test_threads_and_the_portable_path_agree_with_numpy():

@@ -58,7 +58,7 @@ SAMPLED = {
 }
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "zero-probability"])
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("name", SAMPLED)
 def test_sampled_method_holds_the_reference_or_refuses(problem_of, name, family):
     method, applies = SAMPLED[name]

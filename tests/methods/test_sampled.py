@@ -90,8 +90,9 @@ def test_a_default_run_ends_at_its_cap(folder_of, monkeypatch, method):
 
 
 @EACH
-def test_a_rare_outcome_that_binds_is_found_and_met(folder_of, method):
-    demands = shop.stoch("INDEP DISCRETE\n RHS DEMAND 10 0.9999\n RHS DEMAND 80 0.0001")
+@pytest.mark.parametrize("chance", [0.0001, 0])
+def test_a_rare_outcome_that_binds_is_found_and_met(folder_of, method, chance):
+    demands = shop.stoch(f"INDEP DISCRETE\n RHS DEMAND 10 {1 - chance}\n RHS DEMAND 80 {chance}")
     result = sc.solve(sc.read(folder_of(shop.MUST_SELL, shop.TIME, demands)), method)
     assert result.status == "optimal"
     assert result.x == pytest.approx([80], abs=0.5)

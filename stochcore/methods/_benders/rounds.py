@@ -20,7 +20,7 @@ from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.region import Region
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Run
-from stochcore.methods._sampled.judge import AT_CAP, Judge
+from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.narrowing import default_sample_size
 
 _INFLATION = 1.05  # of sigma, which is only an estimate, as its authors advise
@@ -38,6 +38,16 @@ class Round:
     whole: Proposal | None
 
 
+@dataclass(frozen=True)
+class Effort:
+    """A round's sizes, and whether it is expected to meet the tolerance."""
+
+    samples: int
+    cuts: int
+    valuation: int
+    decisive: bool
+
+
 class Rounds:
     def __init__(self, run: Run, sampling: str, conservative: bool, sigma: str) -> None:
         self._run, self._sampling, self._conservative, self._sigma = run, sampling, conservative, sigma
@@ -48,52 +58,54 @@ class Rounds:
 
     def solve(self, samples: int | None, cuts: int) -> None:
         run, judge = self._run, self._judge
-        samples, count, decisive = samples or default_sample_size(judge), judge.least_samples, False
-        if run.start is not None:
-            x = run.start
-        elif self._sampling != "crude":  # the density is only as good as the decision that it is built for
-            x = judge.decision_from_sample(default_sample_size(judge))
-        elif (x := mean_value_start(run)[0]) is None:
-            judge.diagnose(judge.hard)
-        revisit = [x]
+        effort = Effort(samples or default_sample_size(judge), cuts, judge.least_samples, decisive=False)
+        revisit = [self._start()]
         while True:
             density = self._density(revisit[0])
-            found = self._round(revisit, density, samples, cuts)
-            risk = judge.budget.spend(decisive or run.on_last_iteration) / 2
-            x, lower, margin = found.best, -math.inf, 0.0
+            found = self._round(revisit, density, effort.samples, effort.cuts)
+            risk = judge.budget.spend(effort.decisive or run.on_last_iteration) / 2
+            x, lower, margin, useful = found.best, -math.inf, 0.0, found.trials[:0]
             if found.whole is None:
-                judge.decision_from_sample(samples)  # ends the run if the problem itself is unbounded
+                judge.decision_from_sample(effort.samples)  # ends the run if the problem itself is unbounded
             else:
                 average = self._first.snapped(found.whole.multipliers @ found.trials)
-                x = judge.best_of([found.best, average])
-                at = {"best": x, "master": found.whole.x, "average": average}[self._sigma]
-                spread = self._spread(at, density)
+                x, useful = judge.best_of([found.best, average]), found.trials[found.whole.multipliers > 0]
+                spread = self._spread({"best": x, "master": found.whole.x, "average": average}[self._sigma], density)
                 if isinstance(density, AdditiveDensity):
-                    spread = max(spread, *self._rival_spreads(x, density, samples), key=lambda m: m.deviation)
-                margin = self._margin(found.whole.multipliers, spread, samples, risk)
+                    spread = max(spread, *self._rival_spreads(x, density, effort.samples), key=lambda m: m.deviation)
+                margin = self._margin(found.whole.multipliers, spread, effort.samples, risk)
                 lower = found.whole.bound - margin
-            value = judge.value(x, count)
+            value = judge.value(x, effort.valuation)
             judge.report(value, lower, risk)
             judge.end_iteration()
-
-            # The width has three parts: the cuts' sampling error, what the master still lacks, and the valuation.
-            width = max(run.allowed_width(value.mean, x), 1e-300)
             lacking = math.inf if found.whole is None else found.model_at_best - found.whole.bound
-            wanted = samples * (
-                min(max(margin / (0.6 * width), 1), 8) ** 2 if math.isfinite(value.mean + margin) else 2
-            )
-            if lacking > max(margin, 0.3 * width):
-                cuts, wanted = 2 * cuts, samples
-            elif wanted < 1.5 * samples:
-                wanted = 1.5 * samples
-            decisive = lacking <= 0.3 * width and margin * (samples / wanted) ** 0.5 <= 0.61 * width
-            if judge.affordable(wanted * cuts) < wanted * cuts / 4:
-                judge.give_up(AT_CAP)
-            samples = int(min(judge.affordable(wanted * cuts) / cuts, _LARGEST_SAMPLE / (self._law.dimension + 8)))
-            excess = value.costs.margin(risk, 1) / max(0.2 * width, margin / 8)
-            count = int(min(value.costs.count * max(excess, 1) ** 2, max(samples * cuts / 2, count)))
-            useful = [] if found.whole is None else found.trials[found.whole.multipliers > 0][-(cuts // 2) :]
-            revisit = [x, *useful]
+            effort = self._grow(effort, value, margin, lacking, risk)
+            revisit = [x, *useful[-max(effort.cuts // 2, 1) :]]
+
+    def _start(self) -> Floats:
+        run, judge = self._run, self._judge
+        if run.start is not None:
+            return run.start
+        if self._sampling != "crude":  # the density is only as good as the decision that it is built for
+            return judge.decision_from_sample(default_sample_size(judge))
+        x = mean_value_start(run)[0]
+        return judge.diagnose(judge.hard) if x is None else x
+
+    def _grow(self, effort: Effort, value: Valuation, margin: float, lacking: float, risk: float) -> Effort:
+        """The width has three parts: the cuts' sampling error, what the master still lacks, and the valuation."""
+        judge, samples, cuts = self._judge, effort.samples, effort.cuts
+        width = max(self._run.allowed_width(value.mean, value.x), 1e-300)
+        if lacking > max(margin, 0.3 * width):
+            cuts, growth = 2 * cuts, 1.0
+        else:
+            growth = max(min(margin / (0.6 * width), 8) ** 2, 1.5) if math.isfinite(value.mean + margin) else 2.0
+        wanted = growth * samples * cuts
+        if judge.affordable(wanted) < wanted / 4:
+            judge.give_up(AT_CAP)
+        samples = int(max(min(judge.affordable(wanted) / cuts, _LARGEST_SAMPLE / (self._law.dimension + 8)), 1))
+        excess = max(value.costs.margin(risk, 1) / max(0.2 * width, margin / 8), 1)
+        valuation = int(min(value.costs.count * min(excess, 1e6) ** 2, max(samples * cuts / 2, effort.valuation)))
+        return Effort(samples, cuts, valuation, lacking <= 0.3 * width and margin / growth**0.5 <= 0.61 * width)
 
     def _costs(self, x: Floats, outcomes: Floats) -> Floats:
         return Sweep(self._judge.engine, Independent.listing(outcomes)).costs(x, self._run.deadline, self._run.tick)
@@ -111,8 +123,8 @@ class Rounds:
         run, judge, first = self._run, self._judge, self._first
         master = Master(first, 1, run.cost_unit, run.deadline)
         run.counters.append(lambda counters=master.counters: counters)  # type: ignore[misc]
-        for cut in self._feasibility_cuts:
-            master.add_feasibility_cuts(*cut)
+        for known in self._feasibility_cuts:
+            master.add_feasibility_cuts(*known)
         region = Region(revisit[0], 0.2 * typical(revisit[0], 0.75))
         trials, slopes = np.empty((0, first.columns)), np.empty((0, first.columns))
         intercepts, model = np.empty(0), np.empty(0)  # the latter is the model's total cost at each trial

@@ -30,7 +30,7 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
         if convex and not program.has_vanishing_bounds and process.normalized:
             bound = solution.bound * unit
     else:
-        solution = best_for(program.law.invert(np.full((1, len(program.law.blocks)), 0.5))[0])
+        solution = best_for(program.law.median())
     if solution.status != "optimal":
         solution = Solver(replace(first, cost=np.zeros(first.columns))).solve(run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound

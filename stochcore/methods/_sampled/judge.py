@@ -17,7 +17,7 @@ from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import RiskBudget, chance_limit
 from stochcore._types import Floats
 from stochcore.methods._run import Finished, Run
-from stochcore.methods._sampled.replication import Chain, Solved, Replicator
+from stochcore.methods._sampled.replication import Chain, Replicator, Solved
 
 MOST_LOOKS, MOST_WORK = 12, 10**10
 """The cap on a default run: looks at the bounds, and programs solved times their size."""
@@ -39,13 +39,16 @@ class Valuation:
 
 
 class Judge:
-    """`hard` holds outcomes that some candidate could not meet. Every later sample has to meet them, at no weight."""
+    """`hard` holds outcomes that some candidate could not meet, or that have no chance of being drawn.
+
+    Every later sample has to meet them, at no weight.
+    """
 
     def __init__(self, run: Run, sampler: str) -> None:
         program = run.program
         self.run, self.sampler = run, sampler
         self.engine = Engine(program.stage(1), program.process, run.threads)
-        self.hard = np.empty((0, program.law.dimension))
+        self.hard = program.law.never_drawn()[:_MOST_HARD]
         self.budget = RiskBudget(run.confidence)
         self.looks = 0
         # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
@@ -146,9 +149,8 @@ class Judge:
         run, costs = self.run, value.costs
         noise = run.round_off(value.mean, value.x) / 4 if math.isfinite(value.mean) else 0.0
         upper = value.mean + costs.margin(risk, 1) + noise
-        if costs.infeasible and run.x is not None and run.upper < math.inf:
-            if Sweep(self.engine, Independent.listing(self.hard)).cuts(run.x, run.deadline).feasibility:
-                run.upper = math.inf
+        if costs.infeasible and run.x is not None and not self._meets_hard(run.x):
+            run.upper = math.inf
         if upper <= run.upper:
             run.x, run.upper, run.estimate, run.infeasibility = value.x, upper, value.mean, value.infeasibility
             share = (
@@ -157,6 +159,9 @@ class Judge:
             run.message = f"the decision cannot meet {share}" if costs.infeasible else ""
         self._best_lower = max(self._best_lower, lower - noise)
         run.lower = min(self._best_lower, run.upper if run.estimate is None else run.estimate)
+
+    def _meets_hard(self, x: Floats) -> bool:
+        return Sweep(self.engine, Independent.listing(self.hard)).cuts(x, self.run.deadline).feasibility is None
 
     @property
     def work(self) -> int:

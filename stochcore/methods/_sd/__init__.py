@@ -6,6 +6,7 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.linear import Kind
 from stochcore._problem.program import Program
+from stochcore._threads import single_blas_thread
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
@@ -55,8 +56,6 @@ class SD(Method):
         return "it needs random bounds to be finite in every scenario" if program.has_vanishing_bounds else None
 
     def _solve(self, run: Run) -> None:
-        from threadpoolctl import threadpool_limits
-
         least = self.least_iterations or 100 + 10 * (run.program.first_stage.columns + run.program.law.dimension)
-        with threadpool_limits(1, "blas"):  # the products are too small to share out, and idle BLAS threads spin
+        with single_blas_thread():  # the products are too small to share out, and idle BLAS threads spin
             Driver(run, self.replications, least, (self.resample, self.resample_after), self.cache_bytes).solve()

@@ -132,7 +132,8 @@ class DualStore:
             # These duals are feasible for their own outcome, whatever round-off says.
             used = np.minimum(used, np.where(data[2] == np.inf, data[0], np.inf))
             self._used.append(np.maximum(used, np.where(data[1] == -np.inf, data[0], -np.inf)))
-        self._constants.rows[-1] = value - self.values(*np.array([[number], [len(self) - 1]], np.int32), x)[0]
+        dual, newest = np.array([[number], [len(self) - 1]], np.int32)
+        self._constants.rows[-1] = value - self.values(dual, newest, x)[0]
         self._cached = min(self._cached, self._reserve(self._cached, self.duals))
         self._cache[: self._cached, number : number + 1] = self._products(slice(self._cached), slice(number, None))
         return number

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 class Growing:
     def __init__(self, *shape: int, dtype: type = float) -> None:
-        self._data = np.empty((16, *shape), dtype)
+        self._data: NDArray[Any] = np.empty((16, *shape), dtype)
         self.rows: NDArray[Any] = self._data[:0]
 
     def __len__(self) -> int:
