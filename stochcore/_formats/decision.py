@@ -47,16 +47,17 @@ def _from_json(path: Path, text: str) -> Any:
 
 
 def _from_lines(path: Path, text: str, names: tuple[str, ...]) -> Any:
-    lines = [(k, line.strip()) for k, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#", "*")]
+    trimmed = (line.replace('"', "").strip().rstrip(",; \t") for line in text.split("\n"))
+    lines = [(k, line) for k, line in enumerate(trimmed, 1) if line[:1] not in ("", "#", "*")]
     known, named, numbers = set(names), {}, []
     for k, line in lines:
         pair = re.fullmatch(r"(.*[^\s,;=])[\s,;=]+([^\s,;=]+)", line) if len(line) < 1000 else None
-        name = pair[1].strip('"') if pair else ""
-        tokens = re.split(r"[\s,;]+", line.strip(",;"))
+        name = pair[1] if pair else ""
+        tokens = re.split(r"[\s,;]+", line)
         is_named = pair is not None and (name in known or (as_number(tokens[0]) is None and len(tokens) == 2))
         if is_named and name in named:
             raise FormatError(path, k, f"{name!r} is given twice")
-        if not is_named and len(lines) > 1 and re.fullmatch(r"[-+]?\d+,\d+", line):
+        if not is_named and (len(lines) > 1 or ";" in line) and re.search(r"(^|[\s;])[-+]?\d+,\d+($|[\s;])", line):
             raise FormatError(path, k, f"{line!r} is ambiguous; the decimal mark must be a point")
         for token in [pair[2]] if pair and is_named else tokens:
             if (value := as_number(token)) is None:

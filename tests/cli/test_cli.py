@@ -97,6 +97,7 @@ def test_a_saved_result_can_be_evaluated(command, tmp_path):
     [
         "170 80 250",
         "170,80,250\r\n",
+        '"acres_wheat";"170";\n"acres_corn";"80";\n;;\n"acres_beets";"250";\n',
         "3\n170\n80\n250\n",
         "\ufeff[170, 80, 250]",
         '{"x": [170, 80, 250]}',
@@ -115,6 +116,7 @@ def test_decision_files(command, tmp_path, text):
         ("170 80", "length 2"),
         ("170\nmuch\n250", "line 2"),
         ("170,5\n80\n", "decimal mark"),
+        ("170,5;80", "decimal mark"),
         ("400 400 0", "row land"),
         ("acres_corn 1", "no value for the first-stage column 'acres_wheat'"),
         ("acres_korn 1", "did you mean 'acres_corn'"),
