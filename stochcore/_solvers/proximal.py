@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.linear import LinearProgram
+from stochcore._problem.linear import LinearProgram, as_bounds
 from stochcore._types import Floats, Ints
 
 _LARGEST_DENSE = 400  # columns
@@ -51,7 +51,8 @@ class ProximalMaster:
         tops = np.full(models[-1] + 1, -np.inf)
         np.maximum.at(tops, models, values)
         # In units of the longest step that the best cut could ask for, all numbers are near 1.
-        size = float(np.linalg.norm(slopes[values.argmax()])) or float(np.abs(slopes).max(initial=0)) or weight
+        # That cut may be flat but for round-off, and then the others set the scale.
+        size = float(max(np.linalg.norm(slopes[values.argmax()]), 1e-6 * np.abs(slopes).max(initial=0))) or weight
         reach = min(size / weight, 10 * max(float(np.abs(center).max(initial=0)), size / weight / 1e4))
         return self._solve(
             center, reach, (values - tops[models]) / (size * reach), slopes / size, models, size / weight / reach
@@ -93,6 +94,7 @@ class ProximalMaster:
         n, extra = self._lp.columns, len(cost) - self._lp.columns
         rows = sparse.hstack([sparse.csr_array(self._matrix), sparse.csr_array((self._matrix.shape[0], extra))])
         matrix = sparse.vstack([rows, sparse.csr_array(cuts)], format="csr")
+        lower, upper = as_bounds(lower), as_bounds(upper)  # PIQP prints a warning about a row with no finite side
         low, high = lower[n:], upper[n:]
         equal = low == high
         ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
@@ -105,5 +107,6 @@ class ProximalMaster:
         )
         if solver.solve() != piqp.PIQP_SOLVED:
             return None
-        multipliers = np.array(solver.result.z_u)
+        multipliers = np.zeros(len(low))
+        multipliers[ranged] = solver.result.z_u
         return np.array(solver.result.x), np.where(multipliers > 1e-7 * multipliers[-len(cuts) :].max(), multipliers, 0)
