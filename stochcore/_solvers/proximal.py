@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.linear import LinearProgram, as_bounds
+from stochcore._problem.linear import LinearProgram
 from stochcore._types import Floats, Ints
 
 _LARGEST_DENSE = 400  # columns
@@ -94,7 +94,8 @@ class ProximalMaster:
         n, extra = self._lp.columns, len(cost) - self._lp.columns
         rows = sparse.hstack([sparse.csr_array(self._matrix), sparse.csr_array((self._matrix.shape[0], extra))])
         matrix = sparse.vstack([rows, sparse.csr_array(cuts)], format="csr")
-        lower, upper = as_bounds(lower), as_bounds(upper)  # PIQP prints a warning about a row with no finite side
+        # No step comes near a side this far off, and PIQP fails on it or prints a warning.
+        lower, upper = np.where(lower < -1e10, -np.inf, lower), np.where(upper > 1e10, np.inf, upper)
         low, high = lower[n:], upper[n:]
         equal = low == high
         ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
