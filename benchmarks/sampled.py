@@ -12,7 +12,10 @@ from benchmarks.plain_sd import plain_sd
 from stochcore._problem.process import Independent
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
+from stochcore.kernels._select import screened_columns
 from stochcore.methods._benders.importance import AdditiveDensity
+from stochcore.methods._sd.cache import ProductCache
+from stochcore.methods._sd.duals import DualStore
 
 # The outer ends of the 95% intervals of Linderoth, Shapiro and Wright (2006), and the gap between them.
 PUBLISHED = {
@@ -22,27 +25,53 @@ PUBLISHED = {
 }
 
 
+def _ssn_duals() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """2,000 outcomes of ssn, and the gradients and offsets of 4,000 duals found around the published decision."""
+    (problem, x), rng = problem_and_decision("ssn"), np.random.default_rng(0)
+    program = problem._program
+    engine = Engine(program.stage(1), program.process, 1, all_duals=True)
+    store = DualStore(engine.stage, engine.center, 0, 1)
+    while store.duals < 4000:
+        outcome, point = program.law.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
+        solved = engine.solve_here(point, outcome)
+        store.add_outcome(outcome[0])
+        store.add_dual(solved.duals[solved.choice[0]], solved.values[0], point)
+    return store._deviations.rows[:2000], store._gradients.rows, store._constants.rows + store._slopes.rows @ x
+
+
+def _time_argmax(name: str, outcomes: np.ndarray, gradients: np.ndarray, offsets: np.ndarray) -> None:
+    exact, rows = outcomes @ gradients.T, np.arange(len(outcomes), dtype=np.int32)
+    cache = ProductCache(lambda i, j: exact[i, j], 10**9, coarse=True)
+    for _ in gradients:
+        cache.add_dual()
+    for number in rows:
+        cache.add_outcome(number)
+    products, shifts, scratch = exact.astype("f4"), offsets.astype("f4"), np.empty(exact.shape, "f4")
+    left, right = np.column_stack([outcomes, np.ones(len(rows))]), np.vstack([gradients.T, offsets])
+    left, right = left.astype("f4"), right.astype("f4")
+    screened = partial(screened_columns, cache.table, cache.unit, outcomes, gradients, offsets, rows, 1)
+    np.testing.assert_allclose((exact + offsets)[rows, screened()[0]], (exact + offsets).max(axis=1), atol=1e-9)
+    with threadpool_limits(1):
+        *ours, cached, blas, stream = medians(
+            screened,
+            partial(sc.kernels.dual_argmax, products, shifts),
+            lambda: np.add(products, shifts, out=scratch).argmax(axis=1),
+            lambda: np.matmul(left, right, out=scratch).argmax(axis=1),
+            products.max,
+            rounds=41,
+        )
+    for kernel, seconds, size in zip(("sd's cache", "`dual_argmax`"), ours, (2, 4), strict=True):
+        cells = (f"{1e3 * time:.1f} ms" for time in (seconds, cached, blas))
+        share = f"{100 * size / 4 * stream / seconds:.0f}% of {products.nbytes / stream / 1e9:.0f} GB/s"
+        print_row(name, kernel, *cells, f"{min(cached, blas) / seconds:.1f}x", share)
+
+
 def argmax() -> None:
-    """4,000 duals by 2,000 outcomes on one thread, with 86 random rows. Bandwidth is that of NumPy's `max`."""
-    print_row("precision", "stochcore", "NumPy, cached", "BLAS and argmax", "ratio", "share of bandwidth", header=True)
+    """4,000 duals by 2,000 outcomes on one thread, with 86 random rows. NumPy works in single precision."""
+    print_row("data", "kernel", "time", "NumPy, cached", "BLAS and argmax", "ratio", "share of bandwidth", header=True)
     rng = np.random.default_rng(0)
-    for dtype in (np.float32, np.float64):
-        outcomes, duals, offsets = (rng.normal(size=shape).astype(dtype) for shape in ((2000, 87), (87, 4000), 4000))
-        outcomes[:, -1], duals[-1] = 1, offsets
-        products, scratch = outcomes[:, :-1] @ duals[:-1], np.empty((2000, 4000), dtype)
-        kernel = partial(sc.kernels.dual_argmax, products, offsets)
-        assert np.array_equal(kernel(), (products + offsets).argmax(axis=1))
-        with threadpool_limits(1):
-            ours, cached, blas, stream = medians(
-                kernel,
-                partial(lambda p, o, s: np.add(p, o, out=s).argmax(axis=1), products, offsets, scratch),
-                partial(lambda a, b, s: np.matmul(a, b, out=s).argmax(axis=1), outcomes, duals, scratch),
-                products.max,
-                rounds=41,
-            )
-        cells = (f"{1e3 * seconds:.1f} ms" for seconds in (ours, cached, blas))
-        share = f"{100 * stream / ours:.0f}% of {products.nbytes / stream / 1e9:.0f} GB/s"
-        print_row(np.dtype(dtype), *cells, f"{min(cached, blas) / ours:.1f}x", share)
+    _time_argmax("normal draws", *(rng.normal(size=shape) for shape in ((2000, 86), (4000, 86), 4000)))
+    _time_argmax("ssn", *_ssn_duals())
 
 
 def margin() -> None:
@@ -60,11 +89,17 @@ def margin() -> None:
 
 
 def sd() -> None:
-    """Our time includes the bounds, which the peer does not give. Decisions are valued on 32,000 common draws."""
+    """The peer gives no bounds, so ours is timed without and with them. Decisions are valued on 32,000 common draws."""
     ssn, twenty = (sc.read(DATA / "lsw" / name) for name in ("ssn", "20term"))
-    ours, peer = medians(partial(sc.solve, ssn, "sd", iterations=2000), partial(plain_sd, ssn, 2000), rounds=3)
+    alone, whole, peer = medians(
+        partial(sc.solve, ssn, "sd", callback=lambda done: done.iteration == 2000),
+        partial(sc.solve, ssn, "sd", iterations=2000),
+        partial(plain_sd, ssn, 2000),
+        rounds=3,
+    )
     print_row("task", "stochcore", "peer", "ratio", header=True)
-    print_row("2,000 iterations on ssn", f"{ours:.1f} s", f"{peer:.1f} s (NumPy and highspy)", f"{peer / ours:.1f}x")
+    for task, ours in (("2,000 iterations on ssn", alone), ("the same, and bounds", whole)):
+        print_row(task, f"{ours:.1f} s", f"{peer:.1f} s (NumPy and highspy)", f"{peer / ours:.1f}x")
     decisions = [sc.solve(twenty, "sd", iterations=800, seed=seed).x for seed in range(10)]
     values = [sc.evaluate(twenty, x, samples=32_000, sampler="lhs").mean for x in decisions]
     print_row("20term after 800 iterations, median of 10", f"{np.median(values):,.0f}", "254,562 (published)", "")

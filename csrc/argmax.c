@@ -1,4 +1,5 @@
-/* Each loop finds the largest sum, which is bound by memory, and then its place, in a row that is now in the cache. */
+/* Each loop finds the largest sum, which is bound by memory, and then its place, in a row that is now in the cache.
+ * The screened form reads a table of 16-bit numbers, and so half as much. */
 #include "argmax.h"
 
 #include "support.h"
@@ -26,7 +27,90 @@
 PORTABLE(float)
 PORTABLE(double)
 
+SC_INLINE double dot(const double *a, const double *b, ptrdiff_t count) {
+    double part[8] = {0}, rest = 0;
+    ptrdiff_t at = 0;
+    for (; at + 8 <= count; at += 8)
+        for (int i = 0; i < 8; i++) part[i] += a[at + i] * b[at + i];
+    for (; at < count; at++) rest += a[at] * b[at];
+    return ((part[0] + part[4]) + (part[2] + part[6])) + ((part[1] + part[5]) + (part[3] + part[7])) + rest;
+}
+
+/* Lists the columns whose coarse sum is near the largest. Column j belongs to lane j % SC_LANES, and only the lanes
+ * that come near are gone over again. Each pass fetches half of the `next` row, so memory is never idle. */
+SC_INLINE ptrdiff_t shortlist(const sc_table *t, const int16_t *row, const int16_t *next, int32_t *list) {
+    const int16_t *offsets = t->coarse_offsets;
+    const ptrdiff_t count = t->count;
+    int16_t top[SC_LANES], largest = INT16_MIN;
+    uint8_t near[SC_LANES];
+    uint64_t lanes = 0;
+    ptrdiff_t listed = 0;
+    for (int i = 0; i < SC_LANES; i++) top[i] = INT16_MIN;
+    for (ptrdiff_t at = 0; at < count; at += SC_LANES) {
+        SC_PREFETCH(next + at / 2);
+        for (int i = 0; i < SC_LANES; i++) {
+            const int16_t sum = (int16_t)(row[at + i] + offsets[at + i]);
+            top[i] = sum > top[i] ? sum : top[i];
+        }
+    }
+    for (int i = 0; i < SC_LANES; i++) largest = top[i] > largest ? top[i] : largest;
+    const int16_t least = (int16_t)(largest - 2);
+    for (int i = 0; i < SC_LANES; i++) near[i] = top[i] >= least;
+    for (int i = 0; i < SC_LANES; i += 8) {
+        uint64_t bytes = 0;
+        for (int k = 0; k < 8; k++) bytes |= (uint64_t)near[i + k] << 8 * k;
+        lanes |= bytes * 0x0102040810204080u >> 56 << i; /* gathers the low bit of each byte */
+    }
+    SC_EACH_BIT(lane, &lanes, 1)
+        for (ptrdiff_t j = lane; j < count; j += SC_LANES) {
+            SC_PREFETCH(next + (count + j) / 2);
+            if (row[j] + offsets[j] >= least) list[listed++] = (int32_t)j;
+        }
+    return listed;
+}
+
+SC_INLINE void fetch(const double *numbers, ptrdiff_t count) {
+    for (ptrdiff_t at = 0; at < count; at += 8) SC_PREFETCH(numbers + at);
+}
+
+/* A row's shortlist is settled one row late, so that its gradients have arrived from memory by then. */
+SC_INLINE long long screen(const sc_table *t, const int32_t *rows, ptrdiff_t count, int32_t *best, double *products) {
+    ptrdiff_t listed[2] = {0, 0};
+    long long examined = 0;
+    for (ptrdiff_t k = 0; k <= count; k++) {
+        if (k < count) {
+            int32_t *list = t->scratch + k % 2 * t->stride;
+            const int16_t *next = t->coarse_products + rows[k + (k + 1 < count)] * t->stride;
+            examined += listed[k % 2] = shortlist(t, t->coarse_products + rows[k] * t->stride, next, list);
+            fetch(t->points + rows[k] * t->dimension, t->dimension);
+            for (int i = 0; i < listed[k % 2] && i < 4; i++) fetch(t->gradients + list[i] * t->dimension, t->dimension);
+        }
+        if (k == 0) continue;
+        const int32_t *list = t->scratch + (k - 1) % 2 * t->stride;
+        const double *point = t->points + rows[k - 1] * t->dimension;
+        double value = -INFINITY, chosen = NAN;
+        int32_t first = 0;
+        for (ptrdiff_t i = 0; i < listed[(k - 1) % 2]; i++) {
+            const int32_t j = list[i];
+            const double product = dot(point, t->gradients + j * t->dimension, t->dimension);
+            const double sum = product + t->offsets[j];
+            if (sum > value || (sum == value && j < first)) first = j, chosen = product, value = sum;
+        }
+        best[k - 1] = first, products[k - 1] = chosen;
+    }
+    return examined;
+}
+
+static long long screened(const sc_table *t, const int32_t *rows, ptrdiff_t count, int32_t *best, double *products) {
+    return screen(t, rows, count, best, products);
+}
+
 #ifdef SC_HAVE_AVX2
+
+SC_AVX2 static long long screened_avx2(const sc_table *t, const int32_t *rows, ptrdiff_t count, int32_t *best,
+                                       double *products) {
+    return screen(t, rows, count, best, products);
+}
 
 /* Remembers which stretch of 16 vectors held the largest sum, so that only that one is searched again. */
 #define WIDE(real, vector, kind, width)                                                                     \
@@ -66,12 +150,14 @@ WIDE(double, __m256d, pd, 4)
 
 ptrdiff_t (*sc_argmax_float)(const float *, const float *, ptrdiff_t) = argmax_float;
 ptrdiff_t (*sc_argmax_double)(const double *, const double *, ptrdiff_t) = argmax_double;
+long long (*sc_argmax_screened)(const sc_table *, const int32_t *, ptrdiff_t, int32_t *, double *) = screened;
 
 void sc_argmax_select(int portable) {
 #ifdef SC_HAVE_AVX2
     const int wide = !portable && __builtin_cpu_supports("avx2");
     sc_argmax_float = wide ? argmax_float_avx2 : argmax_float;
     sc_argmax_double = wide ? argmax_double_avx2 : argmax_double;
+    sc_argmax_screened = wide ? screened_avx2 : screened;
 #else
     (void)portable;
 #endif

@@ -3,10 +3,27 @@
 #define SC_ARGMAX_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 /* The first such column among `count`, which is at least 1. A NaN is never the largest. */
 extern ptrdiff_t (*sc_argmax_float)(const float *row, const float *offsets, ptrdiff_t count);
 extern ptrdiff_t (*sc_argmax_double)(const double *row, const double *offsets, ptrdiff_t count);
+
+#define SC_LANES 64
+
+/* A table whose entry (i, j) is `offsets[j] + points[i] . gradients[j]`, with both terms also in whole units. The
+ * coarse arrays are padded to `stride`, a multiple of SC_LANES, with sums that cannot win. No sum may overflow. */
+typedef struct {
+    ptrdiff_t count, dimension, stride;
+    const double *offsets, *points, *gradients;
+    const int16_t *coarse_offsets, *coarse_products;
+    int32_t *scratch; /* room for 2 * stride numbers */
+} sc_table;
+
+/* For each of `rows`, the first column with the largest entry, and its product. A coarse sum is off by at most one
+ * unit, so only those within two of the largest are worked out in full. Returns how many were. */
+extern long long (*sc_argmax_screened)(const sc_table *table, const int32_t *rows, ptrdiff_t count, int32_t *best,
+                                       double *products);
 
 /* Picks the widest loops that this processor runs, or the portable ones. */
 void sc_argmax_select(int portable);

@@ -24,6 +24,11 @@ def as_bounds(values: Floats) -> Floats:
     return np.where(np.abs(values) >= INFINITE, np.copysign(np.inf, values), values)
 
 
+def compact(matrix: Sparse) -> Sparse:
+    """The form that multiplies fastest, which for a small sparse matrix is the dense one."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 40_000 else matrix.tocsr()
+
+
 class Kind(IntEnum):
     """Which part of a linear program an entry belongs to."""
 

@@ -98,6 +98,15 @@ class Program(Frozen):
         return bool((np.abs(self.terms.of_kind(*BOUNDS).at(self.process.extent())) >= INFINITE).any())
 
     def stage(self, stage: int) -> Stage:
+        if stage not in self._stages:
+            self._stages[stage] = self._cut_out(stage)
+        return self._stages[stage]
+
+    @cached_property
+    def _stages(self) -> dict[int, Stage]:
+        return {}
+
+    def _cut_out(self, stage: int) -> Stage:
         rows, columns = self.rows_of(stage), self.columns_of(stage)
         terms = self.terms[self.term_stages == stage]
         terms = replace(terms, row=np.where(terms.row < 0, -1, terms.row - rows.start))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms, compact
 from stochcore._problem.program import Stage
 from stochcore._problem.scaling import equilibrate, typical
 from stochcore._types import Bools, Floats, Ints
@@ -47,6 +47,7 @@ class CompiledForm:
 
     def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints) -> None:
         lp, self._stage = stage.lp, stage
+        self._technology = compact(stage.technology)
         m, n = lp.rows, lp.columns
         width = (n + m + 7) // 8 * 8
         random_entries = stage.terms.of_kind(Kind.MATRIX)
@@ -116,7 +117,7 @@ class CompiledForm:
 
     def move_to(self, x: Floats) -> None:
         """Take the earlier stages' decision into the bounds."""
-        lp, used = self._stage.lp, self._stage.technology @ x
+        lp, used = self._stage.lp, self._technology @ x
         weight = self._weight * np.append(x, 1.0)[self._column] if len(self._stage.technology_terms) else self._weight
         self.kernel.update((lp.row_lower - used) * self._row_scale, (lp.row_upper - used) * self._row_scale, weight)
 

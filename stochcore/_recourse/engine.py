@@ -34,7 +34,7 @@ _POOL_BYTES = 2**21
 class Solved(NamedTuple):
     """A chunk's answers. An infeasible outcome has its margin of infeasibility for a value, and a ray for duals.
 
-    Outcome s has the duals `duals[choice[s]]`, on the engine's `linking_rows`.
+    Outcome s has the duals `duals[choice[s]]`, on the engine's `reported_rows`.
     """
 
     verdicts: Ints
@@ -49,14 +49,14 @@ class Engine:
     def __init__(self, stage: Stage, process: Process, threads: int, *, all_duals: bool = False) -> None:
         self.stage, self.threads = stage, threads
         self.center = process.mean()
-        self.linking_rows = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
+        self.reported_rows = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
         if all_duals:
-            self.linking_rows = np.arange(stage.lp.rows)
+            self.reported_rows = np.arange(stage.lp.rows)
         self.x = np.zeros(stage.technology.shape[1])
         self.cancelled = False
         self.form = None
         if stage.lp.rows <= LARGEST and not stage.lp.integer.any():
-            self.form = CompiledForm(stage, self.center, process.extent(), self.linking_rows)
+            self.form = CompiledForm(stage, self.center, process.extent(), self.reported_rows)
         self._lender: CompiledLane | None = None
         self._lanes: dict[int, Lane] = {}
         self._retired: Counter[str] = Counter()
@@ -65,14 +65,21 @@ class Engine:
     @property
     def chunk_size(self) -> int:
         """How many outcomes to handle at a time, for the arrays to stay in the cache."""
-        return max(min(2**17 // (len(self.center) + len(self.linking_rows) + 1), 2**14), 64)
+        return max(min(2**17 // (len(self.center) + len(self.reported_rows) + 1), 2**14), 64)
 
     @cached_property
     def accumulator(self) -> CutAccumulator:
         """Turns the duals that lanes report into cuts."""
-        terms, rows = self.stage.technology_terms, self.linking_rows
+        terms, rows = self.stage.technology_terms, self.reported_rows
         places = np.searchsorted(rows, terms.row)
         return CutAccumulator(self.stage.technology[rows], places, terms.column, terms.component, terms.weight)
+
+    def single_cuts(self, solved: Solved, chosen: Ints, outcomes: Floats) -> tuple[Floats, Floats]:
+        """The value and slope of each chosen outcome's own cut. That of an infeasible one is a feasibility cut."""
+        sums, each = self.accumulator.zeros(len(chosen)), np.arange(len(chosen), dtype=np.int32)
+        parts = (np.ones(len(chosen)), solved.values[chosen], outcomes[chosen])
+        self.accumulator.add(sums, solved.duals, solved.choice[chosen], each, *parts)
+        return self.accumulator.cuts(sums)
 
     def default_lanes(self, outcomes: int) -> int:
         """More lanes allow more threads, but each has to find its own bases."""
@@ -180,13 +187,13 @@ class Lane:
             self._fallback.cancel()
 
     def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
-        count, rows = len(outcomes), self._engine.linking_rows
+        count, rows = len(outcomes), self._engine.reported_rows
         verdicts, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
         choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
         used = 0
         if self._compiled:
             used = self._compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory)
-        for s in np.flatnonzero(verdicts == UNDECIDED):
+        for s in (verdicts == UNDECIDED).nonzero()[0]:
             if self._cancelled or self._engine.cancelled:
                 raise OutOfTime
             self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)

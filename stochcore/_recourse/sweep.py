@@ -175,8 +175,5 @@ class Sweep:
         if len(infeasible):
             share.infeasible_probability += float(chunk.probabilities[infeasible].sum())
             worst = infeasible[np.argsort(-solved.values[infeasible], kind="stable")[:_RAYS]]
-            sums, each = self._accumulator.zeros(len(worst)), np.arange(len(worst), dtype=np.int32)
-            ones, margins = np.ones(len(worst)), solved.values[worst]
-            self._accumulator.add(sums, solved.duals, solved.choice[worst], each, ones, margins, chunk.outcomes[worst])
-            found = FeasibilityCuts(chunk.start + worst, *self._accumulator.cuts(sums))
+            found = FeasibilityCuts(chunk.start + worst, *self.engine.single_cuts(solved, worst, chunk.outcomes))
             share.feasibility = [FeasibilityCuts.best([*share.feasibility, found])]

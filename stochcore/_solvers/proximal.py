@@ -10,7 +10,7 @@ from stochcore._types import Floats, Ints
 
 _LARGEST_DENSE = 400  # columns
 _CURVATURE = 1e-3  # on the model's value, which DAQP needs; it changes the weight by less than that share
-_EQUALITY = 5  # DAQP's flag
+_AT_UPPER, _AT_LOWER, _EQUALITY = 1, 3, 5  # DAQP's flags
 
 
 class Step(NamedTuple):
@@ -37,6 +37,7 @@ class ProximalMaster:
         stacked = np.vstack([self._matrix, matrix.toarray()]) if self._dense else sparse.vstack([self._matrix, matrix])
         self._matrix = stacked
         self._lower, self._upper = np.append(self._lower, lower / norms), np.append(self._upper, upper / norms)
+        self._held = np.zeros(len(self._lower), np.intc)  # the flags of those sides at the last step
 
     def project(self, x: Floats, reach: float) -> Floats | None:
         """The nearest point of the polyhedron, or None if none is found. `reach` is a rough distance."""
@@ -84,7 +85,14 @@ class ProximalMaster:
         matrix[: len(self._matrix), : self._lp.columns], matrix[len(self._matrix) :] = self._matrix, cuts
         sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
         sides = upper.clip(max=1e30), lower.clip(min=-1e30)
-        x, _, flag, info = daqp.solve(np.diag(diagonal), cost, matrix, *sides, sense, primal_tol=1e-8)
+        n, hessian = len(self._held), np.diag(diagonal)
+        warm = sense.copy()  # most sides that held at the last step hold at this one too
+        warm[:n] |= self._held
+        x, _, flag, info = daqp.solve(hessian, cost, matrix, *sides, warm, primal_tol=1e-8)
+        if flag != 1 and self._held.any():
+            x, _, flag, info = daqp.solve(hessian, cost, matrix, *sides, sense, primal_tol=1e-8)
+        held = info["lam"][:n] * (sense[:n] == 0) if flag == 1 else np.zeros(n)
+        self._held[:] = _AT_UPPER * (held > 0) + _AT_LOWER * (held < 0)
         self.counters["master_fallbacks"] += flag != 1
         return (x, info["lam"]) if flag == 1 and np.isfinite(x).all() else None
 

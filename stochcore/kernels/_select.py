@@ -1,28 +1,45 @@
 """Choosing the best stored dual for each outcome."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stochcore._errors import InputError
 from stochcore._threads import run_tasks, thread_count
-from stochcore._types import Ints
-from stochcore.kernels._argmax import argmax_rows
+from stochcore._types import Floats, Ints
+from stochcore.kernels._argmax import argmax_rows, screened_rows
 from stochcore.kernels._arrays import numbers
+
+T = TypeVar("T")
 
 _CELLS_PER_THREAD = 1_500_000  # with fewer, handing the work over takes as long as doing it
 
 
+def _in_parts(work: Callable[[slice], T], rows: int, columns: int, threads: int) -> list[T]:
+    parts = min(threads, rows * columns // _CELLS_PER_THREAD)
+    if parts <= 1:
+        return [work(slice(rows))]
+    return run_tasks(lambda k: work(slice(rows * k // parts, rows * (k + 1) // parts)), parts, threads=parts)
+
+
 def best_columns(products: NDArray[Any], offsets: NDArray[Any], rows: Ints, threads: int) -> Ints:
     best = np.empty(len(rows), dtype=np.int32)
-    parts = min(threads, len(rows) * len(offsets) // _CELLS_PER_THREAD)
-    if parts <= 1:
-        argmax_rows(products, offsets, rows, best)
-    else:
-        spans = [slice(len(rows) * k // parts, len(rows) * (k + 1) // parts) for k in range(parts)]
-        run_tasks(lambda k: argmax_rows(products, offsets, rows[spans[k]], best[spans[k]]), parts, threads=parts)
+    _in_parts(lambda part: argmax_rows(products, offsets, rows[part], best[part]), len(rows), len(offsets), threads)
     return best
+
+
+def screened_columns(
+    coarse: Ints, unit: float, points: Floats, gradients: Floats, offsets: Floats, rows: Ints, threads: int
+) -> tuple[Ints, Floats, int]:
+    """The best columns, their products, and how many products were worked out in full. See `screened_rows`."""
+    best, products = np.empty(len(rows), dtype=np.int32), np.empty(len(rows))
+
+    def work(part: slice) -> int:
+        return screened_rows(coarse, unit, points, gradients, offsets, rows[part], best[part], products[part])
+
+    return best, products, sum(_in_parts(work, len(rows), len(offsets) // 2, threads))
 
 
 def dual_argmax(products: NDArray[Any], offsets: ArrayLike, *, threads: int | None = 1) -> Ints:

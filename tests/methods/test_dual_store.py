@@ -35,16 +35,31 @@ def test_bounds_are_tight_where_made_and_valid_everywhere(problem_of, random, ca
         scenario.lower = scenario.lower.clip(-50)
         scenario.cost = np.where(np.isinf(scenario.upper), np.abs(scenario.cost), scenario.cost)
     store, everything = filled(problem_of(case)._program, case.point, cache_bytes), np.arange(100, dtype=np.int32)
-    chosen = store.best(case.point, everything)
+    chosen, intercepts = store.best(case.point, everything)
     np.testing.assert_allclose(store.values(chosen, everything, case.point), case.second_stage(case.point), atol=1e-2)
     elsewhere = case.point + np.random.default_rng(0).normal(size=len(case.point))
     table = np.array([store.values(np.full(100, v, np.int32), everything, elsewhere) for v in range(store.duals)])
     assert (table <= case.second_stage(elsewhere) + 1e-6).all()
-    np.testing.assert_allclose(table[store.best(elsewhere, everything), everything], table.max(axis=0), atol=1e-2)
-    intercept, slope = store.cuts(chosen, everything)
-    assert intercept[0] + slope[0] @ elsewhere == pytest.approx(table[chosen, everything].mean())
-    assert store._cache.nbytes <= cache_bytes
+    np.testing.assert_allclose(table[store.best(elsewhere, everything)[0], everything], table.max(axis=0), atol=1e-2)
+    assert intercepts.mean() + store.slopes(chosen, everything)[0] @ elsewhere == pytest.approx(
+        table[chosen, everything].mean()
+    )
+    assert store._cache.table.nbytes <= cache_bytes
     assert store.duals < 100 or "costs" in random
+
+
+def test_a_huge_dual_turns_the_cache_to_single_precision(problem_of):
+    case = random_case(2, branches=100, random=("rhs",), bounded=False, penalty=100.0, noise=0.5)
+    program, rng, everything = problem_of(case)._program, np.random.default_rng(0), np.arange(100, dtype=np.int32)
+    store = filled(program, case.point, 10**9)
+    store.best(case.point, everything)
+    assert store._cache.coarse
+    for scale, value in [(1.0, 0.0)] * 200 + [(1e7, -1e12)]:
+        store.add_dual(scale * rng.normal(size=program.stage(1).lp.rows), value, case.point)
+    exact, _ = store.best(case.point, everything)
+    assert not store._cache.coarse
+    values = (store.values(duals, everything, case.point) for duals in (store.best(case.point, everything)[0], exact))
+    np.testing.assert_allclose(*values, atol=1e-3)
 
 
 def test_the_model_stays_below_the_sample_mean_with_negative_costs():

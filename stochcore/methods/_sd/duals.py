@@ -12,20 +12,14 @@ Row duals y bound the second stage from below at every decision x and outcome w:
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.linear import Kind
+from stochcore._problem.linear import Kind, compact
 from stochcore._problem.program import Stage
-from stochcore._types import Floats, Ints, Sparse
+from stochcore._types import Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._argmax import paired_products
-from stochcore.kernels._select import best_columns
+from stochcore.kernels._select import best_columns, screened_columns
+from stochcore.methods._sd.cache import BLOCK, ProductCache
 from stochcore.methods._sd.growing import Growing
-
-_BLOCK = 2**18  # products that are recomputed at a time
-
-
-def _compact(matrix: Sparse) -> Sparse:
-    """Small sparse matrices multiply faster as dense ones."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 40_000 else matrix.tocsr()
 
 
 class _Pricing:
@@ -34,11 +28,11 @@ class _Pricing:
     def __init__(self, stage: Stage, dimension: int) -> None:
         lp, terms = stage.lp, stage.terms
         self.columns = columns = np.unique(terms.of_kind(Kind.COST).column)
-        self._matrix = _compact(lp.matrix[:, columns].T)
+        self._matrix = compact(lp.matrix[:, columns].T)
         self._base = np.concatenate([lp.cost[columns], lp.column_lower[columns], lp.column_upper[columns]])
         own = terms[(terms.kind <= Kind.COLUMN_UPPER) & np.isin(terms.column, columns)]
         where = (own.kind * len(columns) + np.searchsorted(columns, own.column), own.component)
-        self._map = _compact(sparse.csr_array((own.weight, where), shape=(len(self._base), dimension)))
+        self._map = compact(sparse.csr_array((own.weight, where), shape=(len(self._base), dimension)))
 
     def of_dual(self, duals: Floats) -> Floats:
         return self._matrix @ duals
@@ -58,11 +52,11 @@ class _Pricing:
 
 
 class DualStore:
-    """Products are cached in single precision. They only choose among duals; values are worked out in full."""
+    """The cached products only choose among duals; values are worked out in full."""
 
     def __init__(self, stage: Stage, center: Floats, cache_bytes: int, threads: int) -> None:
         lp, technology = stage.lp, stage.technology_terms
-        self._center, self._cache_cells, self._threads = center, cache_bytes // 4, threads
+        self._center, self._threads = center, threads
         self._pricing = _Pricing(stage, len(center))
         self._priced = len(self._pricing.columns) > 0
 
@@ -72,13 +66,13 @@ class DualStore:
         self._side_sign = np.where(np.isin(sides.kind, (Kind.ROW_LOWER, Kind.COLUMN_LOWER)), 1.0, -1.0)
         self._on_column = np.flatnonzero(sides.row < 0)
         bounded = sides.column[self._on_column]
-        self._bounded_cost, self._bounded_matrix = lp.cost[bounded], _compact(lp.matrix[:, bounded].T)
+        self._bounded_cost, self._bounded_matrix = lp.cost[bounded], compact(lp.matrix[:, bounded].T)
         offsets = stage.terms.of_kind(Kind.OFFSET)
         self._offset_gradient = np.bincount(offsets.component, offsets.weight, len(center))
 
         shape, where = stage.technology.shape, (technology.row, technology.column)
         mean = stage.technology + sparse.csr_array((technology.at(center), where), shape=shape)
-        self._transposed, self._technology = _compact(-mean.T), technology
+        self._transposed, self._technology = compact(-mean.T), technology
         self._technology_rows, self._row_places = np.unique(technology.row, return_inverse=True)
         columns = shape[1]
         # Slopes stand in for duals here, so the fixed technology matrix is minus the identity.
@@ -93,8 +87,8 @@ class DualStore:
         self._slopes = Growing(columns + len(self._technology_rows))  # and then the duals of the random rows of T
         self._used = Growing(len(self._pricing.columns))
         self._deviations, self._data = Growing(len(center)), Growing(3, len(self._pricing.columns))
-        self._cache = np.empty((0, 0), dtype=np.float32)
-        self._cached = 0  # outcomes; the rest are recomputed
+        plain = len(center) > 0 and not self._priced and not len(technology)
+        self._cache = ProductCache(self._products, cache_bytes, coarse=plain)
 
     @property
     def duals(self) -> int:
@@ -111,9 +105,7 @@ class DualStore:
         self._deviations.append(outcome - self._center)
         if self._priced:
             self._data.append(self._pricing.of_outcome(outcome))
-        if self._cached == len(self) - 1 and self._reserve(len(self), self.duals) >= len(self):
-            self._cache[self._cached, : self.duals] = self._products(slice(self._cached, None), slice(None))[0]
-            self._cached += 1
+        self._cache.add_outcome(len(self) - 1)
 
     def add_dual(self, duals: Floats, value: float, x: Floats) -> int:
         """Store the duals that gave the newest outcome this value at x, unless they are known. Returns their number."""
@@ -134,25 +126,44 @@ class DualStore:
             self._used.append(np.maximum(used, np.where(data[1] == -np.inf, data[0], -np.inf)))
         dual, newest = np.array([[number], [len(self) - 1]], np.int32)
         self._constants.rows[-1] = value - self.values(dual, newest, x)[0]
-        self._cached = min(self._cached, self._reserve(self._cached, self.duals))
-        self._cache[: self._cached, number : number + 1] = self._products(slice(self._cached), slice(number, None))
+        self._cache.add_dual()
         return number
 
-    def best(self, x: Floats, outcomes: Ints) -> Ints:
-        """The dual with the highest bound at x for each of the outcomes, which are in increasing order."""
-        offsets = self._constants.rows + self._slopes.rows[:, : len(x)] @ x
-        offsets = (offsets - offsets.max()).astype(np.float32)
-        split = 0 if len(self._technology) else int(np.searchsorted(outcomes, self._cached))
-        parts = [best_columns(self._cache, offsets, outcomes[:split], self._threads)] if split else []
-        size = _BLOCK // (self.duals * (len(self._pricing.columns) + 1)) + 1
+    def best(self, x: Floats, outcomes: Ints) -> tuple[Ints, Floats]:
+        """The dual with the highest bound at x for each of the outcomes, and that bound's intercept.
+
+        The outcomes are in increasing order.
+        """
+        cache, offsets = self._cache, self._constants.rows + self._slopes.rows[:, : len(x)] @ x
+        if not cache.coarse:
+            return self._best_in_floats(x, offsets, outcomes)
+        split, points = int(outcomes.searchsorted(cache.outcomes)), self._deviations.rows
+        duals, products, examined = screened_columns(
+            cache.table, cache.unit, points, self._gradients.rows, offsets, outcomes[:split], self._threads
+        )
+        found = duals, self._constants.rows[duals] + products
+        if split < len(outcomes):
+            rest = self._best_in_floats(x, offsets, outcomes[split:])
+            found = np.append(found[0], rest[0]), np.append(found[1], rest[1])
+        # A few very large duals can make the unit too coarse to tell the others apart.
+        if split >= 64 and (examined / split - 8) * (points.shape[1] + 16) > self.duals:
+            cache.refine()
+        return found
+
+    def _best_in_floats(self, x: Floats, offsets: Floats, outcomes: Ints) -> tuple[Ints, Floats]:
+        table, cached = self._cache.table, 0 if self._cache.coarse else self._cache.outcomes
+        shifts = (offsets - offsets.max()).astype(np.float32)
+        split = 0 if len(self._technology) else int(outcomes.searchsorted(cached))
+        parts = [best_columns(table, shifts, outcomes[:split], self._threads)] if split else []
+        size = BLOCK // (self.duals * (len(self._pricing.columns) + 1)) + 1
         for start in range(split, len(outcomes), size):
             rows = outcomes[start : start + size]
-            cached = rows[-1] < self._cached
-            block = self._cache[rows, : self.duals] if cached else self._products(rows, slice(None)).astype(np.float32)
+            block = table[rows, : self.duals] if rows[-1] < cached else self._products(rows, slice(None)).astype("f4")
             if len(self._technology):
                 block -= self._shifts(rows, x) @ self._slopes.rows[:, len(x) :].T
-            parts.append(best_columns(block, offsets, np.arange(len(rows), dtype=np.int32), 1))
-        return np.concatenate(parts)
+            parts.append(best_columns(block, shifts, np.arange(len(rows), dtype=np.int32), 1))
+        duals = np.concatenate(parts)
+        return duals, self.intercepts(duals, outcomes)
 
     def values(self, duals: Ints, outcomes: Ints, x: Floats) -> Floats:
         """The bound that each dual gives its outcome at x."""
@@ -168,16 +179,15 @@ class DualStore:
             products += self._pricing.price(self._used.rows[duals], self._data.rows[outcomes])
         return self._constants.rows[duals] + products
 
-    def cuts(self, duals: Ints, outcomes: Ints, separately: bool = False) -> tuple[Floats, Floats]:
-        """The intercept and slope of the pairs' mean bound, or of each pair's."""
-        count = len(duals)
-        if separately and not len(self._technology):
-            return self.intercepts(duals, outcomes), self._slopes.rows[duals]
+    def slopes(self, duals: Ints, outcomes: Ints, separately: bool = False) -> Floats:
+        """The slope of the pairs' mean bound, as a matrix of one row, or of each pair's."""
+        count, slopes = len(duals), self._slopes.rows
+        if not len(self._technology):
+            return slopes[duals] if separately else np.bincount(duals, minlength=len(slopes))[None] @ slopes / count
         groups = np.arange(count, dtype=np.int32) if separately else np.zeros(count, dtype=np.int32)
         sums, weights = self._accumulator.zeros(groups[-1] + 1), np.full(count, 1.0 if separately else 1 / count)
-        points = self._deviations.rows[outcomes] if len(self._technology) else np.empty((count, 0))
-        self._accumulator.add(sums, self._slopes.rows, duals, groups, weights, self.intercepts(duals, outcomes), points)
-        return self._accumulator.cuts(sums)
+        self._accumulator.add(sums, slopes, duals, groups, weights, weights, self._deviations.rows[outcomes])
+        return self._accumulator.cuts(sums)[1]
 
     def _shifts(self, outcomes: Ints, x: Floats) -> Floats:
         """(T(w) - T(center)) @ x, on the random rows."""
@@ -190,14 +200,3 @@ class DualStore:
         if self._priced:
             products += self._pricing.price(self._used.rows[duals], self._data.rows[outcomes][:, None])
         return products
-
-    def _reserve(self, outcomes: int, duals: int) -> int:
-        """Make room in the cache, within its cap. Returns how many outcomes it can hold."""
-        height, width = self._cache.shape
-        if duals > width or (outcomes > height and (height + 1) * width <= self._cache_cells) or not width:
-            width = max(width, 64) if duals <= width else max(duals * 3 // 2, 64)
-            height = min(max(height, outcomes * 2, 64), self._cache_cells // width)
-            old, self._cache = self._cache, np.empty((height, width), dtype=np.float32)
-            kept = min(self._cached, height)
-            self._cache[:kept, : old.shape[1]] = old[:kept]
-        return height

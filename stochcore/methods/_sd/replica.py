@@ -45,7 +45,7 @@ class Feasibility:
 
     def settle(self, x: Floats, outcomes: Floats) -> tuple[Floats, Floats, Floats]:
         """The nearest decision to x that meets the outcomes, and their values and duals there."""
-        point, accumulator = x, self._engine.accumulator
+        point = x
         for _ in range(200 + 10 * len(x)):
             solved = self._engine.solve_here(point, outcomes)
             if not solved.verdicts.any():
@@ -53,10 +53,7 @@ class Feasibility:
             worst = int(np.where(solved.verdicts == INFEASIBLE, solved.values, -np.inf).argmax())
             if solved.verdicts[worst] != INFEASIBLE:
                 break
-            sums, one = accumulator.zeros(1), slice(worst, worst + 1)
-            single = (np.zeros(1, np.int32), np.ones(1), solved.values[one], outcomes[one])
-            accumulator.add(sums, solved.duals, solved.choice[one], *single)
-            margins, slopes = accumulator.cuts(sums)
+            margins, slopes = self._engine.single_cuts(solved, np.array([worst]), outcomes)
             self.master.add_rows(slopes, np.full(1, -np.inf), slopes @ point - margins)
             self.cuts += 1
             nearest = self.master.project(x, typical(x) / 100) if np.abs(slopes).max(initial=0) > 1e-9 else None
@@ -124,7 +121,8 @@ class Replica:
         return x, self.store.add_dual(duals[0], values[0], x)
 
     def _extend_cuts(self, pair: Ints) -> None:
-        intercepts, slopes = self.store.cuts(pair, np.full(2, len(self.store) - 1, np.int32), separately=True)
+        newest = np.full(2, len(self.store) - 1, np.int32)
+        intercepts, slopes = self.store.intercepts(pair, newest), self.store.slopes(pair, newest, separately=True)
         better = (intercepts + self._points @ slopes.T).argmax(axis=1)
         self._sizes += 1
         self._intercepts += (intercepts[better] - self._intercepts) / self._sizes
@@ -132,8 +130,8 @@ class Replica:
         self._pairs.append(pair)
 
     def _add_cut(self, point: Floats, outcomes: Ints) -> None:
-        duals = self.store.best(point, outcomes)
-        intercept, slope = self.store.cuts(duals, outcomes)
+        duals, intercepts = self.store.best(point, outcomes)
+        intercept, slope = intercepts.sum() / len(outcomes), self.store.slopes(duals, outcomes)
         self._cuts.append(_Cut(point, outcomes, duals, len(self.store)))
         self._intercepts, self._slopes = np.append(self._intercepts, intercept), np.concatenate([self._slopes, slope])
         self._points, self._sizes = np.concatenate([self._points, point[None]]), np.append(self._sizes, len(outcomes))
@@ -198,4 +196,4 @@ class Replica:
         first, second = self._pairs.rows[later].T.copy()
         better = np.where(store.values(second, later, cut.point) > store.values(first, later, cut.point), second, first)
         outcomes, duals = np.append(cut.outcomes, later), np.append(cut.duals, better)
-        return outcomes, *store.cuts(duals, outcomes, separately=True)
+        return outcomes, store.intercepts(duals, outcomes), store.slopes(duals, outcomes, separately=True)
