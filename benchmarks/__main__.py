@@ -3,19 +3,22 @@
 import argparse
 import sys
 
-from benchmarks import coverage, exact, sampled
+from benchmarks import coverage, exact, modeling, sampled
 from benchmarks.common import DATA
 
-RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS
+RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS
+WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all")
-    names = parser.parse_args().names or list(RUNS)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all that can run"
+    )
+    names = parser.parse_args().names or list(RUNS if (DATA / "lsw").is_dir() else WITHOUT_DATA)
     if unknown := set(names) - set(RUNS):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
-    if not (DATA / "lsw").is_dir():
+    if set(names) - set(WITHOUT_DATA) and not (DATA / "lsw").is_dir():
         sys.exit(f"the public test problems are not in {DATA}; set STOCHCORE_DATA")
     for name in names:
         print(f"\n## {name}\n\n{RUNS[name].__doc__}\n")

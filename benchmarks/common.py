@@ -15,8 +15,16 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("STOCHCORE_DATA", ROOT.parent / "shared" / "data"))
 
 
+def available(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Without the public problems, only the built-in network is."""
+    return tuple(name for name in names if name == "network" or (DATA / "lsw").is_dir())
+
+
 def problem_and_decision(name: str) -> tuple[sc.Problem, np.ndarray]:
-    """A public problem and a good decision for it: the published one, or else the optimum."""
+    """A problem and a good decision for it: the published one, or else the optimum, of a sample if need be."""
+    if name == "network":
+        problem = sc.examples.network_capacity(nodes=40)
+        return problem, np.asarray(sc.solve(problem.sample(200, seed=99)).x)
     if (DATA / "lsw" / name).is_dir():
         return sc.read(DATA / "lsw" / name), np.loadtxt(DATA / "lsw" / name / f"{name}.sol")[1:]
     problem = sc.read(DATA / "sd" / name)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import stochcore as sc
-from benchmarks.common import DATA, medians, peak_megabytes, print_row, problem_and_decision
+from benchmarks.common import DATA, available, medians, peak_megabytes, print_row, problem_and_decision
 from benchmarks.peers import WarmLoop, highs_extensive, scip_benders
 
 SMALL, LARGE = ("pgp2", "LandS", "gbd"), ("20term", "ssn", "storm")
@@ -17,7 +17,7 @@ PEER_LIMIT = 400.0
 def evaluate() -> None:
     """`evaluate` on fresh scenarios, with sampling and set-up, beside the warm HiGHS loop. Times are for one."""
     print_row("problem", "scenarios", "HiGHS loop", "one thread", "ratio", "two threads over one", header=True)
-    for name in SMALL + LARGE:
+    for name in available((*SMALL, *LARGE, "network")):
         problem, x = problem_and_decision(name)
         ours, theirs = (1_000_000, 3000) if name in SMALL else (20_000, 600)
         loop = WarmLoop(problem, x, theirs)
@@ -39,9 +39,9 @@ def evaluate() -> None:
 def exact() -> None:
     """Samples of 1,000 scenarios to a gap of 1e-6, from SMPS files. HiGHS is stopped once it is slower than SCIP."""
     print_row("problem", "stochcore", "SCIP, Benders", "HiGHS, extensive form", "ratio to the better", header=True)
-    for name in LARGE:
+    for name in available((*LARGE, "network")):
         with tempfile.TemporaryDirectory() as folder:
-            sc.write(sc.read(DATA / "lsw" / name).sample(1000, seed=1), Path(folder, name))
+            sc.write(problem_and_decision(name)[0].sample(1000, seed=1), Path(folder, name))
             listing = Path(folder, f"{name}.smps")
             result = sc.solve(sc.read(listing))
             assert result.status == "optimal"

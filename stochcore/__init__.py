@@ -1,52 +1,116 @@
 """Linear and mixed-integer optimization under uncertainty, with bounds that say how good the answer is."""
 
 import importlib
-from types import ModuleType
+import os
 from typing import TYPE_CHECKING
 
-from stochcore._errors import FormatError, InputError, NotApplicableError, SolverError, StochcoreError, StochcoreWarning
-from stochcore._formats import read, write
-from stochcore._problem.problem import Problem
-from stochcore._problem.result import Estimate, Iteration, Result
-from stochcore._recourse.oracle import Recourse
-from stochcore.assess import evaluate
-from stochcore.methods._solve import solve
+from stochcore._errors import (
+    FormatError,
+    InputError,
+    MissingExtraError,
+    NotApplicableError,
+    SolverError,
+    StochcoreError,
+    StochcoreWarning,
+)
 
 if TYPE_CHECKING:
     from stochcore import assess, bounds, examples, kernels, methods
+    from stochcore._formats import read, write
+    from stochcore._modeling.arrays import two_stage
+    from stochcore._modeling.expression import Constraint, Expression
+    from stochcore._modeling.model import Model, Stage
+    from stochcore._modeling.pyomo_import import from_pyomo
+    from stochcore._problem.distributions import (
+        Discrete,
+        Distribution,
+        FactorModel,
+        Independent,
+        MultivariateLognormal,
+        MultivariateNormal,
+        Sampler,
+    )
+    from stochcore._problem.names import Values
+    from stochcore._problem.problem import Problem
+    from stochcore._problem.result import Estimate, Iteration, Result
+    from stochcore._recourse.oracle import Recourse
+    from stochcore.assess import evaluate
+    from stochcore.methods._solve import solve
 
 __version__ = "0.1.0"
 
+# Public names load on first use.
 _PACKAGES = ("assess", "bounds", "examples", "kernels", "methods")
+_HOMES = {
+    "_formats": "read write",
+    "_modeling.arrays": "two_stage",
+    "_modeling.expression": "Constraint Expression",
+    "_modeling.model": "Model Stage",
+    "_modeling.pyomo_import": "from_pyomo",
+    "_problem.distributions": "Discrete Distribution FactorModel Independent Sampler "
+    "MultivariateLognormal MultivariateNormal",
+    "_problem.names": "Values",
+    "_problem.problem": "Problem",
+    "_problem.result": "Estimate Iteration Result",
+    "_recourse.oracle": "Recourse",
+    "assess": "evaluate",
+    "methods._solve": "solve",
+}
 
 __all__ = [
+    "Constraint",
+    "Discrete",
+    "Distribution",
     "Estimate",
+    "Expression",
+    "FactorModel",
     "FormatError",
+    "Independent",
     "InputError",
     "Iteration",
+    "MissingExtraError",
+    "Model",
+    "MultivariateLognormal",
+    "MultivariateNormal",
     "NotApplicableError",
     "Problem",
     "Recourse",
     "Result",
+    "Sampler",
     "SolverError",
+    "Stage",
     "StochcoreError",
     "StochcoreWarning",
+    "Values",
     "assess",
     "bounds",
     "evaluate",
     "examples",
+    "from_pyomo",
+    "get_include",
     "kernels",
     "methods",
     "read",
     "solve",
+    "two_stage",
     "write",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name in _PACKAGES:
-        return importlib.import_module(f"stochcore.{name}")
-    raise AttributeError(f"module 'stochcore' has no attribute {name!r}")
+def get_include() -> str:
+    """The folder to add to Cython's `include_path`, for `from stochcore.kernels cimport ...`."""
+    return os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+
+
+if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name in _PACKAGES:
+            return importlib.import_module(f"stochcore.{name}")
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return globals().setdefault(name, getattr(importlib.import_module(f"stochcore.{home}"), name))
+        raise AttributeError(f"module 'stochcore' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

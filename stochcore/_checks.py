@@ -1,11 +1,17 @@
-"""Checks of the scalar arguments of public functions."""
+"""Checks of the arguments of public functions."""
 
 import difflib
+import importlib
 import math
+import reprlib
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
-from stochcore._errors import InputError
+import numpy as np
+
+from stochcore._errors import InputError, MissingExtraError
+from stochcore._types import Floats
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
@@ -40,3 +46,50 @@ def suggestion(word: str, known: Collection[str]) -> str:
     """A parenthesis that offers the known word closest to a mistyped one, or nothing."""
     close = difflib.get_close_matches(word, known, n=1, cutoff=0.75) if len(known) <= 20_000 else []
     return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+def real_array(name: str, given: object, *, infinite: bool = False) -> Floats:
+    """Return `given` as floats, none of them NaN, nor infinite unless allowed. It may share memory with `given`."""
+    try:
+        if isinstance(given, np.ma.MaskedArray):
+            given = np.ma.filled(given.astype(float), np.nan)
+        array = np.asarray(given)
+        if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and str in map(type, array.flat)):
+            raise TypeError
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be real numbers in a rectangular array, not {reprlib.repr(given)}") from None
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        place = np.argwhere(np.atleast_1d(bad))[0].tolist()
+        value = "NaN" if np.isnan(array[bad][0]) else "an infinity"
+        raise InputError(f"{name} holds {value}" + (f" at {place}" if array.ndim else ""))
+    return array
+
+
+def shape_of(name: str, given: object) -> tuple[int, ...]:
+    """Return a length, or a sequence of lengths, as a shape."""
+    lengths = given if isinstance(given, tuple | list) else (given,)
+    return tuple(whole(f"a length in the shape of {name}", length, 0) for length in lengths)
+
+
+def probabilities_of(name: str, given: object, count: int) -> Floats:
+    """Return `count` probabilities, by default equal, with the round-off taken out of their sum."""
+    if given is None:
+        return np.full(count, 1 / count)
+    array = real_array(name, given)
+    if array.shape != (count,):
+        raise InputError(f"{name} have shape {array.shape}, but there are {count} outcomes")
+    if array.min() < 0:
+        raise InputError(f"{name} must not be negative, and number {array.argmin()} is {array.min():g}")
+    if abs(array.sum() - 1) > 1e-6:
+        raise InputError(f"{name} sum to {array.sum():.10g}, not to 1")
+    return array / array.sum()
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a package that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(f"this needs {module.split('.')[0]}: pip install 'stochcore[{extra}]'") from error

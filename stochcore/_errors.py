@@ -35,6 +35,10 @@ class SolverError(StochcoreError):
     """A linear or integer program could not be solved reliably by any route."""
 
 
+class MissingExtraError(StochcoreError, ImportError):
+    """An optional package is not installed. The message says how to install it."""
+
+
 class StochcoreWarning(UserWarning):
     """The input was accepted, but may not mean what was intended."""
 

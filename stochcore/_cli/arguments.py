@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import stochcore
-from stochcore._formats import PROBABILITIES
+from stochcore._formats import FORMATS, PROBABILITIES
 from stochcore._problem.sampling import SAMPLERS
 from stochcore.assess._gap import PROCEDURES
 from stochcore.methods._choice import METHODS
@@ -60,9 +60,15 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate("--evpi", action="store_true", help="find the expected value of perfect information")
     evaluate("--vss", action="store_true", help="find the value of the stochastic solution")
 
-    for add in (solve, evaluate):
+    convert = command("convert", "write a problem as SMPS, or its extensive form as MPS")
+    convert("output", metavar="OUTPUT", help="a folder or the stem of the SMPS files, or a file that ends in .mps")
+    convert("--format", choices=FORMATS, help="by default it follows from OUTPUT")
+    convert("--samples", type=int, metavar="N", help="write a sample of N scenarios")
+
+    for add in (solve, evaluate, convert):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
         add("--seed", type=int, default=0, metavar="S", help="of the random draws")
+    for add in (solve, evaluate):
         add("--confidence", type=float, default=0.95, metavar="C", help="of bounds that come from sampling")
         add("--threads", type=int, metavar="K", help="by default, every core")
         add("--progress", action=argparse.BooleanOptionalAction, help="show a bar; by default, on a terminal")

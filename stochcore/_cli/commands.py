@@ -37,6 +37,11 @@ def _problem(arguments: Namespace) -> sc.Problem:
     return sc.read(arguments.problem, probabilities=arguments.probabilities)
 
 
+def _problem_or_sample(arguments: Namespace) -> sc.Problem:
+    problem, samples = _problem(arguments), arguments.samples
+    return problem if samples is None else problem.sample(samples, seed=arguments.seed, sampler=arguments.sampler)
+
+
 def _method(name: str, options: list[str]) -> str | Method:
     if _checks.one_of("method", name, ("auto", *METHODS)) == "auto":
         if options:
@@ -60,9 +65,7 @@ def solve(arguments: Namespace) -> Exit:
     method = _method(arguments.method, arguments.option)
     if arguments.output is not None:
         check_writable(Path(arguments.output))
-    problem = _problem(arguments)
-    if arguments.samples is not None:
-        problem = problem.sample(arguments.samples, seed=arguments.seed, sampler=arguments.sampler)
+    problem = _problem_or_sample(arguments)
     shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress")
     result = sc.solve(problem, method, **{name: getattr(arguments, name) for name in shared})
     if arguments.samples is not None:
@@ -119,6 +122,14 @@ def _gap(problem: sc.Problem, x: Floats, arguments: Namespace, shared: dict[str,
     return sc.assess.gap(problem, x, procedure=arguments.gap, **options)
 
 
+def convert(arguments: Namespace) -> Exit:
+    problem = _problem_or_sample(arguments)
+    sc.write(problem, arguments.output, format=arguments.format)
+    if arguments.json:
+        print(to_json({"output": arguments.output, "stages": problem.stages, "scenarios": problem.scenarios}))
+    return Exit.DONE
+
+
 def info(arguments: Namespace) -> Exit:
     problem = _problem(arguments)
     program = problem._program
@@ -147,4 +158,4 @@ def examples(arguments: Namespace) -> Exit:
     return Exit.DONE
 
 
-COMMANDS = {"solve": solve, "evaluate": evaluate, "info": info, "examples": examples}
+COMMANDS = {"solve": solve, "evaluate": evaluate, "convert": convert, "info": info, "examples": examples}

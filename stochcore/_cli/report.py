@@ -43,10 +43,10 @@ def result(problem: Problem, found: Result) -> str:
         )
     if found.scope != "problem":
         rows.append(("scope", f"these bounds are for the {found.scope}, not for the whole problem"))
-    if found.first_stage is None:
+    if found.x is None:
         return table(rows)
-    shown = [(f"  {name}", f"{value:.10g}") for name, value in found.first_stage.items() if abs(value) > 0]
-    zeros = len(found.first_stage) - len(shown)
+    shown = [(f"  {name}", f"{x:.10g}") for name, x in zip(problem.first_stage_names, found.x, strict=True) if x]
+    zeros = len(found.x) - len(shown)
     lines = [table(rows), "", "decision" + (f" ({_count(zeros, 'column')} at zero not shown)" if zeros else "")]
     lines += [table(shown[:_MOST_SHOWN])] if shown else []
     if len(shown) > _MOST_SHOWN:

@@ -5,10 +5,11 @@ import os
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._formats.smps.reader import read_smps
-from stochcore._formats.smps.writer import write_smps
+from stochcore._formats.smps.writer import write_mps, write_smps
 from stochcore._problem.problem import Problem, require_problem
 
 PROBABILITIES = ("normalize", "as-written")
+FORMATS = ("smps", "mps")
 
 
 def read(path: str | os.PathLike[str], *, probabilities: str = "normalize") -> Problem:
@@ -22,12 +23,16 @@ def read(path: str | os.PathLike[str], *, probabilities: str = "normalize") -> P
     return read_smps(_path(path), as_written)
 
 
-def write(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Write a problem in SMPS, as `path` plus `.cor`, `.tim` and `.sto`, and a `.smps` file that lists the three.
+def write(problem: Problem, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+    """Write a problem as "smps", or its extensive form as "mps", which is the default if `path` ends in `.mps`.
 
-    If `path` is a folder, the files go into it and take its name. Missing folders are made.
+    SMPS is `path` plus `.cor`, `.tim` and `.sto`, and a `.smps` file that lists the three. If `path` is a folder, the
+    files go into it and take its name. Missing folders are made. Parameters are written at their current values.
     """
-    write_smps(require_problem(problem), _path(path))
+    target = _path(path)
+    if format is None:
+        format = "mps" if target.lower().endswith(".mps") else "smps"
+    (write_mps if _checks.one_of("format", format, FORMATS) == "mps" else write_smps)(require_problem(problem), target)
 
 
 def _path(path: object) -> str:

@@ -3,10 +3,30 @@
 import numpy as np
 from scipy import sparse
 
+from stochcore._memory import memory_limit
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.process import Tree
-from stochcore._problem.program import Program
+from stochcore._problem.program import Program, format_count
+from stochcore._problem.requirements import ADVICE, Requirements
 from stochcore._types import Floats, Sparse
+
+# Peak bytes for each row or column and for each entry, HiGHS's presolve and simplex included.
+_LINE_BYTES, _ENTRY_BYTES = 600, 150
+
+
+def extensive_obstacle(program: Program) -> str | None:
+    """Why the extensive form cannot be built, or None if it can."""
+    if obstacle := Requirements(finite=True).obstacle(program):
+        return obstacle
+    rows, columns, entries = extensive_size(program)
+    needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES
+    if needed <= memory_limit() and max(rows + columns, entries) < 2**31:
+        return None
+    return (
+        f"the extensive form of {format_count(program.scenarios)} scenarios is too large: its {format_count(rows)} "
+        f"rows and {format_count(columns)} columns need about {format_count(needed // 10**9)} GB of memory, and "
+        f"there are {memory_limit() / 1e9:.1f}; {ADVICE}"
+    )
 
 
 def extensive_size(program: Program) -> tuple[int, int, int]:

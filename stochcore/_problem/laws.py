@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -37,19 +38,91 @@ class Table(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """One component with a continuous law: a frozen `scipy.stats` distribution."""
+    """Independent components with a frozen `scipy.stats` law, whose parameters broadcast against `shape`."""
 
     law: Any
-    dimension = 1
+    shape: tuple[int, ...] = ()
+    name: str = ""
+
+    @property
+    def dimension(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def has_mean(self) -> bool:
+        return bool(np.isfinite(self._mean).all())
 
     def mean(self) -> Floats:
-        return np.array([self.law.mean()])
+        """The median stands in where there is no mean."""
+        return self._mean if self.has_mean else np.where(np.isfinite(self._mean), self._mean, self._quantile(0.5))
 
     def extent(self) -> Floats:
-        return np.abs(self.law.ppf([0.001, 0.999])).max(keepdims=True)
+        return self._extent
+
+    def invert(self, points: Floats) -> Floats:
+        return self.law.ppf(points.reshape(len(points), *self.shape)).reshape(points.shape)
+
+    def _quantile(self, level: float) -> Floats:
+        return self.invert(np.full((1, self.dimension), level))[0]
+
+    @cached_property
+    def _mean(self) -> Floats:
+        return np.broadcast_to(self.law.mean(), self.shape).ravel()
+
+    @cached_property
+    def _extent(self) -> Floats:
+        return np.maximum(np.abs(self._quantile(0.001)), np.abs(self._quantile(0.999)))
 
 
-Block = Table | Marginal
+@dataclass(frozen=True, eq=False)
+class Lognormal(Frozen):
+    """`exp(location + root @ z)`, where z holds as many standard normals."""
+
+    location: Floats
+    root: Floats
+    name: str = ""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.location)
+
+    def mean(self) -> Floats:
+        return np.exp(self.location + (self.root**2).sum(axis=1) / 2)
+
+    def extent(self) -> Floats:
+        return np.maximum(np.exp(self.location + 3.1 * np.linalg.norm(self.root, axis=1)), self.mean())
+
+    def invert(self, points: Floats) -> Floats:
+        from scipy.special import ndtri  # slow to import, so only on demand
+
+        # Not BLAS, whose rounding may depend on its threads.
+        return np.exp(self.location + np.einsum("sk,ik->si", ndtri(points), self.root))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Frozen):
+    """A law that can only be drawn from. `pilot` holds a few draws, which stand in for its moments."""
+
+    draw: Callable[[np.random.Generator, int], Floats]
+    pilot: Floats
+    name: str = ""
+
+    @property
+    def dimension(self) -> int:
+        return self.pilot.shape[1]
+
+    def mean(self) -> Floats:
+        return self.pilot.mean(axis=0)
+
+    def extent(self) -> Floats:
+        return np.abs(self.pilot).max(axis=0)
+
+    def central(self) -> Floats:
+        """An outcome that does occur, near the mean."""
+        return self.pilot[(np.abs(self.pilot - self.mean()) / (self.pilot.std(axis=0) + 1e-300)).sum(axis=1).argmin()]
+
+
+Block = Table | Marginal | Lognormal | Drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,19 +167,31 @@ class Law(Frozen):
         self._packed.enumerate(start, values, probabilities)
         return values, probabilities
 
-    def draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
-        return self.invert(uniforms(sampler, count, len(self.blocks), generator))
+    @cached_property
+    def coordinates(self) -> int:
+        """Of the unit cube: one for each table, and then one for each component that has a quantile function."""
+        return len(self.tables) + sum(b.dimension for b in self.blocks if isinstance(b, Marginal | Lognormal))
 
-    def invert(self, points: Floats) -> Floats:
-        """Outcomes from points in the unit cube, which has one coordinate for each table and then each marginal."""
-        values = np.empty((len(points), self.dimension))
+    def draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
+        return self.invert(uniforms(sampler, count, self.coordinates, generator), generator)
+
+    def invert(self, points: Floats, generator: np.random.Generator | None = None) -> Floats:
+        """Outcomes from points in the unit cube.
+
+        A block that can only be drawn from gets independent draws, or without a generator stays at a central outcome.
+        """
+        values, column = np.empty((len(points), self.dimension)), len(self.tables)
         self._packed.look_up(points, values)
-        for column, (position, marginal) in enumerate(self._marginals, len(self.tables)):
-            values[:, position] = marginal.law.ppf(points[:, column].clip(2.0**-54, 1 - 2.0**-53))
+        for span, block in self._others if len(points) else ():
+            if isinstance(block, Drawn):
+                values[:, span] = block.central() if generator is None else block.draw(generator, len(points))
+            else:
+                values[:, span] = block.invert(points[:, column : column + block.dimension].clip(2**-54, 1 - 2**-53))
+                column += block.dimension
         return values
 
     def median(self) -> Floats:
-        return self.invert(np.full((1, len(self.blocks)), 0.5))[0]
+        return self.invert(np.full((1, self.coordinates), 0.5))[0]
 
     def never_drawn(self) -> Floats:
         """An outcome for each table row of probability zero, with the other blocks at their medians."""
@@ -119,8 +204,9 @@ class Law(Frozen):
         return np.vstack(parts)
 
     @cached_property
-    def _marginals(self) -> list[tuple[int, Marginal]]:
-        return [(at, b) for at, b in zip(self.positions, self.blocks, strict=False) if isinstance(b, Marginal)]
+    def _others(self) -> list[tuple[slice, Marginal | Lognormal | Drawn]]:
+        spans = map(slice, self.positions, self.positions[1:])
+        return [(span, block) for span, block in zip(spans, self.blocks, strict=True) if not isinstance(block, Table)]
 
     @cached_property
     def _packed(self) -> Tables:

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.names import Values, flattened
+from stochcore._problem.parameters import Observed, Parameters
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
 from stochcore._types import Floats
+
+Decision: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+"""First-stage values in column order, or by name."""
 
 _SLACK = 1e-6  # by how much, relative to a row's size, a given decision may miss it
 
@@ -21,12 +27,14 @@ _SLACK = 1e-6  # by how much, relative to a row's size, a given decision may mis
 class Problem:
     """A linear or mixed-integer program under uncertainty, with any number of stages. Immutable and picklable.
 
-    Get one from `read` or `examples`. `sense` is "min" or "max".
+    Get one from `Model.build`, `two_stage`, `from_pyomo`, `read` or `examples`. `sense` is "min" or "max".
     """
 
     _program: Program
     name: str = ""
     sense: Literal["min", "max"] = "min"
+    _parameters: Parameters | None = None
+    _observed: Observed | None = None
 
     @property
     def stages(self) -> int:
@@ -41,7 +49,23 @@ class Problem:
     @property
     def first_stage_names(self) -> tuple[str, ...]:
         """The names of the first stage's columns, in the order of a decision `x`."""
-        return self._program.column_names[self._program.columns_of(0)]
+        return tuple(self._program.column_names[self._program.columns_of(0)])
+
+    @property
+    def parameters(self) -> Values:
+        """The current values of the parameters, by name."""
+        return Values._of(self._parameters.groups, self._parameters.values) if self._parameters else Values()
+
+    def with_values(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Problem:
+        """Return the problem with some parameters changed. Its structure and its scenarios are shared, not rebuilt."""
+        if not isinstance(values, Mapping | None):
+            raise InputError(f"with_values takes a mapping of names to values, or keywords, not {values!r}")
+        groups = self._parameters.groups if self._parameters else ()
+        vector = flattened("parameter", groups, {**self.parameters, **(values or {}), **more})
+        if self._parameters is None:
+            return self
+        parameters = replace(self._parameters, values=vector)
+        return replace(self, _program=parameters.applied_to(self._program), _parameters=parameters)
 
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Problem:
         """Return the problem on a sample of this one's outcomes.
@@ -81,33 +105,36 @@ class Problem:
                 "read it with probabilities='normalize'"
             )
 
-    def _vector(self, x: ArrayLike) -> Floats:
+    def _vector(self, x: Decision) -> Floats:
         """`x` as one finite number for each first-stage column."""
-        names = self.first_stage_names
+        program = self._program
+        if isinstance(x, Mapping):
+            return flattened("first-stage variable", program.first_stage_groups, x)
+        count = program.first_stage.columns
         try:
             vector = np.array(x, dtype=float, ndmin=1)
         except (TypeError, ValueError):
-            raise InputError(f"a decision must be an array of {len(names)} numbers") from None
-        if vector.shape != (len(names),):
+            raise InputError(f"a decision must be an array of {count} numbers, or a mapping by name") from None
+        if vector.shape != (count,):
             got = f"length {len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"
-            raise InputError(f"the decision has {got}, but the first stage has {len(names)} columns")
-        for column in np.flatnonzero(~np.isfinite(vector)):
-            raise InputError(f"the decision sets column {names[column]} to {vector[column]}")
+            raise InputError(f"the decision has {got}, but the first stage has {count} columns")
+        for column in np.flatnonzero(~np.isfinite(vector)).tolist():
+            raise InputError(f"the decision sets column {program.column_names[column]} to {vector[column]}")
         return vector
 
-    def _decision(self, x: ArrayLike) -> Floats:
+    def _decision(self, x: Decision) -> Floats:
         """`x` as a vector that meets the first stage's bounds, rows and integrality."""
-        vector, lp, names = self._vector(x), self._program.first_stage, self.first_stage_names
+        vector, lp, names = self._vector(x), self._program.first_stage, self._program.column_names
         sizes = abs(lp.matrix) @ np.abs(vector)
         for what, labels, values, lower, upper, size in (
             ("the bounds of column", names, vector, lp.column_lower, lp.column_upper, np.abs(vector)),
             ("first-stage row", self._program.row_names, lp.matrix @ vector, lp.row_lower, lp.row_upper, sizes),
         ):
-            for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * (1 + size)):
+            for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * (1 + size)).tolist():
                 raise InputError(
                     f"the decision breaks {what} {labels[i]}: {values[i]:.10g} is outside [{lower[i]:g}, {upper[i]:g}]"
                 )
-        for column in np.flatnonzero(lp.integer & (np.abs(vector - np.round(vector)) > _SLACK)):
+        for column in np.flatnonzero(lp.integer & (np.abs(vector - np.round(vector)) > _SLACK)).tolist():
             raise InputError(f"the decision sets integer column {names[column]} to {vector[column]:.10g}")
         return vector
 
@@ -115,5 +142,6 @@ class Problem:
 def require_problem(problem: object) -> Problem:
     """Return `problem` if it is one."""
     if not isinstance(problem, Problem):
-        raise InputError(f"expected a Problem, not {type(problem).__name__}; stochcore.read(path) reads one from files")
+        advice = "call its build()" if hasattr(problem, "build") else "stochcore.read(path) reads one from files"
+        raise InputError(f"expected a Problem, not {type(problem).__name__}; {advice}")
     return problem

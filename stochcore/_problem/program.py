@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.laws import Law
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.names import Group, groups_of
 from stochcore._problem.process import Process
 from stochcore._types import Floats, Ints, Sparse
 
@@ -53,8 +55,8 @@ class Program(Frozen):
     process: Process
     column_starts: Ints  # each stage's first column, and then the number of columns
     row_starts: Ints
-    column_names: tuple[str, ...]
-    row_names: tuple[str, ...]
+    column_names: Sequence[str]
+    row_names: Sequence[str]
     stage_names: tuple[str, ...]
 
     @property
@@ -82,6 +84,10 @@ class Program(Frozen):
     def first_stage(self) -> LinearProgram:
         """The first stage alone, with the constant offset."""
         return replace(self.core.part(self.rows_of(0), self.columns_of(0)), offset=self.core.offset)
+
+    @cached_property
+    def first_stage_groups(self) -> list[Group]:
+        return groups_of(self.column_names, self.stage_names[:1], self.columns_of(0))
 
     @property
     def integer_recourse(self) -> bool:

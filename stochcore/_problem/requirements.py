@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stochcore._problem.program import Program, format_count
 
-ADVICE = "solve a sample of it, with problem.sample(n) or --samples N"
+ADVICE = "take a sample of it, with problem.sample(n) or --samples N"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,9 @@ class Requirements:
             first = program.column_starts[1] + program.core.integer[program.column_starts[1] :].argmax()
             return f"it needs continuous recourse, and column {program.column_names[first]} is an integer"
         if self.continuous and program.core.integer.any():
-            return f"it allows no integers, and column {program.column_names[program.core.integer.argmax()]} is one"
+            return (
+                f"it allows no integers, and column {program.column_names[int(program.core.integer.argmax())]} is one"
+            )
         if self.normalized and not program.process.normalized:
             return "it samples, and the probabilities were taken as written and do not sum to 1"
         if self.finite and program.scenarios == math.inf:

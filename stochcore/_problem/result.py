@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from stochcore._problem.names import Values
 from stochcore._types import Floats
 
 Status = Literal["optimal", "iteration_limit", "time_limit", "stalled", "interrupted", "infeasible", "unbounded"]
@@ -45,7 +46,7 @@ class Result:
     Attributes:
         status: "optimal" when the gap is within the tolerance; else why the run ended.
         x: The first-stage decision in column order, or None if there is none.
-        first_stage: The same decision by name.
+        first_stage: The same decision by name and shape.
         objective: The value of that decision. Without one it is infinite, on the bad side unless unbounded.
         lower: With `upper`, encloses both the optimum and `objective`. Infinite where not known.
         upper: See `lower`.
@@ -64,7 +65,7 @@ class Result:
 
     status: Status
     x: Floats | None = field(repr=False)
-    first_stage: Mapping[str, Any] | None = field(repr=False)
+    first_stage: Values | None = field(repr=False)
     objective: float
     lower: float
     upper: float

@@ -4,13 +4,13 @@ import math
 import threading
 from collections.abc import Mapping
 
-from numpy.typing import ArrayLike
+import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import NotApplicableError
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._recourse.engine import Engine
-from stochcore._recourse.sweep import CUTS_NEED, Sweep
+from stochcore._recourse.sweep import CUTS_NEED, Pass, Sweep
 from stochcore._threads import thread_count
 from stochcore._types import Floats
 
@@ -20,36 +20,63 @@ class Recourse:
 
     It keeps its bases, so calls at nearby points are quick. `x` need not meet the first stage's constraints, and
     neither the first stage's cost nor a fixed constant in the objective is included. `threads` defaults to every core.
-    Scenarios are dealt to `lanes`, by default a number that depends on the problem alone.
+    Scenarios are dealt to `lanes`, by default a number that depends on the problem alone. `groups` is the number of
+    optimality cuts at a point, each for a run of consecutive scenarios; there is at most one for each scenario.
     """
 
-    def __init__(self, problem: Problem, *, threads: int | None = None, lanes: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, *, groups: int = 1, threads: int | None = None, lanes: int | None = None
+    ) -> None:
         self._problem = require_problem(problem)
         program = problem._program
         if obstacle := CUTS_NEED.obstacle(program):
             raise NotApplicableError(f"Recourse does not apply: {obstacle}")
         engine = Engine(program.stage(1), program.process, thread_count(threads))
-        self._sweep = Sweep(engine, program.process, lanes=None if lanes is None else _checks.whole("lanes", lanes))
+        lanes = None if lanes is None else _checks.whole("lanes", lanes)
+        self._sweep = Sweep(engine, program.process, groups=_checks.whole("groups", groups), lanes=lanes)
         self._lock = threading.Lock()
+        self._last: tuple[Floats, Pass] | None = None
 
-    def __call__(self, x: ArrayLike) -> tuple[float, Floats | None]:
+    def __call__(self, x: Decision) -> tuple[float, Floats | None]:
         """The value at `x` and a subgradient (a supergradient when maximizing); None where the value is infinite."""
-        with self._lock:
-            found = self._sweep.cuts(self._problem._vector(x))
-        cost, sign = found.expected_cost, self._problem._sign
-        return sign * cost + 0.0, sign * found.slopes[0] + 0.0 if math.isfinite(cost) else None
+        found, sign = self._pass(x)[1], self._problem._sign
+        cost = found.expected_cost
+        return sign * cost + 0.0, sign * found.slopes.sum(axis=0) + 0.0 if math.isfinite(cost) else None
 
-    def costs(self, x: ArrayLike) -> Floats:
+    def costs(self, x: Decision) -> Floats:
         """Each scenario's second-stage value: infinite, on the bad side, where `x` is infeasible for it."""
         with self._lock:
             return self._problem._sign * self._sweep.costs(self._problem._vector(x)) + 0.0
 
-    def feasibility_cut(self, x: ArrayLike) -> tuple[Floats, float] | None:
+    def optimality_cuts(self, x: Decision) -> tuple[Floats, Floats] | None:
+        """`(intercepts, slopes)`, with a row for each group; None where the value is infinite.
+
+        Group g's share of the value at any z is at least `intercepts[g] + slopes[g] @ z` (at most, when maximizing),
+        and equals it at `x`. The shares add up to the value.
+        """
+        (vector, found), sign = self._pass(x), self._problem._sign
+        if not math.isfinite(found.expected_cost):
+            return None
+        return sign * (found.values - found.slopes @ vector) + 0.0, sign * found.slopes + 0.0
+
+    def feasibility_cut(self, x: Decision) -> tuple[Floats, float] | None:
         """`(a, b)` such that `a @ x > b`, while `a @ z <= b` for every z that meets all scenarios. None if `x` does."""
+        vector, found = self._pass(x)
+        cuts = found.feasibility
+        return None if cuts is None else (cuts.slopes[0].copy(), float(cuts.slopes[0] @ vector - cuts.margins[0]))
+
+    def _pass(self, x: Decision) -> tuple[Floats, Pass]:
+        """The value and the cuts at one point share a pass over the scenarios."""
         vector = self._problem._vector(x)
         with self._lock:
-            cuts = self._sweep.cuts(vector).feasibility
-        return None if cuts is None else (cuts.slopes[0], float(cuts.slopes[0] @ vector - cuts.margins[0]))
+            if self._last is None or not np.array_equal(vector, self._last[0]):
+                self._last = vector, self._sweep.cuts(vector)
+            return self._last
+
+    @property
+    def groups(self) -> int:
+        """How many optimality cuts there are at a point."""
+        return self._sweep.groups
 
     @property
     def counters(self) -> Mapping[str, int]:

@@ -3,5 +3,18 @@
 from stochcore.assess._evaluate import evaluate
 from stochcore.assess._gap import Gap, gap, sequential_gap
 from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
+from stochcore.assess._scenario import Scenario, scenario
 
-__all__ = ["Difference", "Gap", "evaluate", "evpi", "expected_value", "gap", "sequential_gap", "vss", "wait_and_see"]
+__all__ = [
+    "Difference",
+    "Gap",
+    "Scenario",
+    "evaluate",
+    "evpi",
+    "expected_value",
+    "gap",
+    "scenario",
+    "sequential_gap",
+    "vss",
+    "wait_and_see",
+]

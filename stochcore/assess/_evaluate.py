@@ -3,11 +3,9 @@
 import math
 import time
 
-from numpy.typing import ArrayLike
-
 from stochcore import _checks
 from stochcore._errors import NotApplicableError
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.program import Stage
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Estimate
@@ -26,7 +24,7 @@ _DEFAULT_SAMPLES = 10_000
 
 def evaluate(
     problem: Problem,
-    x: ArrayLike,
+    x: Decision,
     *,
     samples: int | None = None,
     sampler: str = "iid",
@@ -39,7 +37,7 @@ def evaluate(
 
     Args:
         problem: The problem.
-        x: One number for each first-stage column. It must meet the first stage's constraints.
+        x: One number for each first-stage column, or a mapping by name. It must meet the first stage's constraints.
         samples: How many fresh scenarios to draw. By default every scenario is solved if there are at most a million,
             and otherwise 10,000 are drawn.
         sampler: "iid", "lhs", "sobol" or "antithetic". The last three give their interval from independent batches.

@@ -7,11 +7,10 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.process import Independent
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
 from stochcore._statistics import Moments
@@ -50,7 +49,7 @@ class Gap:
 
 def gap(
     problem: Problem,
-    x: ArrayLike,
+    x: Decision,
     *,
     procedure: str = "multiple",
     samples: int = 500,
@@ -103,7 +102,7 @@ def gap(
 
 def sequential_gap(
     problem: Problem,
-    x: ArrayLike,
+    x: Decision,
     *,
     atol: float,
     samples: int = 100,
@@ -143,7 +142,7 @@ class _Test:
     """Fresh samples, each solved from the decision under test."""
 
     def __init__(
-        self, problem: Problem, x: ArrayLike, sampler: str, confidence: float, seed: int, threads: int | None
+        self, problem: Problem, x: Decision, sampler: str, confidence: float, seed: int, threads: int | None
     ) -> None:
         program = require_problem(problem)._program
         if obstacle := SAMPLING_NEEDS.obstacle(program):

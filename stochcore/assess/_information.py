@@ -7,7 +7,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
-from stochcore._problem.laws import Law
+from stochcore._problem.laws import Law, Marginal
 from stochcore._problem.linear import Terms
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._problem.process import Independent
@@ -29,6 +29,9 @@ class Difference:
 def expected_value(problem: Problem) -> Result:
     """Solve the problem with every random entry at its mean. The result's bounds are for that problem alone."""
     program = require_problem(problem)._program
+    for block in program.law.blocks:
+        if isinstance(block, Marginal) and not block.has_mean:
+            raise NotApplicableError(f"there is no mean-value problem: the law of {block.name!r} has no mean")
     certain = Independent((Law(),) * program.stages)
     mean = replace(program, core=program.along(program.process.mean()), terms=Terms.of([]), process=certain)
     return solve(replace(problem, _program=mean), "extensive", tol=1e-8)

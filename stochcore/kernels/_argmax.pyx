@@ -6,7 +6,7 @@ import numpy as np
 
 from cython cimport floating
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int16_t, int32_t
+from libc.stdint cimport INT32_MAX, int16_t, int32_t
 
 
 cdef extern from "argmax.h" nogil:
@@ -32,6 +32,22 @@ cdef enum:
 COARSE_LIMIT, COARSE_PADDING = _COARSE_LIMIT, SC_LANES
 
 
+cdef inline int32_t best_of(const floating* row, const floating[::1] offsets) noexcept nogil:
+    if floating is float:
+        return <int32_t>sc_argmax_float(row, &offsets[0], offsets.shape[0])
+    else:
+        return <int32_t>sc_argmax_double(row, &offsets[0], offsets.shape[0])
+
+
+cdef int best_duals(const floating[:, ::1] products, const floating[::1] offsets, int32_t[::1] best) except -1 nogil:
+    cdef Py_ssize_t s
+    if not 0 < offsets.shape[0] == products.shape[1] <= INT32_MAX or products.shape[0] != best.shape[0]:
+        raise ValueError("the arrays' shapes do not agree")
+    for s in range(best.shape[0]):
+        best[s] = best_of(&products[s, 0], offsets)
+    return 0
+
+
 def argmax_rows(
     const floating[:, ::1] products, const floating[::1] offsets, const int32_t[::1] rows, int32_t[::1] best
 ):
@@ -44,10 +60,8 @@ def argmax_rows(
         for k in range(rows.shape[0]):
             if not 0 <= rows[k] < products.shape[0]:
                 valid = False
-            elif floating is float:
-                best[k] = <int32_t>sc_argmax_float(&products[rows[k], 0], &offsets[0], count)
             else:
-                best[k] = <int32_t>sc_argmax_double(&products[rows[k], 0], &offsets[0], count)
+                best[k] = best_of(&products[rows[k], 0], offsets)
     if not valid:
         raise ValueError("a row is out of range")
 

@@ -14,42 +14,50 @@ def add_duals(
     const int32_t[::1] rows,
     const int32_t[::1] components,
 ):
-    """Add each scenario's share to its group's row of `sums`.
+    """`sum_duals`, for Python."""
+    with nogil:
+        sum_duals(sums, duals, choice, groups, probabilities, constants, outcomes, rows, components)
 
-    For scenario s with probability p and dual y = duals[choice[s]], that share is
 
-        p * [constants[s] | y | y[rows[e]] * outcomes[s, components[e]] for each e].
-
-    The last part belongs to the technology matrix's random terms. Scenarios of probability zero are skipped.
-    """
+cdef int sum_duals(
+    double[:, ::1] sums,
+    const double[:, ::1] duals,
+    const int32_t[::1] choice,
+    const int32_t[::1] groups,
+    const double[::1] probabilities,
+    const double[::1] constants,
+    const double[:, ::1] outcomes,
+    const int32_t[::1] rows,
+    const int32_t[::1] components,
+) except -1 nogil:
     cdef:
         Py_ssize_t count = choice.shape[0], width = duals.shape[1], terms = rows.shape[0], s, i, e
         double p, weight = 0, constant = 0
         double* total
         const double* dual
         bint valid = True
-    if not (count == groups.shape[0] == probabilities.shape[0] == constants.shape[0] == outcomes.shape[0]
-            and terms == components.shape[0] and sums.shape[1] == 1 + width + terms):
+    if not (count == groups.shape[0] == probabilities.shape[0] == constants.shape[0] and terms == components.shape[0]
+            and (terms == 0 or outcomes.shape[0] == count) and sums.shape[1] == 1 + width + terms):
         raise ValueError("the arrays' shapes do not agree")
-    with nogil:
-        for e in range(terms):
-            valid &= 0 <= rows[e] < width and 0 <= components[e] < outcomes.shape[1]
-        for s in range(count):
-            valid &= (0 <= groups[s]) & (groups[s] < sums.shape[0]) & (0 <= choice[s]) & (choice[s] < duals.shape[0])
-        for s in range(count if valid else 0):
-            p = probabilities[s]
-            total = &sums[groups[s], 0]
-            dual = &duals[choice[s], 0] if width else NULL
-            if p != 0:
-                weight += p
-                constant += p * constants[s]
-                for e in range(terms):
-                    total[1 + width + e] += p * dual[rows[e]] * outcomes[s, components[e]]
-            # Neighbours often share a dual, which is then added once.
-            if weight != 0 and (s + 1 == count or choice[s + 1] != choice[s] or groups[s + 1] != groups[s]):
-                total[0] += constant
-                for i in range(width):
-                    total[1 + i] += weight * dual[i]
-                weight = constant = 0
+    for e in range(terms):
+        valid &= 0 <= rows[e] < width and 0 <= components[e] < outcomes.shape[1]
+    for s in range(count):
+        valid &= (0 <= groups[s]) & (groups[s] < sums.shape[0]) & (0 <= choice[s]) & (choice[s] < duals.shape[0])
     if not valid:
         raise ValueError("an index is out of range")
+    for s in range(count):
+        p = probabilities[s]
+        total = &sums[groups[s], 0]
+        dual = &duals[choice[s], 0] if width else NULL
+        if p != 0:  # a scenario that has no chance may have no finite numbers
+            weight += p
+            constant += p * constants[s]
+            for e in range(terms):
+                total[1 + width + e] += p * dual[rows[e]] * outcomes[s, components[e]]
+        # Neighbours often share a dual, which is then added once.
+        if weight != 0 and (s + 1 == count or choice[s + 1] != choice[s] or groups[s + 1] != groups[s]):
+            total[0] += constant
+            for i in range(width):
+                total[1 + i] += weight * dual[i]
+            weight = constant = 0
+    return 0

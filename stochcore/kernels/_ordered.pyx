@@ -10,40 +10,52 @@ cdef enum:
     LOWEST_POWER = -64
     POWERS = 74
 
-KNOTS_PER_POWER, FIRST_POWER, POWER_COUNT = 1 << STEP_BITS, LOWEST_POWER, POWERS
+cdef double table[(POWERS << STEP_BITS) + 1]
+cdef bint table_is_filled = False
 
 
-def add_up(
-    const double[:, ::1] exponentials,
-    const double[::1] weights,
-    double count,
-    const double[::1] table,
-    double[::1] sums,
-):
-    """sums[d] = the sum over j of weights[j] times the j-th largest of `count` normals.
+cdef int fill_table() except -1:
+    """On first use, since SciPy's special functions are slow to import."""
+    global table_is_filled
+    from scipy.special import ndtri_exp
 
-    By Renyi's representation, the j-th largest of `count` uniforms is exp(-s), where s is the sum over i <= j of
-    exponentials[d, i] / (count - i). The table holds the normal quantile of exp(-s) at knots that are evenly spaced
-    within each power of two, so the bits of s give both the knot and the way to the next.
-    """
+    power, step = np.divmod(np.arange((POWERS << STEP_BITS) + 1), 1 << STEP_BITS)
+    cdef double[::1] knots = ndtri_exp(-np.ldexp(1 + step / (1 << STEP_BITS), power + LOWEST_POWER))
+    if not table_is_filled:
+        memcpy(table, &knots[0], sizeof(table))
+        table_is_filled = True
+    return 0
+
+
+def add_up(const double[:, ::1] exponentials, const double[::1] weights, Py_ssize_t count, double[::1] sums):
+    """`ordered_sums`, for Python."""
+    with nogil:
+        ordered_sums(exponentials, weights, count, sums)
+
+
+# By Renyi's representation, the j-th largest of `count` uniforms is exp(-s), where s is the sum over i <= j of
+# exponentials[d, i] / (count - i). The table holds the normal quantile of exp(-s) at knots that are evenly spaced
+# within each power of two, so the bits of s give both the knot and the way to the next.
+cdef int ordered_sums(
+    const double[:, ::1] exponentials, const double[::1] weights, Py_ssize_t count, double[::1] sums
+) except -1 nogil:
     cdef:
         Py_ssize_t d, j, terms = weights.shape[0]
         int64_t bits, knot, fraction = (<int64_t>1 << (52 - STEP_BITS)) - 1
         double s, total, least = 2.0**LOWEST_POWER, most = 2.0**(LOWEST_POWER + POWERS - 1)
-        double[::1] rates = np.empty(terms)
-    if (exponentials.shape[1] != terms or exponentials.shape[0] != sums.shape[0] or terms > count
-            or table.shape[0] != (POWERS << STEP_BITS) + 1):
+    if exponentials.shape[1] != terms or exponentials.shape[0] != sums.shape[0] or terms > count:
         raise ValueError("the arrays' shapes do not agree")
-    with nogil:
+    with gil:
+        if not table_is_filled:
+            fill_table()
+    for d in range(sums.shape[0]):
+        s, total = least, 0
         for j in range(terms):
-            rates[j] = 1 / (count - j)
-        for d in range(sums.shape[0]):
-            s, total = least, 0
-            for j in range(terms):
-                s += exponentials[d, j] * rates[j]
-                memcpy(&bits, &s, 8)
-                knot = (bits >> (52 - STEP_BITS)) - ((1023 + LOWEST_POWER) << STEP_BITS) if least <= s < most else 0
-                total += weights[j] * (
-                    table[knot] + (table[knot + 1] - table[knot]) * ((bits & fraction) * (1.0 / (fraction + 1)))
-                )
-            sums[d] = total
+            s += exponentials[d, j] / (count - j)
+            memcpy(&bits, &s, 8)
+            knot = (bits >> (52 - STEP_BITS)) - ((1023 + LOWEST_POWER) << STEP_BITS) if least <= s < most else 0
+            total += weights[j] * (
+                table[knot] + (table[knot + 1] - table[knot]) * ((bits & fraction) * (1.0 / (fraction + 1)))
+            )
+        sums[d] = total
+    return 0

@@ -1,22 +1,12 @@
 """The ordered-statistic Monte Carlo."""
 
-from functools import cache
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._types import Floats
 from stochcore.kernels._arrays import numbers
-from stochcore.kernels._ordered import FIRST_POWER, KNOTS_PER_POWER, POWER_COUNT, add_up
-
-
-@cache
-def _quantile_table() -> Floats:
-    from scipy.special import ndtri_exp
-
-    power, step = np.divmod(np.arange(POWER_COUNT * KNOTS_PER_POWER + 1), KNOTS_PER_POWER)
-    return ndtri_exp(-np.ldexp(1 + step / KNOTS_PER_POWER, power + FIRST_POWER))
+from stochcore.kernels._ordered import add_up
 
 
 def ordered_normal_sums(weights: ArrayLike, *, draws: int, seed: int = 0) -> Floats:
@@ -31,5 +21,5 @@ def ordered_normal_sums(weights: ArrayLike, *, draws: int, seed: int = 0) -> Flo
     size = 2**14 // (len(used) + 1) + 1
     for start in range(0, len(sums), size):
         part = sums[start : start + size]
-        add_up(generator.standard_exponential((len(part), len(used))), used, len(given), _quantile_table(), part)
+        add_up(generator.standard_exponential((len(part), len(used))), used, len(given), part)
     return sums

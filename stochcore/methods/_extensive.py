@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stochcore._memory import memory_limit
-from stochcore._problem.extensive import extensive_form, extensive_size
-from stochcore._problem.program import Program, format_count
-from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._problem.extensive import extensive_form, extensive_obstacle
+from stochcore._problem.program import Program
+from stochcore._problem.requirements import Requirements
 from stochcore._problem.scaling import cost_unit
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
@@ -16,9 +15,6 @@ from stochcore._types import Floats
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
-
-# Peak bytes for each row or column and for each entry, HiGHS's presolve and simplex included.
-_LINE_BYTES, _ENTRY_BYTES = 600, 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,17 +25,7 @@ class Extensive(Method):
     _needs = Requirements(finite=True)
 
     def _obstacle(self, program: Program) -> str | None:
-        if obstacle := super()._obstacle(program):
-            return obstacle
-        rows, columns, entries = extensive_size(program)
-        needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES
-        if needed <= memory_limit() and max(rows + columns, entries) < 2**31:
-            return None
-        return (
-            f"the extensive form of {format_count(program.scenarios)} scenarios is too large: its {format_count(rows)} "
-            f"rows and {format_count(columns)} columns need about {format_count(needed // 10**9)} GB of memory, and "
-            f"there are {memory_limit() / 1e9:.1f}; {ADVICE}"
-        )
+        return extensive_obstacle(program)
 
     def _solve(self, run: Run) -> None:
         lp = extensive_form(run.program)

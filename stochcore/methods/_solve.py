@@ -6,15 +6,16 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from numpy.typing import ArrayLike
-
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.names import Values
+from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.result import Iteration, Result, Status, relative_gap
 from stochcore._progress import Progress
 from stochcore._threads import OutOfTime, thread_count
+from stochcore._types import Floats
 from stochcore.methods._choice import choose
+from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._method import Method
 from stochcore.methods._run import Finished, Run
 
@@ -34,7 +35,7 @@ def solve(
     iterations: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
-    start: Result | ArrayLike | None = None,
+    start: Result | Decision | None = None,
 ) -> Result:
     """Solve a problem, and say how good the answer is.
 
@@ -52,7 +53,8 @@ def solve(
         iterations: The most to make.
         callback: Gets an `Iteration` after each one. Returning a true value stops the run as "interrupted".
         progress: Whether long work shows a bar on standard error. By default it does on a terminal.
-        start: A first-stage decision, or an earlier result, for an iterative method to try first.
+        start: A first-stage decision, or an earlier result, for an iterative method to try first. A result may come
+            from other values of the parameters: the nearest decision that meets the first stage is then taken.
 
     Returns:
         The best decision and valid bounds, also after a limit or Ctrl-C. Infeasible and unbounded are statuses.
@@ -70,7 +72,7 @@ def solve(
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
-    start = start.x if isinstance(start, Result) else start
+    first, usable = _first_trial(problem, start)
     run = Run(
         program=program,
         tol=usual if tol is None else tol,
@@ -78,7 +80,7 @@ def solve(
         threads=thread_count(threads),
         deadline=math.inf if time_limit is None else started + _checks.non_negative("time_limit", time_limit),
         iteration_limit=math.inf if iterations is None else _checks.whole("iterations", iterations),
-        start=None if start is None else program.first_stage.snapped(problem._decision(start)),
+        start=first,
         seed=seed,
         confidence=confidence,
         capped=tol is None and time_limit is None and iterations is None,
@@ -100,13 +102,13 @@ def solve(
 
     run.observe, run.tick = observe, show
     with Progress(progress, chosen.name, "it") as bar:
-        ending = _drive(chosen, run)
+        ending = _drive(chosen, run, repair=not usable)
 
     lower, upper = problem._bounds(run.lower, run.upper)
     return Result(
         status=run.status or ("optimal" if run.converged else ending),
         x=run.x,
-        first_stage=None if run.x is None else dict(zip(problem.first_stage_names, run.x.tolist(), strict=True)),
+        first_stage=None if run.x is None else Values._of(program.first_stage_groups, run.x),
         objective=problem._sign * (run.upper if run.estimate is None else run.estimate) + 0.0,
         lower=lower,
         upper=upper,
@@ -123,9 +125,25 @@ def solve(
     )
 
 
-def _drive(method: Method, run: Run) -> Status:
+def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Floats | None, bool]:
+    """The decision to start from, and whether it can be used as it is."""
+    given = start.x if isinstance(start, Result) else start
+    if given is None:
+        return None, True
+    x = problem._vector(given)
+    try:
+        return problem._program.first_stage.snapped(problem._decision(x)), True
+    except InputError:
+        if isinstance(start, Result):
+            return x, False
+        raise
+
+
+def _drive(method: Method, run: Run, repair: bool) -> Status:
     """Run the method, and return the status that applies if it has set none."""
     try:
+        if repair:
+            run.start = nearest_feasible(run)
         method._solve(run)
     except Finished:
         pass

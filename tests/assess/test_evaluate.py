@@ -77,8 +77,8 @@ def test_memory_does_not_grow_with_the_sample():
     [
         ([1, 2], "length 2, but the first stage has 3"),
         ([300, 300, 0], "first-stage row land"),
-        ([-1, 0, 0], "bounds of column acres_wheat"),
-        ([0, np.inf, 0], "acres_corn to inf"),
+        ([-1, 0, 0], "bounds of column acres.wheat."),
+        ([0, np.inf, 0], "acres.corn. to inf"),
         (None, "length 1|numbers"),
         ("abc", "numbers"),
     ],

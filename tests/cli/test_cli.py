@@ -35,7 +35,7 @@ def test_solve_prints_the_decision_and_its_bounds(command):
     status, out, err = command("solve", "example:farmer")
     assert (status, err) == (0, "")
     assert "lower bound  -108390\n" in out
-    assert "acres_beets  250\n" in out
+    assert "acres[beets]  250\n" in out
 
 
 def test_json_has_every_field_and_warnings_stay_out_of_it(command, folder_of):
@@ -97,12 +97,12 @@ def test_a_saved_result_can_be_evaluated(command, tmp_path):
     [
         "170 80 250",
         "170,80,250\r\n",
-        '"acres_wheat";"170";\n"acres_corn";"80";\n;;\n"acres_beets";"250";\n',
+        '"acres[wheat]";"170";\n"acres[corn]";"80";\n;;\n"acres[beets]";"250";\n',
         "3\n170\n80\n250\n",
         "\ufeff[170, 80, 250]",
         '{"x": [170, 80, 250]}',
-        '{"acres_beets": 250, "acres_corn": 80, "acres_wheat": 170}',
-        "# plan\nacres_beets 250\nacres_corn,80\nacres_wheat = 170\n",
+        '{"acres[beets]": 250, "acres[corn]": 80, "acres[wheat]": 170}',
+        "# plan\nacres[beets] 250\nacres[corn],80\nacres[wheat] = 170\n",
     ],
 )
 def test_decision_files(command, tmp_path, text):
@@ -118,8 +118,8 @@ def test_decision_files(command, tmp_path, text):
         ("170,5\n80\n", "decimal mark"),
         ("170,5;80", "decimal mark"),
         ("400 400 0", "row land"),
-        ("acres_corn 1", "no value for the first-stage column 'acres_wheat'"),
-        ("acres_korn 1", "did you mean 'acres_corn'"),
+        ("acres[corn] 1", "no value for the first-stage column 'acres[wheat]'"),
+        ("acres[korn] 1", "did you mean 'acres[corn]'"),
         ("[1, 2,", "not valid JSON"),
         ('{"format": "stochcore-result", "version": 99}', "version 99"),
     ],

@@ -88,7 +88,7 @@ def test_highs_reads_the_core_as_the_mean_value_problem(tmp_path):
 def test_a_failed_write_leaves_the_old_files(folder_of, tmp_path):
     folder = folder_of(CORE, TIME, STOCH)
     mixed = sc.read(folder_of(CORE, TIME, STOCH.replace("ENDATA", "INDEP UNIFORM\n RANGES DEMAND 1 2\nENDATA")))
-    with pytest.raises(sc.NotApplicableError, match="write a sample"):
+    with pytest.raises(sc.NotApplicableError, match="take a sample"):
         sc.write(mixed, folder / "p")
     assert {file.name: file.read_text() for file in folder.iterdir()} == {"p.cor": CORE, "p.tim": TIME, "p.sto": STOCH}
     with pytest.raises(sc.FormatError, match="cannot be written"):

@@ -31,9 +31,9 @@ def test_farmer(method):
     assert (result.status, result.method, result.scope, result.seed) == ("optimal", method, "problem", 4)
     assert (result.confidence, result.infeasibility, result.policy) == (1.0, 0.0, None)
     assert result.objective == pytest.approx(-108390)
-    assert result.first_stage == pytest.approx({"acres_wheat": 170, "acres_corn": 80, "acres_beets": 250})
+    assert result.first_stage["acres"] == pytest.approx([170, 80, 250])
     assert len(result.history) == result.iterations
-    assert pickle.loads(pickle.dumps(result)).first_stage == result.first_stage
+    assert pickle.loads(pickle.dumps(result)).first_stage["acres"].tolist() == result.x.tolist()
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_a_continuous_law_with_integer_recourse_is_refused_with_advice(folder_of
     problem = sc.read(
         folder_of(shop.CORE.replace(" UP ", " UI "), shop.TIME, shop.stoch("INDEP NORMAL\n RHS DEMAND 20 4"))
     )
-    with pytest.raises(sc.NotApplicableError, match=r"continuous law; solve a sample"):
+    with pytest.raises(sc.NotApplicableError, match=r"continuous law; take a sample"):
         sc.solve(problem)
 
 

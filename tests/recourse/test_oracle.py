@@ -177,5 +177,24 @@ def test_what_the_oracle_refuses(folder_of, problem_of):
         sc.Recourse(problem_of(random_case(0, stages=3, branches=2)))
     with pytest.raises(sc.NotApplicableError, match="continuous recourse"):
         sc.Recourse(sc.read(folder_of(shop.CORE.replace(" UP ", " UI "), shop.TIME, shop.STOCH)))
-    with pytest.raises(sc.InputError, match="acres_corn to nan"):
+    with pytest.raises(sc.InputError, match=r"acres.corn. to nan"):
         sc.Recourse(sc.examples.farmer())([1, np.nan, 3])
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_optimality_cuts_touch_at_their_point_and_hold_elsewhere(problem_of, maximize):
+    case = random_case(3, branches=6, random=("rhs", "technology"), penalty=100.0)
+    case.maximize = maximize
+    oracle, x = sc.Recourse(problem_of(case), groups=3), case.point
+    oracle(x)
+    before = oracle.counters
+    intercepts, slopes = oracle.optimality_cuts(x)
+    assert (oracle.feasibility_cut(x), oracle.counters, oracle.groups) == (None, before, 3)
+
+    def shares(z):
+        return (case.probabilities * case.second_stage(z)).reshape(3, 2).sum(axis=1)
+
+    np.testing.assert_allclose(intercepts + slopes @ x, shares(x), atol=1e-7)
+    np.testing.assert_allclose(oracle(x)[1], slopes.sum(axis=0))
+    for z in x + np.random.default_rng(0).normal(size=(5, len(x))):
+        assert (case.factor * (shares(z) - intercepts - slopes @ z) >= -1e-7).all()

@@ -3,6 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from stochcore._errors import NotApplicableError
+from stochcore._problem.laws import Drawn, Lognormal, Marginal
+from stochcore._problem.requirements import ADVICE
+
 NAMES = ("UNIFORM", "NORMAL", "GAMMA", "BETA", "LOGNORM")
 
 
@@ -34,13 +40,32 @@ def point_mass(name: str, first: float, second: float) -> float | None:
     return math.exp(first) if name == "LOGNORM" and second == 0 and first < 700 else None
 
 
-def to_parameters(law: Any) -> tuple[str, float, float]:
-    """The name and parameters of a law that `from_parameters` made."""
-    name, args = law.dist.name, law.args
-    if name == "uniform":
-        return "UNIFORM", args[0], args[0] + args[1]
-    if name == "norm":
-        return "NORMAL", args[0], args[1] ** 2
+def to_parameters(block: Marginal | Lognormal | Drawn) -> list[tuple[str, float, float]]:
+    """The name and parameters of each component's law. Raises NotApplicableError if SMPS has none for it."""
+    what = "a user's sampler" if isinstance(block, Drawn) else "a multivariate lognormal law"
+    if isinstance(block, Marginal):
+        from scipy import stats
+
+        family = getattr(block.law, "dist", block.law)
+        name = str(getattr(family, "name", ""))
+        name = name if type(family) is type(getattr(stats, name, None)) else ""
+        what = f"the law scipy.stats.{name}" if name else "this SciPy law"
+        if name in ("uniform", "norm", "lognorm", "gamma", "expon", "beta"):
+            keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+            given = {"loc": 0.0, "scale": 1.0, **dict(zip(keys, block.law.args, strict=False)), **block.law.kwds}
+            columns = (np.broadcast_to(given[key], block.shape).ravel().tolist() for key in keys)
+            found = [_standard(name, shapes, low, scale) for *shapes, low, scale in zip(*columns, strict=True)]
+            if None not in found:
+                return [parameters for parameters in found if parameters]
+            what += " with this loc or scale"
+    raise NotApplicableError(f"SMPS cannot hold {block.name!r}, which has {what}; {ADVICE}")
+
+
+def _standard(name: str, shapes: list[float], low: float, scale: float) -> tuple[str, float, float] | None:
+    if name in ("uniform", "norm"):
+        return ("UNIFORM", low, low + scale) if name == "uniform" else ("NORMAL", low, scale**2)
+    if low != 0 or (name == "beta" and scale != 1):
+        return None
     if name == "lognorm":
-        return "LOGNORM", math.log(args[2]), args[0] ** 2
-    return ("GAMMA", args[2], args[0]) if name == "gamma" else ("BETA", args[0], args[1])
+        return "LOGNORM", math.log(scale), shapes[0] ** 2
+    return ("BETA", shapes[0], shapes[1]) if name == "beta" else ("GAMMA", scale, shapes[0] if shapes else 1.0)

@@ -1,5 +1,6 @@
 """The lines of a stoch file."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy import sparse
 from stochcore._errors import NotApplicableError
 from stochcore._formats.smps import laws
 from stochcore._formats.smps.layout import Formula, Layout, number, usable_names
-from stochcore._problem.laws import Law, Marginal, Table
+from stochcore._problem.laws import Law, Table
 from stochcore._problem.process import Independent, Process, Tree
+from stochcore._problem.requirements import ADVICE
 from stochcore._types import Floats
 
 _LARGEST_MERGE = 1_000_000
@@ -59,7 +61,9 @@ def _scenarios(layout: Layout, tree: Tree) -> Iterator[str]:
 
 
 def _blocks(layout: Layout, process: Independent) -> Iterator[str]:
-    """SMPS gives an entry to one block only, so blocks that share an entry are written as one."""
+    """SMPS gives an entry to one block only, so blocks that share an entry are written as one, and if those are
+    of different stages, the whole process is written as a tree.
+    """
     blocks, positions = process.joint.blocks, process.joint.positions
     stages = [stage for stage, law in enumerate(process.laws) for _ in law.blocks]
     owner = np.repeat(np.arange(len(blocks)), np.diff(positions))
@@ -74,16 +78,22 @@ def _blocks(layout: Layout, process: Independent) -> Iterator[str]:
     for lead, formula in zip(leads, layout.formulas, strict=True):
         formulas[labels[lead]].append(formula)
 
+    order = np.argsort(labels, kind="stable")
+    merged = [(k, members) for k, members in enumerate(np.split(order, np.bincount(labels).cumsum()[:-1])) if count]
+    if any(stages[members[0]] != stages[members[-1]] for _, members in merged) and process.nodes[-1] <= _LARGEST_MERGE:
+        yield from _scenarios(layout, process.tree())
+        return
+
     section = ""
-    for label in range(count):
-        members = np.flatnonzero(labels == label)
+    for label, members in merged:
         law = Law(tuple(blocks[k] for k in members))
-        mixed = 0 < len(law.tables) < len(members) or len({stages[k] for k in members}) > 1
+        if not formulas[label] and not law.tables:
+            continue
+        mixed = 0 < len(law.tables) < len(members) or stages[members[0]] != stages[members[-1]]
         if mixed or (len(law.tables) > 1 and law.size > _LARGEST_MERGE):
             entries = ", ".join(formula.address for formula in formulas[label][:3])
             raise NotApplicableError(
-                f"SMPS cannot hold the entries {entries}: they depend on several laws that it cannot combine"
-                + ("; write a sample of the problem" if len({stages[k] for k in members}) == 1 else "")
+                f"SMPS cannot hold the entries {entries}: they depend on several laws that it cannot combine; {ADVICE}"
             )
         components = [c for k in members for c in range(positions[k], positions[k + 1])]
         write = _discrete if isinstance(law.blocks[0], Table) else _continuous
@@ -106,15 +116,21 @@ def _discrete(name: str, period: str, law: Law, components: list[int], formulas:
 
 
 def _continuous(name: str, period: str, law: Law, components: list[int], formulas: list[Formula]) -> Iterator[str]:
-    parameters = [laws.to_parameters(block.law) for block in law.blocks if isinstance(block, Marginal)]
-    if len(formulas) == 1 and formulas[0].constant == 0 and list(formulas[0].weights.values()) == [1.0]:
-        kind, first, second = parameters[0]
-        yield f"INDEP         {kind}"
-        yield _record(formulas[0].address, number(first), period, number(second))
+    parameters = [each for block in law.blocks if not isinstance(block, Table) for each in laws.to_parameters(block)]
+    own = {next(iter(f.weights)): f for f in formulas if f.constant == 0 and list(f.weights.values()) == [1.0]}
+    if len(own) == len(formulas) == len(components) and len({kind for kind, _, _ in parameters}) == 1:
+        yield f"INDEP         {parameters[0][0]}"
+        for component, (_, first, second) in zip(components, parameters, strict=True):
+            yield _record(own[component].address, number(first), period, number(second))
         return
+    users = defaultdict(list)
+    for formula in formulas:
+        for component, weight in formula.weights.items():
+            users[component].append(_record(formula.address, number(weight)))
     yield "BLOCKS        LINTR"
     yield f" BL {name}  {period}"
     yield from (_record(formula.address, number(formula.constant)) for formula in formulas)
     for component, (kind, first, second) in zip(components, parameters, strict=True):
-        yield f" RV U{component + 1}  {kind}  {number(first)}  {number(second)}"
-        yield from (_record(f.address, number(f.weights[component])) for f in formulas if component in f.weights)
+        if component in users:
+            yield f" RV U{component + 1}  {kind}  {number(first)}  {number(second)}"
+            yield from users[component]

@@ -1,19 +1,24 @@
-"""Writing a problem as SMPS, in free format and with every digit."""
+"""Writing a problem as SMPS, or its extensive form as MPS, in free format and with every digit."""
 
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from stochcore._errors import NotApplicableError
 from stochcore._formats.smps.layout import Layout, number, usable_names
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.smps.stoch_writer import stoch_lines
 from stochcore._formats.text import write_texts
+from stochcore._problem.extensive import extensive_form, extensive_obstacle
+from stochcore._problem.laws import Law
+from stochcore._problem.linear import Terms
 from stochcore._problem.problem import Problem
+from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 
 
@@ -31,6 +36,30 @@ def write_smps(problem: Problem, path: str) -> None:
     }
     files = {folder / (stem + suffix): lines for suffix, lines in contents.items()}
     write_texts({**files, folder / f"{stem}.smps": [file.name for file in files]})
+
+
+def write_mps(problem: Problem, path: str) -> None:
+    """A copy of a later stage's column or row has its node's number, from 0, after an `@`."""
+    program = problem._program
+    if obstacle := extensive_obstacle(program):
+        raise NotApplicableError(f"MPS cannot hold the problem: {obstacle}")
+
+    def copies(names: Sequence[str], span: Callable[[int], slice]) -> list[str]:
+        return [
+            f"{name}@{node}" if stage else name
+            for stage, nodes in enumerate(program.process.nodes)
+            for node in range(int(nodes))
+            for name in names[span(stage)]
+        ]
+
+    lp = extensive_form(program)
+    whole = Program(
+        *(lp, Terms.of([]), Independent((Law(),)), np.array([0, lp.columns]), np.array([0, lp.rows])),
+        *(copies(program.column_names, program.columns_of), copies(program.row_names, program.rows_of), ("whole",)),
+    )
+    name = usable_names([problem.name or Path(path).stem])[0]
+    lines = _core_lines(Layout(Problem(whole, sense=problem.sense)))
+    write_texts({Path(path): chain([f"NAME          {name}"], lines, ["ENDATA"])})
 
 
 def _core_lines(layout: Layout) -> Iterator[str]:

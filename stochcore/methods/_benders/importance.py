@@ -32,11 +32,11 @@ class AdditiveDensity(Density):
 
     def __init__(self, law: Law, costs: Callable[[Floats], Floats]) -> None:
         super().__init__(law)
-        # Each block is one coordinate of the unit cube, which is cut into cells: a table's are its outcomes.
+        # Each coordinate of the unit cube is cut into cells: a table's are its outcomes.
         even = np.linspace(0, 1, _MOST_CELLS + 1)
         small = [t.probabilities[t.probabilities > 0] for t in law.tables]
         self._edges = [np.append(0, p.cumsum() / p.sum()) if len(p) <= _MOST_CELLS else even for p in small]
-        self._edges += [even] * (len(law.blocks) - len(law.tables))
+        self._edges += [even] * (law.coordinates - len(law.tables))
         middles = [(edges[:-1] + edges[1:]) / 2 for edges in self._edges]
 
         def margins(base: Floats) -> list[Floats]:
@@ -66,4 +66,4 @@ class AdditiveDensity(Density):
                 cells = generator.choice(len(masses), len(rows), p=masses / masses.sum())
                 points[rows, k] = edges[cells] + points[rows, k] * np.diff(edges)[cells]
             model += self._marginal[k][np.searchsorted(edges[1:-1], points[:, k], side="right")]
-        return self._law.invert(points), shares.sum() / model
+        return self._law.invert(points, generator), shares.sum() / model

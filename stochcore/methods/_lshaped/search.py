@@ -193,7 +193,7 @@ class Search:
             search.solve()
         if inner.upper < -10 * inner.round_off(inner.upper, inner.x):
             assert inner.x is not None
-            name = program.column_names[np.abs(inner.x).argmax()]
+            name = program.column_names[int(np.abs(inner.x).argmax())]
             self._unbounded_if_feasible(region.center, f"the objective improves without limit as {name} moves")
 
     def _unbounded_if_feasible(self, x: Floats, reason: str) -> NoReturn:

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from stochcore._problem.linear import Kind
+from stochcore._problem.linear import Kind, LinearProgram
 from stochcore._solvers.highs import Solution, Solver
 from stochcore._types import Floats
 from stochcore.methods._run import Run
@@ -34,3 +35,23 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     if solution.status != "optimal":
         solution = Solver(replace(first, cost=np.zeros(first.columns))).solve(run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound
+
+
+def nearest_feasible(run: Run) -> Floats | None:
+    """The decision that meets the first stage with the least total change from the run's start, if there is one."""
+    first, x = run.program.first_stage, run.start
+    assert x is not None
+    identity, zeros = sparse.eye_array(len(x)), np.zeros(2 * len(x))
+    lp = LinearProgram(
+        np.append(np.zeros(len(x)), zeros + 1),
+        sparse.block_array([[first.matrix, None, None], [identity, identity, -identity]], format="csr"),
+        np.append(first.column_lower, zeros),
+        np.append(first.column_upper, zeros + np.inf),
+        np.append(first.row_lower, x),
+        np.append(first.row_upper, x),
+        np.append(first.integer, zeros > 0),
+    )
+    solver = Solver(lp, presolve=True)
+    solver.set_gap(0.5, 0.0)
+    solution = solver.solve(run.deadline, run.tick)
+    return first.snapped(solution.x[: len(x)]) if solution.status == "optimal" else None

@@ -1,0 +1,1 @@
+"""Stating problems in Python."""

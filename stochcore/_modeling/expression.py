@@ -1,0 +1,398 @@
+"""Arrays of linear expressions, and the constraints that comparing them makes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._modeling.polynomials import VARIABLE, Polynomials
+from stochcore._modeling.symbols import ROLES, Symbols
+from stochcore._problem.distributions import is_law, matrix_of
+from stochcore._types import Floats, Ints
+
+_JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
+_MOVING = (np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.broadcast_to, np.moveaxis, np.swapaxes)
+_PICKING = (np.roll, np.flip, np.tile, np.repeat, np.take, np.delete, np.diagonal)
+
+
+class Expression:
+    """An array of linear expressions in a model's variables, whose coefficients may hold random values and parameters.
+
+    It follows NumPy in arithmetic, broadcasting, indexing and `@`, and in the functions that join, reshape, sum or
+    difference arrays. Comparing it with `<=`, `>=` or `==` gives a `Constraint`.
+    """
+
+    __slots__ = ("_addends", "_count", "_known", "_merged_count", "_places", "_symbols", "shape")
+    __array_ufunc__ = None  # NumPy, and then pandas, leave their operators to this class
+    __pandas_priority__ = 5000
+    __hash__ = object.__hash__
+
+    shape: tuple[int, ...]
+
+    def __init__(self, symbols: Symbols | None, shape: tuple[int, ...], terms: Polynomials | None) -> None:
+        self._symbols, self.shape, self._known = symbols, shape, terms
+        self._addends: tuple[Expression, ...] = ()  # a sum is worked out when needed, so long ones take linear time
+        self._count = self._merged_count = 0 if terms is None else len(terms.values)
+        self._places: Ints | None = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def T(self) -> Expression:
+        return self._at(self._positions.T)
+
+    def reshape(self, *shape: Any) -> Expression:
+        return self._moved(lambda places: places.reshape(*shape))
+
+    def ravel(self) -> Expression:
+        return self._like((self.size,), self._terms)
+
+    def sum(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        axes = tuple(range(self.ndim)) if axis is None else self._axes(axis)
+        kept = [k for k in range(self.ndim) if k not in axes]
+        order = [*kept, *sorted(axes)]
+        terms = self._terms if order == sorted(order) else self._terms.take(self._positions.transpose(order).ravel())
+        shape = tuple(1 if k in axes else n for k, n in enumerate(self.shape) if keepdims or k in kept)
+        ends = np.arange(math.prod(shape) + 1) * math.prod(self.shape[k] for k in axes)
+        return self._like(shape, terms._replace(starts=terms.starts[ends]))
+
+    def mean(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        total = self.sum(axis, keepdims=keepdims)
+        return total / (self.size / total.size) if total.size else total
+
+    def cumsum(self, axis: int | None = None) -> Expression:
+        source, (axis,) = (self.ravel(), (0,)) if axis is None else (self, self._axes(axis))
+        front = source._at(np.moveaxis(source._positions, axis, 0))
+        flat = front.reshape(len(front), math.prod(front.shape[1:]))
+        sums = flat.__rmatmul__(np.tri(len(front))).reshape(front.shape)
+        return sums._at(np.moveaxis(sums._positions, 0, axis))
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"{self._description()} is a single expression, and has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> Expression:
+        return self._moved(lambda places: places[index])
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __neg__(self) -> Expression:
+        return self._like(self.shape, self._terms._replace(values=-self._terms.values))
+
+    def __add__(self, other: Any) -> Expression:
+        left, right = self._broadcast(self._operand(other), "add or compare")
+        total = Expression(shared_symbols([left, right]), left.shape, None)
+        total._addends, total._count = (left, right), left._count + right._count
+        total._merged_count = max(left._merged_count, right._merged_count)
+        if total._count > 4 * total._merged_count + 256:  # a recursion such as x + x / 10 would double without end
+            return Expression(total._symbols, total.shape, total._terms.merged())
+        return total
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Expression:
+        return self + -self._operand(other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return -self + other
+
+    def __mul__(self, other: Any) -> Expression:
+        if not isinstance(other, Expression) and not _holds_expressions(other):
+            factors = self._numbers(other, infinite=False)
+            if not factors.ndim:
+                return self._like(self.shape, self._terms.scaled(factors))
+            left = self._stretched(self._common_shape(factors.shape, "an array", "multiply"))
+            return self._like(left.shape, left._terms.scaled(np.broadcast_to(factors, left.shape).ravel()))
+        left, right = self._broadcast(self._operand(other), "multiply")
+        symbols, own, theirs = shared_symbols([left, right]), left._terms, right._terms
+        starts, first, second = own.pairs(theirs)
+        keys = own.keys.take(first, axis=1), theirs.keys.take(second, axis=1)
+        for role, term in np.argwhere((keys[0] != 0) & (keys[1] != 0)):
+            assert symbols is not None
+            one, another = (symbols.spell(role, side[role, term]) for side in keys)
+            advice = ("it is not linear", "give their product a law of its own", "make their product a parameter")[role]
+            raise InputError(f"cannot multiply the {ROLES[role]} {one} by the {ROLES[role]} {another}: {advice}")
+        values = own.values[first] * theirs.values[second]
+        return Expression(symbols, left.shape, Polynomials(starts, keys[0] + keys[1], values))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Expression:
+        if isinstance(other, Expression):
+            other.__rtruediv__(self)
+        divisors = self._numbers(other, infinite=False)
+        if not divisors.all():
+            raise InputError(f"cannot divide {self._description()} by zero")
+        return self * (1 / divisors)
+
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        raise InputError(f"cannot divide by {self._description()}: only numbers can be divisors")
+
+    def __pow__(self, other: Any) -> NoReturn:
+        self._nonlinear("a power")
+
+    def __abs__(self) -> NoReturn:
+        self._nonlinear("the absolute value")
+
+    def __matmul__(self, other: Any) -> Expression:
+        return self._product(other, reflected=False)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return self._product(other, reflected=True)
+
+    def __le__(self, other: Any) -> Constraint:
+        return self._compared(other, at_most=True, at_least=False)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return self._compared(other, at_most=False, at_least=True)
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return self._compared(other, at_most=True, at_least=True)
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise InputError(f"{self._description()} can be compared only by <=, >= and ==")
+
+    __gt__ = __ne__ = __lt__
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(f"{self._description()} has no truth value")
+
+    def __repr__(self) -> str:
+        return f"<Expression of shape {self.shape}: {self._description()}>"
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        """One opaque object, which is how SciPy's sparse matrices know to leave `@` to this class."""
+        if dtype not in (None, object):
+            raise TypeError(f"{self._description()} is not made of numbers")
+        box = np.empty((), dtype=object)
+        box[()] = self
+        return box
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function in _JOINING:
+            return join(args[0], lambda places: function(places, *args[1:], **kwargs))
+        if function in (np.dot, np.inner) and all(
+            len(self._operand(arg).shape) <= 1 + (function is np.dot) for arg in args
+        ):
+            return self._operand(args[0]) @ args[1]
+        if function in (np.shape, np.ndim, np.size) and len(args) == 1:
+            return getattr(self, function.__name__)
+        if args and args[0] is self:
+            if function in _MOVING or function in _PICKING:
+                return self._moved(lambda places: function(places, *args[1:], **kwargs))
+            if function in (np.sum, np.mean, np.cumsum):
+                return getattr(self, function.__name__)(*args[1:], **kwargs)
+            if function is np.diff and len(args) == 1 and kwargs.keys() <= {"axis"}:
+                axis = kwargs.get("axis", -1)
+                return self._moved(lambda p: np.delete(p, 0, axis)) - self._moved(lambda p: np.delete(p, -1, axis))
+        raise InputError(f"numpy.{function.__name__} cannot be applied to {self._description()} in this way")
+
+    @property
+    def _terms(self) -> Polynomials:
+        if self._known is None:
+            parts, waiting = [], [self]
+            while waiting:
+                addend = waiting.pop()
+                if addend._known is None:
+                    waiting += addend._addends[::-1]
+                else:
+                    parts.append(addend._known)
+            self._known, self._addends = Polynomials.total(parts), ()
+        return self._known
+
+    @property
+    def _positions(self) -> Ints:
+        if self._places is None:
+            self._places = np.arange(self.size).reshape(self.shape)
+        return self._places
+
+    def _like(self, shape: tuple[int, ...], terms: Polynomials) -> Expression:
+        """An expression made from this one's terms, with as large a share of like terms."""
+        result = Expression(self._symbols, shape, terms)
+        result._merged_count = result._count * self._merged_count // max(self._count, 1)
+        return result
+
+    def _at(self, places: Any) -> Expression:
+        return self._like(places.shape, self._terms.take(places.ravel()))
+
+    def _moved(self, move: Callable[[Ints], Any]) -> Expression:
+        try:
+            places = move(self._positions)
+        except (IndexError, ValueError) as error:
+            raise InputError(f"{self._description()} has shape {self.shape}: {error}") from None
+        return self._at(places)
+
+    def _axes(self, axis: int | tuple[int, ...]) -> tuple[int, ...]:
+        try:
+            return np.lib.array_utils.normalize_axis_tuple(axis, self.ndim)
+        except (TypeError, ValueError):
+            raise InputError(f"{self._description()} has shape {self.shape}, and no axis {axis!r}") from None
+
+    def _description(self) -> str:
+        keys, symbols = self._terms.keys[:, :1000], self._symbols
+        found = (symbols.find(role, key)[0] for role in range(3) for key in np.unique(keys[role]) if key and symbols)
+        names = [repr(name) for name in dict.fromkeys(group.name for group in found)]
+        if not names:
+            return "an array"
+        if len(names) == 1 and self._count == self.size:
+            return names[0]
+        return "an expression in " + ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+
+    def _nonlinear(self, what: str) -> NoReturn:
+        raise InputError(f"{what} of {self._description()} is not linear; see Stage.piecewise")
+
+    def _numbers(self, given: Any, infinite: bool) -> Floats:
+        if isinstance(given, float | int) and math.isfinite(given):
+            return np.array(float(given))
+        if sparse.issparse(given):
+            raise InputError(f"a sparse matrix can meet {self._description()} only through @")
+        if is_law(given):
+            raise InputError(f"a law cannot meet {self._description()} itself; name it first, with Stage.random")
+        with self._meeting():
+            return _checks.real_array("the data", given, infinite=infinite)
+
+    @contextmanager
+    def _meeting(self) -> Iterator[None]:
+        """Add this expression's names to a complaint about data."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}, where it meets {self._description()}") from None
+
+    def _operand(self, other: Any) -> Expression:
+        if isinstance(other, Expression) or _holds_expressions(other):
+            return as_expression("the operand", other)
+        return constant(self._numbers(other, infinite=True))
+
+    def _common_shape(self, shape: tuple[int, ...], other: Expression | str, verb: str) -> tuple[int, ...]:
+        try:
+            return np.broadcast_shapes(self.shape, shape)
+        except ValueError:
+            name = other if isinstance(other, str) else other._description()
+            raise InputError(
+                f"cannot {verb} {self._description()} of shape {self.shape} and {name} of shape {shape}"
+            ) from None
+
+    def _stretched(self, shape: tuple[int, ...]) -> Expression:
+        return self if shape == self.shape else self._at(np.broadcast_to(self._positions, shape))
+
+    def _broadcast(self, other: Expression, verb: str) -> tuple[Expression, Expression]:
+        shape = self.shape if self.shape == other.shape else self._common_shape(other.shape, other, verb)
+        return self._stretched(shape), other._stretched(shape)
+
+    def _product(self, other: Any, reflected: bool) -> Expression:
+        if isinstance(other, Expression) or _holds_expressions(other):
+            other = self._operand(other)
+        elif not sparse.issparse(other):
+            other = self._numbers(other, infinite=False)
+        left, right = (other, self) if reflected else (self, other)
+        if not (left.ndim and right.ndim) or left.shape[-1] != right.shape[-min(right.ndim, 2)]:
+            names = [side._description() if isinstance(side, Expression) else "an array" for side in (left, right)]
+            raise InputError(f"cannot take @ of {names[0]} of shape {left.shape} and {names[1]} of shape {right.shape}")
+        if isinstance(other, Expression) or max(left.ndim, right.ndim) > 2:
+            if sparse.issparse(other):
+                return self._product(other.toarray(), reflected)
+            if right.ndim == 1:
+                return (left * right).sum(-1)
+            return (left[:, None] * right if left.ndim == 1 else left[..., None] * right[..., None, :, :]).sum(-2)
+        # With numbers on one side, the product is a sparse matrix times the flat array.
+        flat = other.reshape((1, other.shape[0])) if other.ndim == 1 else other if reflected else other.T
+        with self._meeting():
+            matrix = matrix_of("the matrix" if reflected else "the transposed matrix", flat)
+        if self.ndim == 2:
+            identity = sparse.eye_array(self.shape[reflected])
+            matrix = sparse.kron(*((matrix, identity) if reflected else (identity, matrix)), format="csr")
+        return Expression(self._symbols, (*left.shape[:-1], *right.shape[1:]), self._terms.combined(matrix))
+
+    def _compared(self, other: Any, at_most: bool, at_least: bool) -> Constraint:
+        right = self._operand(other)
+        # Python swaps the sides when numbers are on the left. Doing so for all data gives the duals one meaning.
+        if not self._terms.keys[VARIABLE].any() and right._terms.keys[VARIABLE].any():
+            return Constraint(right - self, at_least, at_most)
+        return Constraint(self - right, at_most, at_least)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """An array of comparisons, for `Stage.subject_to`."""
+
+    _excess: Expression  # of the left side over the right
+    _at_most: bool
+    _at_least: bool
+
+    def __bool__(self) -> NoReturn:
+        raise InputError(
+            f"a constraint on {self._excess._description()} has no truth value; "
+            "write a chained comparison such as 0 <= x <= 1 as two constraints, or as bounds"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Constraint of shape {self._excess.shape} on {self._excess._description()}>"
+
+
+def _holds_expressions(given: Any) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.dtype == object and any(isinstance(item, Expression | np.ndarray) for item in given.flat)
+    return isinstance(given, list | tuple) and any(
+        isinstance(item, Expression) or (not isinstance(item, float | int) and _holds_expressions(item))
+        for item in given
+    )
+
+
+def constant(values: Floats) -> Expression:
+    return Expression(None, values.shape, Polynomials.constants(values.ravel()))
+
+
+def as_expression(name: str, given: Any) -> Expression:
+    """An expression, numbers, or nested lists of either."""
+    if isinstance(given, Expression):
+        return given
+    if not _holds_expressions(given):
+        return constant(_checks.real_array(name, given, infinite=True))
+    if isinstance(given, np.ndarray) and not given.ndim:
+        return as_expression(name, given.item())
+    return join(list(given), np.stack)
+
+
+def shared_symbols(parts: Sequence[Expression]) -> Symbols | None:
+    owner = None
+    for part in parts:
+        if owner is None or owner._symbols is None:
+            owner = part
+        elif part._symbols not in (None, owner._symbols):
+            raise InputError(f"{owner._description()} and {part._description()} belong to different models")
+    return None if owner is None else owner._symbols
+
+
+def join(given: Sequence[Any], arrange: Callable[[list[Ints]], Any]) -> Expression:
+    """Lay several arrays out as `arrange` lays out their positions."""
+    parts = [as_expression("a part to join", part) for part in given]
+    firsts = np.cumsum([0, *(part.size for part in parts)])
+    try:
+        places = arrange([part._positions + first for part, first in zip(parts, firsts, strict=False)])
+    except ValueError as error:
+        shapes = ", ".join(f"{part._description()} of shape {part.shape}" for part in parts[:4])
+        raise InputError(f"cannot join {shapes}: {error}") from None
+    whole = Polynomials.joined([part._terms for part in parts])
+    return Expression(shared_symbols(parts), places.shape, whole.take(places.ravel()))

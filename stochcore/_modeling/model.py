@@ -1,0 +1,293 @@
+"""A model and its stages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._modeling import functions
+from stochcore._modeling.assembly import Columns, Rows, StageData, assemble
+from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
+from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
+from stochcore._modeling.symbols import ROLES, Symbols, checked_name
+from stochcore._problem.distributions import as_distribution
+from stochcore._problem.laws import Table
+from stochcore._problem.names import Group, axes_of, labels_of
+from stochcore._problem.problem import Problem
+from stochcore._types import Floats
+
+Shape = int | tuple[int, ...]
+
+
+class Model:
+    """A problem being stated, stage by stage. Its objective is the expected sum of the stages' objectives."""
+
+    def __init__(self, name: str = "", *, sense: Literal["min", "max"] = "min") -> None:
+        if name in ("min", "max") or not isinstance(name, str):
+            raise InputError(f"the first argument is the model's name, not {name!r}; give the sense as sense=...")
+        _checks.one_of("sense", sense, ("min", "max"))
+        self._name, self._sense = name, sense
+        self._symbols = Symbols()
+        self._stages: dict[str, Stage] = {}
+        self._values: list[Floats] = []
+
+    def stage(self, name: str | None = None) -> Stage:
+        """Add the next stage. It first sees its own random values, and then decides its variables."""
+        name = f"stage{len(self._stages) + 1}" if name is None else checked_name("stage", name)
+        if name in self._stages:
+            raise InputError(f"the name {name!r} is already that of a stage")
+        self._stages[name] = Stage(self, len(self._stages), name)
+        return self._stages[name]
+
+    def parameter(self, name: str, value: ArrayLike, *, labels: Any = None) -> Expression:
+        """Add data that `Problem.with_values` can change. It may multiply variables and random values."""
+        values = _checks.real_array(f"the value of {name!r}", value)
+        group = Group(name, axes_of(name, values.shape, labels_of(value) if labels is None else labels))
+        keys = self._symbols.declare(PARAMETER, 0, group, values.size)
+        self._values.append(values.flatten())
+        return Expression(self._symbols, values.shape, Polynomials.linear(PARAMETER, keys))
+
+    def build(self) -> Problem:
+        """The problem as stated so far. Later changes to the model do not affect it."""
+        stages = [replace(stage._data, objective=stage._objective._terms) for stage in self._stages.values()]
+        if not any(columns.group.size for stage in stages for columns in stage.columns):
+            raise InputError("the model has no variables; add a stage with Model.stage, and then some with Stage.var")
+        return assemble(self._name, self._sense, self._symbols, stages, np.concatenate([np.empty(0), *self._values]))
+
+    def __repr__(self) -> str:
+        return f"<Model {self._name!r}: {self._sense}, stages {', '.join(self._stages) or 'none'}>"
+
+
+class Stage:
+    """One stage of a model, from `Model.stage`. It may use the variables and random values of any earlier one.
+
+    A name may be used again in another stage. `labels` name the places along each axis, for results and files.
+    """
+
+    __slots__ = ("_data", "_model", "_number", "_objective", "_row_names", "_symbols")
+
+    def __init__(self, model: Model, number: int, name: str) -> None:
+        self._model, self._symbols, self._number = model, model._symbols, number
+        self._objective = constant(np.zeros(()))
+        self._data = StageData(name, [], [], [], self._objective._terms)
+        self._row_names: set[str] = set()
+
+    @property
+    def name(self) -> str:
+        return self._data.name
+
+    def var(
+        self,
+        name: str,
+        shape: Shape = (),
+        *,
+        lb: Any = 0.0,
+        ub: Any = None,
+        integer: ArrayLike = False,
+        labels: Any = None,
+    ) -> Expression:
+        """Add an array of variables. A bound is None, numbers, or an expression in random values and parameters."""
+        return self._var(name, _checks.shape_of(repr(name), shape), lb, ub, integer, labels)
+
+    def random(self, name: str, law: Any, shape: Shape | None = None, *, labels: Any = None) -> Expression:
+        """Add a random array that becomes known in this stage, independent of all others.
+
+        `law` is a `Distribution` or a frozen `scipy.stats` law. A `shape` with more axes in front than the law has
+        gives independent copies along them.
+        """
+        self._symbols.check_free(RANDOM, self._number, name)
+        if self._number == 0:
+            raise InputError(f"{name!r} cannot be random in the first stage, which is decided before anything is seen")
+        found = as_distribution(law, repr(name), None if shape is None else _checks.shape_of(repr(name), shape))
+        group = Group(name, axes_of(name, found.shape, found._labels if labels is None else labels), self.name)
+        keys = self._symbols.declare(RANDOM, self._number, group, found._law.dimension)
+        blocks = [block if isinstance(block, Table) else replace(block, name=name) for block in found._law.blocks]
+        self._data.random.append((blocks, found))
+        terms = Polynomials.total(
+            [Polynomials.linear(RANDOM, keys, found._matrix), Polynomials.constants(found._offset)]
+        )
+        return Expression(self._symbols, found.shape, terms)
+
+    def subject_to(
+        self, *constraints: Constraint | Iterable[Constraint], name: str | None = None, labels: Any = None
+    ) -> None:
+        """Add constraints, which must hold in every scenario. Their duals are found under `name`.
+
+        A single constraint keeps its shape there; several, or an iterable of them, make one vector.
+        """
+        single = len(constraints) == 1 and isinstance(constraints[0], Constraint)
+        parts = [
+            self._constraint(part)
+            for given in constraints
+            for part in (given if np.iterable(given) and not isinstance(given, str | Expression) else [given])
+        ]
+        if name is None:
+            name = f"{self.name}.{len(self._data.rows) + 1}"
+            while name in self._row_names:
+                name += "'"
+        self._check_row_name(name)
+        shape = parts[0]._excess.shape if single else (sum(part._excess.size for part in parts),)
+        group = Group(name, axes_of(name, shape, labels), self.name)
+        what = f"the constraint {name!r}"
+        for part in parts:
+            terms = self._usable(what, part._excess, 1 * part._at_most - 1 * part._at_least)
+            if not np.isfinite(terms.values).all():
+                self._check_infinities(what, terms, np.inf * (1 * part._at_least - 1 * part._at_most or np.nan))
+        self._row_names.add(name)
+        self._data.rows.append(Rows(group, [(part._excess._terms, part._at_least, part._at_most) for part in parts]))
+
+    @property
+    def objective(self) -> Expression:
+        """What the stage adds to the model's objective: by default 0."""
+        return self._objective
+
+    @objective.setter
+    def objective(self, value: Any) -> None:
+        what = f"the objective of {self.name!r}"
+        whole = as_expression(what, value)
+        if whole.size != 1:
+            raise InputError(f"{what} must be one number, but {whole._description()} has shape {whole.shape}; sum it")
+        # After `+=` only the new part needs a look, which keeps a loop of them linear.
+        added = whole._addends[1] if whole._addends and whole._addends[0] is self._objective else whole
+        if not np.isfinite(self._usable(what, added, 1 if self._model._sense == "min" else -1).values).all():
+            raise InputError(f"{what} holds an infinity")
+        self._objective = whole.reshape(()) if whole.shape else whole
+
+    def piecewise(self, name: str, x: Any, points: ArrayLike, values: ArrayLike) -> Expression:
+        """The convex or concave function through `points` and `values`, of each element of x.
+
+        Its end pieces go on without limit. A convex function can be minimized or bounded above, and a concave one the
+        reverse; any other use is refused.
+        """
+        return self._function(name, x, functions.through(name, points, values), limited=False)
+
+    def utility(
+        self, name: str, x: Any, function: Callable[[float], float], *, lb: float, ub: float, error: float
+    ) -> Expression:
+        """A concave `function` of each element of x, which is held between `lb` and `ub`.
+
+        The result is made of chords, so it is never above the function, and is below it by at most `error`.
+        """
+        return self._function(name, x, functions.chords(name, function, lb, ub, error), limited=True)
+
+    def simple_recourse(self, name: str, supply: Any, demand: Any, *, shortage: Any, surplus: Any = 0.0) -> Expression:
+        """The total cost of the gaps between `supply` and `demand`, at these prices for a unit, for the objective.
+
+        The gaps are the variables `name.shortage` and `name.surplus`, and the constraint `name` balances them.
+        """
+        gap = as_expression("supply", supply) - demand
+        prices = [as_expression(f"the price of {name!r}", price) for price in (shortage, surplus)]
+        both = (prices[0] + prices[1])._terms.merged()
+        if not both.keys.any() and (both.values < 0).any():
+            raise InputError(f"the prices of a shortage and of a surplus in {name!r} must add up to at least 0")
+        self._check_row_name(name)
+        self._usable(f"the constraint {name!r}", gap, 0)
+        short, over = (self.var(f"{name}.{side}", gap.shape) for side in ("shortage", "surplus"))
+        self.subject_to(gap + short - over == 0, name=name)
+        return (prices[0] * short + prices[1] * over).sum()
+
+    def __repr__(self) -> str:
+        return f"<Stage {self.name!r}>"
+
+    def _var(
+        self, name: str, shape: tuple[int, ...], lb: Any, ub: Any, integer: Any, labels: Any = None, curvature: int = 0
+    ) -> Expression:
+        self._symbols.check_free(VARIABLE, self._number, name)
+        group = Group(name, axes_of(name, shape, labels), self.name)
+        lower, upper = self._bound(group, "lb", lb, -math.inf), self._bound(group, "ub", ub, math.inf)
+        if isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
+            for k in np.flatnonzero(lower > upper):
+                place = f"{name}{list(group.suffixes())[k]}"
+                raise InputError(f"{place!r} has lb {lower[k]:g} above ub {upper[k]:g}; lb is 0 unless given")
+        flags = _checks.real_array(f"integer of {name!r}", integer)
+        if not ((flags == 0) | (flags == 1)).all():
+            raise InputError(f"integer of {name!r} must be true or false")
+        self._check_fits(group, "integer", flags.shape)
+        keys = self._symbols.declare(VARIABLE, self._number, group, group.size, curvature)
+        self._data.columns.append(Columns(group, lower, upper, np.broadcast_to(flags == 1, shape).ravel()))
+        return Expression(self._symbols, shape, Polynomials.linear(VARIABLE, keys))
+
+    def _bound(self, group: Group, side: str, given: Any, none: float) -> Floats | Polynomials:
+        if given is None or (isinstance(given, int | float) and math.isfinite(given)):
+            return np.full(group.size, none if given is None else float(given))
+        what = f"{side} of {group.name!r}"
+        bound = as_expression(what, given)
+        self._check_fits(group, side, bound.shape)
+        terms = self._usable(what, bound._stretched(group.shape), 0)
+        for key in terms.keys[VARIABLE][terms.keys[VARIABLE] != 0]:
+            raise InputError(f"{what} holds the variable {self._symbols.spell(VARIABLE, key)}; use a constraint")
+        self._check_infinities(what, terms, none)
+        return terms if terms.keys.any() else np.bincount(terms.owners, terms.values, terms.size).astype(float)
+
+    @staticmethod
+    def _check_fits(group: Group, what: str, shape: tuple[int, ...]) -> None:
+        if len(shape) > len(group.shape) or any(
+            n not in (1, m) for n, m in zip(shape[::-1], group.shape[::-1], strict=False)
+        ):
+            raise InputError(f"{group.name!r} has shape {group.shape}, but its {what} has shape {shape}")
+
+    @staticmethod
+    def _check_infinities(what: str, terms: Polynomials, harmless: float) -> None:
+        if ((terms.values != harmless) | terms.keys.any(axis=0))[~np.isfinite(terms.values)].any():
+            raise InputError(f"{what} holds an infinity that nothing can meet")
+
+    def _check_row_name(self, name: str) -> None:
+        if checked_name("constraint", name) in self._row_names:
+            raise InputError(f"the name {name!r} is already that of a constraint in {self.name!r}")
+
+    def _constraint(self, given: Any) -> Constraint:
+        if isinstance(given, Constraint):
+            return given
+        if isinstance(given, bool | np.bool_ | np.ndarray):
+            raise InputError(f"a constraint of {self.name!r} compares only numbers, and is {given}")
+        advice = "give a name as name=..." if isinstance(given, str) else "compare two sides by <=, >= or =="
+        raise InputError(f"{given!r} is not a constraint; {advice}")
+
+    def _usable(self, what: str, expression: Expression, push: int) -> Polynomials:
+        """The terms, if this stage may use them. `push` is 1 if less is always better, -1 if more is, or else 0."""
+        terms, symbols = expression._terms, self._symbols
+        if expression._symbols not in (None, symbols):
+            raise InputError(f"{what} uses {expression._description()}, from another model")
+        for role, key in enumerate(terms.keys[:PARAMETER].max(axis=1, initial=0).tolist()):
+            if stage_of(key) > self._number:
+                raise InputError(
+                    f"{what} is in the stage {self.name!r}, but uses the {ROLES[role]} {symbols.spell(role, key)} "
+                    f"of the later stage {symbols.find(role, key)[0].stage!r}"
+                )
+        if (terms.keys[VARIABLE] & (CONVEX | CONCAVE)).any():
+            curved = terms.where(terms.keys[VARIABLE] & (CONVEX | CONCAVE) != 0).merged()
+            convex = curved.keys[VARIABLE] & CONVEX != 0
+            for k in np.flatnonzero((np.where(convex, push, -push) * curved.values <= 0) | curved.keys[1:].any(axis=0)):
+                shape, use = (
+                    ("convex", "minimized or bounded above") if convex[k] else ("concave", "maximized or bounded below")
+                )
+                raise InputError(
+                    f"{what} is not convex: the {shape} function {symbols.spell(VARIABLE, curved.keys[VARIABLE, k])} "
+                    f"can only be {use}, with a fixed weight"
+                )
+        return terms
+
+    def _function(self, name: str, x: Any, pieces: functions.Pieces, limited: bool) -> Expression:
+        """Each piece is a bounded variable (Dantzig 1955). Pushed the right way, they fill up in order."""
+        argument = as_expression(f"the argument of {name!r}", x)
+        self._usable(f"the argument of {name!r}", argument, 0)
+        self._check_row_name(name)
+        value = self._var(name, argument.shape, None, None, False, curvature=pieces.curvature)
+        lower, upper = np.zeros(len(pieces.slopes)), np.diff(pieces.points)
+        if not limited:
+            lower[0], upper[-1] = -np.inf, np.inf
+        parts = self.var(f"{name}.pieces", (*argument.shape, len(upper)), lb=lower, ub=upper)
+        self.subject_to(parts.sum(-1) - argument == -pieces.points[0], name=name)
+        definition = value - parts @ pieces.slopes - pieces.first_value
+        self._data.rows.append(
+            Rows(Group(f"{name}.value", axes_of(name, value.shape, None), self.name), [(definition._terms, True, True)])
+        )
+        self._row_names.add(f"{name}.value")
+        return value

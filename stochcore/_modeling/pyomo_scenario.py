@@ -1,0 +1,120 @@
+"""One Pyomo scenario, as the values of named entries of a linear program."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._problem.linear import Kind
+
+Entry = tuple[Kind, str | None, Hashable]
+"""What an entry is, its constraint, and its variable."""
+
+
+class Scenario:
+    """A variable is known by its name, or if a node lists it by its stage and place in that list, as in mpi-sppy.
+
+    `columns` gives each variable's name, stage and integrality. `path` holds the names of the nodes.
+    """
+
+    def __init__(self, name: str, model: Any) -> None:
+        self._pyomo, self.name = _checks.optional("pyomo.environ", "pyomo"), name
+        if not isinstance(model, self._pyomo.Block) or not model.is_constructed():
+            raise InputError(
+                f"for scenario {name!r}, the creator returned {type(model).__name__}, not a concrete model"
+            )
+        nodes = getattr(model, "_mpisppy_node_list", None)
+        if not nodes:
+            raise self._error("the model has no _mpisppy_node_list; mpisppy.utils.sputils.attach_root_node adds one")
+        self.path = tuple(str(node.name) for node in nodes)
+        probability = getattr(model, "_mpisppy_probability", "uniform")
+        self.probability = (
+            None
+            if isinstance(probability, str) and probability == "uniform"
+            else self._number(probability, "the probability")
+        )
+        self.entries: dict[Entry, float] = {}
+        self.columns: dict[Hashable, tuple[str, int, bool]] = {}
+        self._keys: dict[int, Hashable] = {}
+        for stage, node in enumerate(nodes):
+            surrogates = set(map(id, getattr(node, "surrogate_vardatas", ())))
+            for place, variable in enumerate(
+                [*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())]
+            ):
+                if id(variable) not in surrogates and id(variable) not in self._keys:
+                    self._add_column(variable, (stage, place), stage)
+        self._refuse_other_components(model)
+        self._read_objective(model)
+        for constraint in model.component_data_objects(self._pyomo.Constraint, active=True):
+            self._read_constraint(constraint)
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"in scenario {self.name!r}, {cause}")
+
+    def _number(self, given: Any, what: str, none: float = math.nan) -> float:
+        """`none` is what None stands for, and the only infinity that is allowed."""
+        try:
+            value = none if given is None else float(self._pyomo.value(given))
+        except (TypeError, ValueError, ArithmeticError):
+            value = math.nan
+        if not math.isfinite(value) and value != none:
+            raise self._error(f"{what} is not a finite number")
+        return value
+
+    def _refuse_other_components(self, model: Any) -> None:
+        for kind in model.collect_ctypes(active=True):
+            if kind.__name__ in (
+                "SOSConstraint",
+                "LogicalConstraint",
+                "Disjunction",
+                "Disjunct",
+                "Complementarity",
+                "Arc",
+                "DerivativeVar",
+            ):
+                for component in model.component_objects(kind, active=True):
+                    raise self._error(f"{component.name!r} is a {kind.__name__}; transform it into linear constraints")
+
+    def _add_column(self, variable: Any, key: Hashable, stage: int) -> None:
+        name = variable.name
+        if not (variable.is_continuous() or variable.is_integer()):
+            raise self._error(f"the domain of {name!r} is neither continuous nor integer")
+        self._keys[id(variable)], self.columns[key] = key, (name, stage, variable.is_integer())
+        lower, upper = (variable.value, variable.value) if variable.fixed else (variable.lower, variable.upper)
+        self.entries[Kind.COLUMN_LOWER, None, key] = self._number(lower, f"the lower bound of {name!r}", -math.inf)
+        self.entries[Kind.COLUMN_UPPER, None, key] = self._number(upper, f"the upper bound of {name!r}", math.inf)
+
+    def _add_linear(self, expression: Any, what: str, kind: Kind, row: str | None) -> float:
+        """Returns the constant part."""
+        from pyomo.repn import generate_standard_repn
+
+        try:
+            form = generate_standard_repn(expression, quadratic=False)
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise self._error(f"{what} cannot be evaluated: {error}") from error
+        if not form.is_linear():
+            raise self._error(f"{what} is not linear")
+        for variable, coefficient in zip(form.linear_vars, form.linear_coefs, strict=True):
+            if id(variable) not in self._keys:
+                self._add_column(variable, variable.name, len(self.path))
+            self.entries[kind, row, self._keys[id(variable)]] = self._number(coefficient, f"a coefficient of {what}")
+        return self._number(form.constant, f"the constant of {what}")
+
+    def _read_objective(self, model: Any) -> None:
+        objectives = list(model.component_data_objects(self._pyomo.Objective, active=True))
+        if len(objectives) != 1:
+            raise self._error(f"the model has {len(objectives)} active objectives, not one")
+        self.maximizes = not objectives[0].is_minimizing()
+        what = f"the objective {objectives[0].name!r}"
+        self.entries[Kind.OFFSET, None, None] = self._add_linear(objectives[0].expr, what, Kind.COST, None)
+
+    def _read_constraint(self, constraint: Any) -> None:
+        name = constraint.name
+        what = f"the constraint {name!r}"
+        lower, body, upper = constraint.to_bounded_expression()
+        if any(hasattr(side, "is_fixed") and not side.is_fixed() for side in (lower, upper)):
+            raise self._error(f"{what} has variables in the limits of a range")
+        shift = self._add_linear(body, what, Kind.MATRIX, name)
+        self.entries[Kind.ROW_LOWER, name, None] = self._number(lower, f"a side of {what}", -math.inf) - shift
+        self.entries[Kind.ROW_UPPER, name, None] = self._number(upper, f"a side of {what}", math.inf) - shift

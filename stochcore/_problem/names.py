@@ -1,0 +1,188 @@
+"""Names for runs of columns or rows that have a shape, and numbers laid out by those names."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._types import Floats
+
+Axes = tuple[Sequence[Hashable], ...]
+"""The labels along each axis of an array."""
+
+
+def axes_of(name: str, shape: tuple[int, ...], labels: Any) -> Axes:
+    """`labels` has a sequence, or None for numbers from 0, for each axis. With one axis it may be that sequence."""
+    if labels is None:
+        return tuple(map(range, shape))
+    try:
+        given = list(labels)
+        if len(shape) == 1 and not (len(given) == 1 and (given[0] is None or np.ndim(given[0]))):
+            given = [given]
+        axes = tuple(range(n) if axis is None else tuple(axis) for n, axis in zip(shape, given, strict=True))
+        distinct = tuple(len(set(map(str, axis))) for axis in axes)
+        if distinct == tuple(map(len, axes)) == shape and not isinstance(labels, str):
+            return axes
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"the labels of {name!r} must be distinct, one for each place along each axis of shape {shape}")
+
+
+class Group(NamedTuple):
+    name: str
+    axes: Axes = ()
+    stage: str = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.axes))
+
+    def suffixes(self) -> Iterable[str]:
+        if not self.axes:
+            return ("",)
+        return (f"[{','.join(index)}]" for index in itertools.product(*(map(str, axis) for axis in self.axes)))
+
+
+class Names(Sequence[str]):
+    """The names of groups' members, end to end, such as `flow[2,0]`. They are spelled out only on demand.
+
+    A name that an earlier stage has used gets its own stage added: `stock@june[0]`.
+    """
+
+    def __init__(self, groups: Iterable[Group]) -> None:
+        self.groups = tuple(groups)
+        self._count = sum(group.size for group in self.groups)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._spelled[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._spelled)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Names, (self.groups,)
+
+    @cached_property
+    def _spelled(self) -> tuple[str, ...]:
+        names: list[str] = []
+        owners: dict[str, str] = {}
+        for group in self.groups:
+            own = owners.setdefault(group.name, group.stage) == group.stage
+            stem = group.name if own else f"{group.name}@{group.stage}"
+            names += (stem + suffix for suffix in group.suffixes())
+        return tuple(names)
+
+
+def groups_of(names: Sequence[str], stages: Sequence[str], span: slice) -> list[Group]:
+    """The groups of some stages, whose members are `names[span]`."""
+    if isinstance(names, Names):
+        return [group for group in names.groups if group.stage in stages]
+    return [Group(name) for name in names[span]]
+
+
+class Values(dict[str, Any]):
+    """Numbers by name: a float, or an array of the name's shape.
+
+    A name that several stages use has one more axis in front, for those stages; or a list, if its shape varies.
+    """
+
+    _groups: Sequence[Group] = ()
+
+    @classmethod
+    def _of(cls, groups: Sequence[Group], numbers: Floats) -> Values:
+        found, start = defaultdict(list), 0
+        for group in groups:
+            part = numbers[start : start + group.size]
+            found[group.name].append(part.reshape(group.shape).copy() if group.axes else float(part[0]))
+            start += group.size
+        values = cls()
+        for name, parts in found.items():
+            alike = len(parts) > 1 and len(set(map(np.shape, parts))) == 1
+            values[name] = np.array(parts) if alike else parts if len(parts) > 1 else parts[0]
+        values._groups = groups
+        return values
+
+    def to_pandas(self, name: str | None = None) -> Any:
+        """One name's numbers under their labels: a DataFrame for two axes, and otherwise a Series.
+
+        Without a name, a DataFrame with a row for every number, and the columns name, stage, index and value.
+        """
+        pandas = _checks.optional("pandas", "tables")
+        if name is None:
+            rows = [
+                (key, group.stage, index[0] if len(index) == 1 else index or None, value)
+                for key, group, part in self._parts(self)
+                for index, value in zip(itertools.product(*group.axes), np.ravel(part).tolist(), strict=True)
+            ]
+            return pandas.DataFrame(rows, columns=["name", "stage", "index", "value"])
+        tables = {}
+        for _, group, part in self._parts([_checks.one_of("name", name, self)]):
+            axes = [list(axis) for axis in group.axes] or [[name]]
+            index = pandas.MultiIndex.from_product(axes) if len(axes) > 2 else axes[0]
+            series = len(axes) != 2
+            tables[group.stage] = (
+                pandas.Series(np.ravel(part), index, name=name) if series else pandas.DataFrame(part, *axes)
+            )
+        return pandas.concat(tables) if len(tables) > 1 else tables.popitem()[1]
+
+    def _parts(self, names: Iterable[str]) -> Iterator[tuple[str, Group, Any]]:
+        groups = defaultdict(list)
+        for group in self._groups:
+            groups[group.name].append(group)
+        for name in names:
+            own = groups.get(name) or [Group(name, tuple(map(range, np.shape(self[name]))))]
+            for group, part in zip(own, self[name] if len(own) > 1 else [self[name]], strict=True):
+                yield name, group, part
+
+
+def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any]) -> Floats:
+    """The inverse of `Values._of`. `what` says what a group is. A single number stands for a whole array of them."""
+    counts: dict[str, int] = defaultdict(int)
+    for group in groups:
+        counts[group.name] += 1
+    for name in given:
+        if name not in counts:
+            raise InputError(f"{name!r} is not a {what}{_checks.suggestion(str(name), counts)}")
+    parts, taken = [np.empty(0)], defaultdict[str, int](int)
+    for group in groups:
+        if group.name not in given:
+            raise InputError(f"there is no value for the {what} {group.name!r}")
+        value = given[group.name]
+        if counts[group.name] > 1:
+            if not isinstance(value, Sequence | np.ndarray) or len(value) != counts[group.name]:
+                raise InputError(f"{group.name!r} needs a value for each of its {counts[group.name]} stages")
+            value = value[taken[group.name]]
+            taken[group.name] += 1
+        array = _checks.real_array(f"the value of {group.name!r}", _aligned(group, value))
+        if array.ndim and array.shape != group.shape:
+            raise InputError(f"the {what} {group.name!r} has shape {group.shape}, but its value has {array.shape}")
+        parts.append(np.broadcast_to(array, group.shape).ravel())
+    return np.concatenate(parts)
+
+
+def labels_of(value: Any) -> Any:
+    """The labels along each axis of a pandas table, or None for anything else."""
+    return getattr(value, "axes", None) if hasattr(value, "loc") else None
+
+
+def _aligned(group: Group, value: Any) -> Any:
+    """A pandas table with the group's own labels, in the group's order."""
+    labels = labels_of(value)
+    if labels is None or [set(axis) for axis in labels] != [set(axis) for axis in group.axes]:
+        return value
+    return value.loc[tuple(list(axis) for axis in group.axes) if len(labels) > 1 else list(group.axes[0])]

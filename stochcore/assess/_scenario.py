@@ -1,0 +1,159 @@
+"""What is decided in one scenario, and at what prices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochcore import _checks
+from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.extensive import extensive_form, extensive_obstacle
+from stochcore._problem.linear import LinearProgram
+from stochcore._problem.names import Values, flattened, groups_of
+from stochcore._problem.problem import Decision, Problem, require_problem
+from stochcore._problem.program import Program, format_count
+from stochcore._problem.result import Result
+from stochcore._problem.scaling import cost_unit
+from stochcore._solvers.highs import Solution, Solver
+from stochcore._types import Floats, Ints
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario:
+    """The best recourse to a first-stage decision along one scenario.
+
+    Attributes:
+        status: "optimal", or else "infeasible" or "unbounded", and then there are no variables or duals.
+        objective: The sum of all stages' objectives in this scenario.
+        probability: The scenario's; None if it was given by its values.
+        random: The random values by name, for a problem that names them.
+        variables: Those of every stage, the first included.
+        duals: For each constraint after the first stage, how fast the objective grows with its right-hand side, given
+            that the scenario has been reached. None with integer recourse.
+    """
+
+    status: Literal["optimal", "infeasible", "unbounded"]
+    objective: float
+    probability: float | None
+    random: Values = field(repr=False)
+    variables: Values | None = field(repr=False)
+    duals: Values | None = field(repr=False)
+
+
+def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[str, ArrayLike]) -> Scenario:
+    """The recourse decisions and duals in one scenario, after the first-stage decision or result `x`.
+
+    `which` is a scenario's number from 0 or its name. With two stages it may be any values for the model's random
+    arrays, by name. With more stages, each call solves the extensive form with the first stage fixed.
+    """
+    program = require_problem(problem)._program
+    if isinstance(x, Result):
+        if x.x is None:
+            raise InputError(f"the result holds no decision; its status is {x.status!r}")
+        x = x.x
+    decision = problem._decision(x)
+    if isinstance(which, Mapping):
+        number, probability, path = -1, None, _path_of(problem, which)
+    else:
+        number = _number_of(program, which)
+        paths, probabilities = program.process.outcomes(number, number + 1)
+        path, probability = paths[0], float(probabilities[0])
+    whole, later = program.along(path), slice(int(program.row_starts[1]), program.core.rows)
+    if program.stages <= 2:
+        solution = _after(whole, program, decision)
+        columns, duals = solution.x, solution.row_duals
+    else:
+        solution, columns, duals = _in_tree(program, decision, number)
+
+    observed, sign = problem._observed, problem._sign
+    random = Values._of(observed.groups, observed.offset + observed.matrix @ path) if observed else Values()
+    found = Scenario(
+        status=solution.status,
+        objective=sign * solution.objective,
+        probability=probability,
+        random=random,
+        variables=None,
+        duals=None,
+    )
+    if solution.status != "optimal":
+        return found
+    columns, stages = np.append(decision, columns), program.stage_names
+    columns[len(decision) :] = whole.snapped(columns)[len(decision) :]
+    row_groups = groups_of(program.row_names, stages[1:], later)
+    return replace(
+        found,
+        objective=sign * whole.value(columns) + 0.0,
+        variables=Values._of(groups_of(program.column_names, stages, slice(None)), columns),
+        duals=None if program.integer_recourse else Values._of(row_groups, sign * duals + 0.0),
+    )
+
+
+def _after(lp: LinearProgram, program: Program, x: Floats) -> Solution:
+    """Solve what is left of a program that starts with the first stage, once that is x."""
+    rows = slice(int(program.row_starts[1]), lp.rows)
+    rest, used = lp.part(rows, slice(len(x), lp.columns)), lp.matrix[rows][:, : len(x)] @ x
+    unit = cost_unit(rest.cost)
+    rest = replace(rest, cost=rest.cost / unit, row_lower=rest.row_lower - used, row_upper=rest.row_upper - used)
+    solution = Solver(rest, tolerance=1e-7, presolve=True).solve()
+    return replace(solution, row_duals=solution.row_duals * unit)
+
+
+def _in_tree(program: Program, x: Floats, leaf: int) -> tuple[Solution, Floats, Floats]:
+    if obstacle := extensive_obstacle(program):
+        raise NotApplicableError(f"a scenario of more than two stages needs the extensive form, and {obstacle}")
+    tree = program.process.tree()
+    if tree.probabilities[-1][leaf] == 0:
+        raise NotApplicableError(
+            f"{program.describe_scenario(leaf)} has probability 0, so no decisions are best for it"
+        )
+    solution = _after(extensive_form(program), program, x)
+    nodes = [int(node[0]) for node in tree.ancestors(program.stages - 1, np.array([leaf]))]
+
+    def along(values: Floats, starts: Ints) -> list[Floats]:
+        widths = np.diff(starts)[1:]
+        firsts = np.cumsum([0, *(widths * tree.nodes[1:])])[:-1] + widths * nodes[1:]
+        return [values[first : first + width] for first, width in zip(firsts, widths, strict=True)]
+
+    reached = [probabilities[node] for probabilities, node in zip(tree.probabilities[1:], nodes[1:], strict=True)]
+    duals = [part / p for part, p in zip(along(solution.row_duals, program.row_starts), reached, strict=True)]
+    return solution, np.concatenate(along(solution.x, program.column_starts)), np.concatenate(duals)
+
+
+def _number_of(program: Program, which: object) -> int:
+    names = program.process.names
+    if isinstance(which, str):
+        if which not in names:
+            raise InputError(f"no scenario is named {which!r}{_checks.suggestion(which, names)}")
+        return names.index(which)
+    number = _checks.whole("a scenario's number", which, 0)
+    if program.scenarios == math.inf or program.scenarios >= 2**62:
+        raise InputError("there are too many scenarios to number them; give one by its values, or take a sample")
+    if number >= program.scenarios:
+        raise InputError(f"there is no scenario {number}: the {format_count(program.scenarios)} are numbered from 0")
+    return number
+
+
+def _path_of(problem: Problem, values: Mapping[str, ArrayLike]) -> Floats:
+    from scipy.sparse.linalg import lsqr
+
+    observed = problem._observed
+    if observed is None or problem.stages > 2:
+        raise NotApplicableError("only a two-stage problem with named random values takes a scenario by its values")
+    wanted = flattened("random value", observed.groups, values) - observed.offset
+    matrix = observed.matrix
+    path = matrix.T @ wanted  # exact unless some law mixes its components
+    if not np.array_equal(matrix @ path, wanted):
+        scale = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
+        path = lsqr(
+            matrix * scale[:, None], wanted * scale, atol=1e-15, btol=1e-15, conlim=0, iter_lim=100 * len(wanted)
+        )[0]
+    misses = np.abs(matrix @ path - wanted) > 1e-7 * (np.abs(wanted + observed.offset) + abs(matrix).sum(axis=1))
+    for name, missed in Values._of(observed.groups, misses * 1.0).items():
+        if np.any(missed):
+            raise InputError(f"the law of {name!r} cannot take this value: it has fewer factors than components")
+    return path
