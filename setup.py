@@ -16,7 +16,12 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O3", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden"]
 )
-C_SOURCES = {"_resolver": ["factor", "solve", "simplex", "certify", "pool", "lane", "vector"], "_argmax": ["argmax"]}
+SIMPLEX = ["factor", "solve", "simplex", "certify", "vector"]
+C_SOURCES = {
+    "_resolver": [*SIMPLEX, "pool", "lane"],
+    "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
+    "_argmax": ["argmax"],
+}
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
 
 extensions = [

@@ -9,6 +9,7 @@
 #include "support.h"
 
 #define SC_SMALL_WORDS 2
+#define SC_LARGEST_INVERSE 32 /* rows */
 
 typedef struct {
     double *value;     /* dense, and zero outside `pattern` */
@@ -38,6 +39,8 @@ typedef struct {
     double *inverse_pivot, *value;
     double *dense;     /* each update's column in full, without its pivot */
     uint64_t *pattern; /* and its bit set */
+    /* An update with an inverse pivot of 0 replaces a row: the value at `position` gains its product with the rest. */
+    double *inverse; /* if not null, the whole inverse by columns, which stands in for the factors and the updates */
 } sc_updates;
 
 typedef struct sc_factorizer sc_factorizer;
@@ -57,6 +60,12 @@ void sc_updates_layout(sc_updates *, int rows, sc_arena *);
 void sc_updates_clear(sc_updates *);
 /* Replaces the basic variable at `position` by the one whose solved column is given. There must be room. */
 void sc_updates_push(sc_updates *, const sc_work *column, int position);
+
+/* Adds `amounts` to the entries of some basic columns, at `positions`, in the row whose own variable is basic at
+ * `position`. There must be room. */
+void sc_updates_change_row(sc_updates *, int position, const int *positions, const double *amounts, int count);
+/* Fills `inverse` from a fresh factorization. */
+void sc_updates_invert(sc_updates *, const sc_factor *, sc_work *scratch);
 
 /* x <- inverse(B) x. Needs `value` and `pattern`. */
 void sc_solve(const sc_factor *, const sc_updates *, sc_work *x);

@@ -60,11 +60,7 @@ static void catch_up(sc_lane *lane) {
 
 static void realize(sc_lane *lane, const double *outcome) {
     const sc_stage *g = lane->stage;
-    for (int t = 0; t < g->targets; t++) {
-        double value = g->base[g->target[t]];
-        for (int e = g->term_start[t]; e < g->term_start[t + 1]; e++) value += g->weight[e] * outcome[g->component[e]];
-        lane->numbers[g->target[t]] = fabs(value) >= g->no_bound[t] ? copysign(INFINITY, value) : value;
-    }
+    for (int t = 0; t < g->targets; t++) lane->numbers[g->target[t]] = sc_stage_target(g, t, outcome);
 }
 
 static sc_verdict solve_restored(sc_lane *lane, const int8_t *states, const float *weights) {

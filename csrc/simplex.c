@@ -54,6 +54,7 @@ int sc_simplex_refactor(sc_simplex *s, sc_factor *factor) {
     if (!sc_factorize(s->factorizer, s->program, s->basic, factor)) return 0;
     s->factor = factor;
     sc_updates_clear(&s->updates);
+    if (s->updates.inverse) sc_updates_invert(&s->updates, factor, &s->tau);
     for (int k = 0; k < rows; k++) s->gaps[s->basic[k]] = s->weight[k];
     for (int k = 0; k < rows; k++) s->weight[k] = s->gaps[s->basic[k] = factor->basic[k]];
     return 1;
@@ -72,7 +73,7 @@ static int list_basic(const sc_simplex *s, int *list) {
 int sc_simplex_restore(sc_simplex *s, const int8_t *state, const float *weight) {
     const sc_program *p = s->program;
     if (state)
-        memcpy(s->state, state, (size_t)p->variables);
+        memmove(s->state, state, (size_t)p->variables);
     else
         for (int j = 0; j < p->variables; j++) s->state[j] = j < p->variables - p->rows ? SC_FREE : SC_BASIC;
     if (!list_basic(s, s->candidates)) return 0;
@@ -323,6 +324,13 @@ static void exchange(sc_simplex *s, int r, int q, int to_upper, double dual_step
     s->pivots++;
 }
 
+void sc_simplex_change_row(sc_simplex *s, int k, double value, const int *positions, const double *amounts, int count) {
+    sc_updates_change_row(&s->updates, k, positions, amounts, count);
+    s->value[k] = value, s->lower[k] = s->program->lower[s->basic[k]], s->upper[k] = s->program->upper[s->basic[k]];
+    s->weight[k] = 1, s->reduced[s->basic[k]] = 0;
+    rate(s, k);
+}
+
 static int refresh(sc_simplex *s) {
     if (*s->stop || !sc_simplex_refactor(s, &s->own)) return 0;
     compute_values(s);
@@ -396,9 +404,13 @@ static ending run_dual(sc_simplex *s) {
     const sc_program *p = s->program;
     for (int stalled = 0; s->pivots < pivot_limit(p);) {
         const int32_t merit = sc_vector.largest(s->merit, sc_padded(p->rows));
-        if (!merit) return DONE;
+        if (!merit && (!s->separate || s->shifted)) return DONE;
         if (s->updates.count == s->updates.room) {
             if (!refresh(s)) return TROUBLE;
+            continue;
+        }
+        if (!merit) {
+            if (!s->separate(s->owner)) return DONE;
             continue;
         }
         const int r = merit & s->position_mask, to_upper = s->value[r] > s->upper[r];
@@ -501,7 +513,7 @@ sc_verdict sc_simplex_solve(sc_simplex *s, const double *reduced) {
     for (int attempt = 0; attempt < 4; attempt++) {
         if (attempt && (*s->stop || !sc_simplex_refactor(s, &s->own))) break;
         if (reduced && !attempt) {
-            memcpy(s->reduced, reduced, (size_t)p->width * sizeof *reduced);
+            if (reduced != s->reduced) memcpy(s->reduced, reduced, (size_t)p->width * sizeof *reduced);
             s->dual_tolerance = sc_dual_allowance(p, 0) / 10;
         } else {
             make_dual_feasible(s);

@@ -36,6 +36,11 @@ typedef struct {
     sc_updates updates;
     sc_work rho, column, tau;
 
+    /* If set, this is called whenever the dual method has met every row. It returns whether it has changed some rows
+     * with `sc_simplex_change_row`. */
+    int (*separate)(void *owner);
+    void *owner;
+
     double primal_tolerance, dual_tolerance;
     double objective; /* the optimal value, or by how much the ray shows the program to be infeasible */
     int pivots, flipped, shifted;
@@ -54,6 +59,11 @@ int sc_simplex_restore(sc_simplex *, const int8_t *state, const float *weight);
 void sc_simplex_save(sc_simplex *, int8_t *state, float *weight);
 /* Factorize the current basis into `factor`, which takes over from the last one. */
 int sc_simplex_refactor(sc_simplex *, sc_factor *factor);
+
+/* Take in a change to the program's row whose own variable is basic at `position`: new bounds, and `amounts` more in
+ * the basic columns at `positions`. `value` is its new activity. The updates must have room. */
+void sc_simplex_change_row(sc_simplex *, int position, double value, const int *positions, const double *amounts,
+                           int count);
 
 /* Solve. `reduced` holds the starting basis's reduced costs if they are known to be dual feasible, or is null. */
 sc_verdict sc_simplex_solve(sc_simplex *, const double *reduced);

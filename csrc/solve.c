@@ -1,6 +1,8 @@
 /* Solves with a factorization and its updates. */
 #include "factor.h"
 
+#include "vector.h"
+
 #define TINY 1e-14 /* entries of the inverse below this are round-off */
 
 void sc_work_layout(sc_work *x, int rows, sc_arena *arena) {
@@ -31,7 +33,7 @@ void sc_updates_layout(sc_updates *u, int rows, sc_arena *arena) {
 }
 
 void sc_updates_clear(sc_updates *u) {
-    for (int t = 0; t < u->count; t++) {
+    for (int t = 0; t < u->count && !u->inverse; t++) {
         double *dense = u->dense + (size_t)t * u->rows;
         for (int e = u->start[t]; e < u->start[t + 1]; e++) dense[u->index[e]] = 0;
     }
@@ -40,6 +42,10 @@ void sc_updates_clear(sc_updates *u) {
 
 void sc_updates_push(sc_updates *u, const sc_work *column, int position) {
     const int t = u->count++, words = sc_words(u->rows);
+    if (u->inverse) {
+        sc_vector.pivot(u->inverse, sc_padded(u->rows), u->rows, column->value, position);
+        return;
+    }
     double *dense = u->dense + (size_t)t * u->rows;
     int end = u->start[t];
     for (int e = 0; e < column->count; e++) {
@@ -53,6 +59,35 @@ void sc_updates_push(sc_updates *u, const sc_work *column, int position) {
     u->position[t] = position;
     u->inverse_pivot[t] = 1 / column->value[position];
     memcpy(u->pattern + (size_t)t * words, column->pattern, (size_t)words * sizeof *u->pattern);
+}
+
+void sc_updates_change_row(sc_updates *u, int position, const int *positions, const double *amounts, int count) {
+    const int t = u->count++;
+    if (u->inverse) {
+        const int stride = sc_padded(u->rows);
+        for (double *column = u->inverse; column < u->inverse + u->rows * stride; column += stride) {
+            double sum = 0;
+            for (int e = 0; e < count; e++) sum += amounts[e] * column[positions[e]];
+            column[position] += sum;
+        }
+        return;
+    }
+    memcpy(u->index + u->start[t], positions, (size_t)count * sizeof *positions);
+    memcpy(u->value + u->start[t], amounts, (size_t)count * sizeof *amounts);
+    u->start[t + 1] = u->start[t] + count;
+    u->position[t] = position, u->inverse_pivot[t] = 0;
+}
+
+void sc_updates_invert(sc_updates *u, const sc_factor *f, sc_work *scratch) {
+    const sc_updates none = {.rows = u->rows};
+    const int stride = sc_padded(u->rows);
+    for (int k = 0; k < u->rows; k++) {
+        sc_work_clear(scratch, u->rows);
+        scratch->value[k] = 1;
+        sc_set(scratch->pattern, k);
+        sc_solve(f, &none, scratch);
+        memcpy(u->inverse + k * stride, scratch->value, (size_t)stride * sizeof *u->inverse);
+    }
 }
 
 static inline void eliminate(const sc_triangle *t, int k, double *restrict x, uint64_t *restrict pattern) {
@@ -128,13 +163,33 @@ static void gather(sc_work *x, int words) {
     x->count = count;
 }
 
+/* The same for a vector of one word that is nonzero anywhere. */
+static void gather_dense(sc_work *x, int rows) {
+    int count = 0;
+    x->pattern[0] = sc_vector.drop_tiny(x->value, TINY, sc_padded(rows));
+    SC_EACH_BIT(k, x->pattern, 1) x->index[count++] = k;
+    x->count = count;
+}
+
 void sc_solve(const sc_factor *f, const sc_updates *u, sc_work *x) {
     const int words = sc_words(f->rows);
     double *restrict value = x->value;
+    if (u->inverse) {
+        sc_vector.combine(u->inverse, sc_padded(u->rows), x->pattern[0], value);
+        gather_dense(x, u->rows);
+        return;
+    }
     sweep_forward(&f->l_columns, words, x);
     sweep_backward(&f->u_columns, words, x);
     SC_EACH_BIT(k, x->pattern, words) value[k] *= f->inverse_pivot[k];
     for (int t = 0; t < u->count; t++) {
+        if (u->inverse_pivot[t] == 0) {
+            double sum = 0;
+            for (int e = u->start[t]; e < u->start[t + 1]; e++) sum += u->value[e] * value[u->index[e]];
+            value[u->position[t]] += sum;
+            sc_set(x->pattern, u->position[t]);
+            continue;
+        }
         if (fabs(value[u->position[t]]) <= TINY) continue;
         const double pivot = value[u->position[t]] *= u->inverse_pivot[t];
         for (int e = u->start[t], end = u->start[t + 1]; e < end; e++) value[u->index[e]] -= pivot * u->value[e];
@@ -147,7 +202,25 @@ void sc_solve_transposed(const sc_factor *f, const sc_updates *u, sc_work *x) {
     const int words = sc_words(f->rows);
     double *restrict value = x->value;
     int count = x->count;
+    if (u->inverse) {
+        const int stride = sc_padded(u->rows);
+        double sums[SC_LARGEST_INVERSE] = {0};
+        for (int e = 0; e < count; e++)
+            for (int k = 0; k < u->rows; k++) sums[k] += value[x->index[e]] * u->inverse[k * stride + x->index[e]];
+        memcpy(value, sums, (size_t)stride * sizeof *sums);
+        gather_dense(x, u->rows);
+        return;
+    }
     for (int t = u->count - 1; t >= 0; t--) {
+        if (u->inverse_pivot[t] == 0) {
+            const double multiple = value[u->position[t]];
+            for (int e = u->start[t]; e < u->start[t + 1] && multiple != 0; e++) {
+                value[x->index[count] = u->index[e]] += multiple * u->value[e];
+                count += !sc_has(x->pattern, u->index[e]);
+                sc_set(x->pattern, u->index[e]);
+            }
+            continue;
+        }
         /* The product of x with the update's column, over whichever has fewer nonzeros. */
         const int k = u->position[t];
         double sum = value[k];

@@ -7,6 +7,7 @@
 #ifndef SC_STAGE_H
 #define SC_STAGE_H
 
+#include <math.h>
 #include <stddef.h>
 
 typedef struct {
@@ -32,6 +33,13 @@ typedef struct {
 } sc_stage;
 
 static inline size_t sc_stage_offset_place(const sc_stage *g) { return 3 * (size_t)g->width; }
+
+/* The value of target t under an outcome. */
+static inline double sc_stage_target(const sc_stage *g, int t, const double *outcome) {
+    double value = g->base[g->target[t]];
+    for (int e = g->term_start[t]; e < g->term_start[t + 1]; e++) value += g->weight[e] * outcome[g->component[e]];
+    return fabs(value) >= g->no_bound[t] ? copysign(INFINITY, value) : value;
+}
 
 static inline size_t sc_stage_numbers(const sc_stage *g) {
     return sc_stage_offset_place(g) + 1 + 2 * (size_t)g->column_start[g->variables];

@@ -2,11 +2,7 @@
 
 #include "support.h"
 
-#ifdef SC_HAVE_AVX2
-#define SHARED static inline __attribute__((always_inline))
-#else
-#define SHARED static inline
-#endif
+#define SHARED SC_INLINE
 
 /* The SHARED loops are left to the compiler, which vectorizes them once for each target. */
 
@@ -14,6 +10,27 @@ SHARED int32_t largest(const int32_t *key, int count) {
     int32_t best = 0;
     for (int i = 0; i < count; i++) best = key[i] > best ? key[i] : best;
     return best;
+}
+
+SHARED void combine(const double *restrict matrix, int count, uint64_t chosen, double *restrict x) {
+    double sums[32];
+    for (int at = 0; at < count; at += 8) {
+        double sum[8] = {0};
+        SC_EACH_BIT(k, &chosen, 1)
+            for (int i = 0; i < 8; i++) sum[i] += x[k] * matrix[k * count + at + i];
+        memcpy(sums + at, sum, sizeof sum);
+    }
+    for (int at = 0; at < count; at += 8) memcpy(x + at, sums + at, 8 * sizeof *x);
+}
+
+SHARED void pivot(double *restrict matrix, int count, int columns, const double *restrict column, int position) {
+    const double inverse = 1 / column[position];
+    for (double *each = matrix; each < matrix + columns * count; each += count) {
+        const double step = each[position] * inverse;
+        for (int at = 0; at < count; at += 8)
+            for (int i = 0; i < 8; i++) each[at + i] -= step * column[at + i];
+        each[position] = step;
+    }
 }
 
 SHARED void subtract_and_clear(double *restrict y, double *restrict x, double step, int count) {
@@ -85,6 +102,15 @@ static void place(const int8_t *state, const double *lower, const double *upper,
     }
 }
 
+static uint64_t drop_tiny(double *x, double tiny, int count) {
+    uint64_t kept = 0;
+    for (int j = 0; j < count; j++) {
+        x[j] = fabs(x[j]) <= tiny ? 0 : x[j];
+        kept |= (uint64_t)(x[j] != 0) << j;
+    }
+    return kept;
+}
+
 static double norm(const double *x, int count) {
     double best = 0;
     int unordered = 0;
@@ -127,6 +153,25 @@ SC_AVX2 static inline double widest(__m256d v) {
 }
 
 SC_AVX2 static int32_t largest_avx2(const int32_t *key, int count) { return largest(key, count); }
+
+SC_AVX2 static void combine_avx2(const double *matrix, int count, uint64_t chosen, double *x) {
+    combine(matrix, count, chosen, x);
+}
+
+SC_AVX2 static void pivot_avx2(double *matrix, int count, int columns, const double *column, int position) {
+    pivot(matrix, count, columns, column, position);
+}
+
+SC_AVX2 static uint64_t drop_tiny_avx2(double *x, double tiny, int count) {
+    uint64_t kept = 0;
+    for (int j = 0; j < count; j += 4) {
+        const __m256d value = _mm256_loadu_pd(x + j), size = _mm256_andnot_pd(_mm256_set1_pd(-0.0), value);
+        const __m256d large = _mm256_cmp_pd(size, _mm256_set1_pd(tiny), _CMP_NLE_UQ);
+        _mm256_storeu_pd(x + j, _mm256_and_pd(value, large));
+        kept |= (uint64_t)_mm256_movemask_pd(large) << j;
+    }
+    return kept;
+}
 
 SC_AVX2 static void subtract_and_clear_avx2(double *y, double *x, double step, int count) {
     subtract_and_clear(y, x, step, count);
@@ -268,7 +313,7 @@ sc_vector_loops sc_vector;
     (sc_vector_loops) {                                                                                     \
         name, largest##path, list_above##path, list_nonzero##path, at_least##path, list_nearest##path,      \
             add_multiple##path, subtract_and_clear##path, affine##path, place##path, norm##path,            \
-            complementary##path                                                                             \
+            complementary##path, combine##path, pivot##path, drop_tiny##path                                \
     }
 
 void sc_vector_select(int portable) {

@@ -33,6 +33,13 @@ typedef struct {
     /* Whether x is within its bounds, and at the bound that each reduced cost of some size calls for. */
     int (*complementary)(const double *x, const double *reduced, const double *lower, const double *upper,
                          double primal_tolerance, double dual_tolerance, int count);
+    /* The next three are for at most 32 numbers, and a matrix by columns of that length. */
+    /* x = the sum of x[k] times column k, over the bits k of `chosen`. */
+    void (*combine)(const double *matrix, int count, uint64_t chosen, double *x);
+    /* The row operations that turn `column` into the unit vector at `position`, applied to each of `columns`. */
+    void (*pivot)(double *matrix, int count, int columns, const double *column, int position);
+    /* Sets to zero what is no larger than `tiny`, and returns the bits of the rest. */
+    uint64_t (*drop_tiny)(double *x, double tiny, int count);
 } sc_vector_loops;
 
 extern sc_vector_loops sc_vector;

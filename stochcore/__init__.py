@@ -10,17 +10,19 @@ from stochcore._errors import (
     MissingExtraError,
     NotApplicableError,
     SolverError,
+    StageError,
     StochcoreError,
     StochcoreWarning,
 )
 
 if TYPE_CHECKING:
-    from stochcore import assess, bounds, examples, kernels, methods
+    from stochcore import assess, bounds, examples, kernels, methods, risk
     from stochcore._formats import read, write
     from stochcore._modeling.arrays import two_stage
     from stochcore._modeling.expression import Constraint, Expression
     from stochcore._modeling.model import Model, Stage
     from stochcore._modeling.pyomo_import import from_pyomo
+    from stochcore._policy.policy import Policy, Simulation, StageDecision
     from stochcore._problem.distributions import (
         Discrete,
         Distribution,
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     )
     from stochcore._problem.names import Values
     from stochcore._problem.problem import Problem
+    from stochcore._problem.processes import Autoregressive, MarkovChain, ScenarioTree
     from stochcore._problem.result import Estimate, Iteration, Result
     from stochcore._recourse.oracle import Recourse
     from stochcore.assess import evaluate
@@ -40,7 +43,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Public names load on first use.
-_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods")
+_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods", "risk")
 _HOMES = {
     "_formats": "read write",
     "_modeling.arrays": "two_stage",
@@ -49,6 +52,8 @@ _HOMES = {
     "_modeling.pyomo_import": "from_pyomo",
     "_problem.distributions": "Discrete Distribution FactorModel Independent Sampler "
     "MultivariateLognormal MultivariateNormal",
+    "_policy.policy": "Policy Simulation StageDecision",
+    "_problem.processes": "Autoregressive MarkovChain ScenarioTree",
     "_problem.names": "Values",
     "_problem.problem": "Problem",
     "_problem.result": "Estimate Iteration Result",
@@ -58,6 +63,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Autoregressive",
     "Constraint",
     "Discrete",
     "Distribution",
@@ -68,17 +74,23 @@ __all__ = [
     "Independent",
     "InputError",
     "Iteration",
+    "MarkovChain",
     "MissingExtraError",
     "Model",
     "MultivariateLognormal",
     "MultivariateNormal",
     "NotApplicableError",
+    "Policy",
     "Problem",
     "Recourse",
     "Result",
     "Sampler",
+    "ScenarioTree",
+    "Simulation",
     "SolverError",
     "Stage",
+    "StageDecision",
+    "StageError",
     "StochcoreError",
     "StochcoreWarning",
     "Values",
@@ -91,6 +103,7 @@ __all__ = [
     "kernels",
     "methods",
     "read",
+    "risk",
     "solve",
     "two_stage",
     "write",

@@ -35,6 +35,10 @@ class SolverError(StochcoreError):
     """A linear or integer program could not be solved reliably by any route."""
 
 
+class StageError(StochcoreError):
+    """A policy has reached a stage that has no solution. The message names the stage, the outcome and the state."""
+
+
 class MissingExtraError(StochcoreError, ImportError):
     """An optional package is not installed. The message says how to install it."""
 

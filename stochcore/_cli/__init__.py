@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from stochcore._cli.arguments import build_parser
 from stochcore._cli.commands import COMMANDS, Exit
-from stochcore._errors import InputError, NotApplicableError, StochcoreError, StochcoreWarning
+from stochcore._errors import InputError, NotApplicableError, StageError, StochcoreError, StochcoreWarning
 from stochcore._threads import work_left_behind
 
 
@@ -25,6 +25,8 @@ def run(argv: Sequence[str] | None = None) -> int:
         return status
     except StochcoreError as error:
         _say(f"error: {error}")
+        if isinstance(error, StageError):
+            return Exit.NO_SOLUTION
         return Exit.BAD_INPUT if isinstance(error, InputError | NotApplicableError) else Exit.FAILED
     except MemoryError:
         _say("error: out of memory")

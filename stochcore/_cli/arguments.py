@@ -25,7 +25,9 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, *, problem: bool = True) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOG, allow_abbrev=False)
         if problem:
-            sub.add_argument("problem", metavar="PROBLEM", help="an SMPS folder, stem or file, or example:NAME")
+            sub.add_argument(
+                "problem", metavar="PROBLEM", help="an SMPS folder, stem or file, a .sof.json, or example:NAME"
+            )
             sub.add_argument(
                 "--probabilities", choices=PROBABILITIES, default="normalize", help="rescale them to sum to 1, or not"
             )
@@ -46,6 +48,8 @@ def build_parser() -> argparse.ArgumentParser:
     solve("--iterations", type=int, metavar="K", help="the most to make")
     solve("--samples", type=int, metavar="N", help="solve a sample of N scenarios; the bounds are then for the sample")
     solve("--output", metavar="FILE", help="also save the result, as JSON")
+    solve("--policy", metavar="FILE", help="also save the policy of a multistage method")
+    solve("--start", metavar="FILE", help="a saved policy to train further")
 
     evaluate = command("evaluate", "judge a given first-stage decision, or what information is worth")
     evaluate("--decision", metavar="FILE", help="a saved result, numbers in order, or names and values")
@@ -65,10 +69,20 @@ def build_parser() -> argparse.ArgumentParser:
     convert("--format", choices=FORMATS, help="by default it follows from OUTPUT")
     convert("--samples", type=int, metavar="N", help="write a sample of N scenarios")
 
+    simulate = command("simulate", "follow a saved policy along paths")
+    simulate("--policy", required=True, metavar="FILE", help="as saved by solve")
+    simulate("--samples", type=int, metavar="N", help="paths to draw; by default 1000")
+    simulate("--paths", metavar="FILE", help="given paths instead: a JSON object of random values, each by path")
+    simulate("--draw-from", metavar="PROBLEM", help="draw the paths from another problem's laws")
+    simulate("--record", action="append", metavar="NAME", help="a variable, constraint or random value to keep")
+    simulate("--output", metavar="FILE", help="save each path's stage objectives, and what is recorded, as JSON")
+
     for add in (solve, evaluate, convert):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
+    for add in (solve, evaluate, convert, simulate):
         add("--seed", type=int, default=0, metavar="S", help="of the random draws")
-    for add in (solve, evaluate):
+        add("--cvar", type=float, nargs=2, metavar=("WEIGHT", "TAIL"), help="judge each stage by mean and CVaR")
+    for add in (solve, evaluate, simulate):
         add("--confidence", type=float, default=0.95, metavar="C", help="of bounds that come from sampling")
         add("--threads", type=int, metavar="K", help="by default, every core")
         add("--progress", action=argparse.BooleanOptionalAction, help="show a bar; by default, on a terminal")

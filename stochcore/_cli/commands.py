@@ -13,9 +13,11 @@ import stochcore as sc
 from stochcore import _checks
 from stochcore._cli import report
 from stochcore._formats.decision import read_decision
+from stochcore._formats.document import Part
 from stochcore._formats.results import check_writable, result_data, save_result, to_json
+from stochcore._formats.text import write_texts
 from stochcore._types import Floats
-from stochcore.methods._choice import METHODS, obstacles
+from stochcore.methods._choice import METHODS, obstacles, with_policy
 from stochcore.methods._method import Method
 
 
@@ -31,10 +33,14 @@ def _examples() -> dict[str, Callable[[], sc.Problem]]:
     return {name.replace("_", "-"): getattr(sc.examples, name) for name in sc.examples.__all__}
 
 
-def _problem(arguments: Namespace) -> sc.Problem:
-    if arguments.problem.startswith("example:"):
-        return _examples()[_checks.one_of("example", arguments.problem.removeprefix("example:"), _examples())]()
-    return sc.read(arguments.problem, probabilities=arguments.probabilities)
+def _problem(arguments: Namespace, source: str | None = None) -> sc.Problem:
+    source = source or arguments.problem
+    if source.startswith("example:"):
+        problem = _examples()[_checks.one_of("example", source.removeprefix("example:"), _examples())]()
+    else:
+        problem = sc.read(source, probabilities=arguments.probabilities)
+    cvar = getattr(arguments, "cvar", None)
+    return problem.with_risk(sc.risk.MeanCVaR(weight=cvar[0], tail=cvar[1])) if cvar else problem
 
 
 def _problem_or_sample(arguments: Namespace) -> sc.Problem:
@@ -63,16 +69,22 @@ def _method(name: str, options: list[str]) -> str | Method:
 
 def solve(arguments: Namespace) -> Exit:
     method = _method(arguments.method, arguments.option)
-    if arguments.output is not None:
-        check_writable(Path(arguments.output))
+    for path in (arguments.output, arguments.policy):
+        if path is not None:
+            check_writable(Path(path))
     problem = _problem_or_sample(arguments)
+    if arguments.policy is not None or arguments.start is not None:
+        method = with_policy(problem._program, method, arguments.tol)
+    start = None if arguments.start is None else sc.Policy.load(arguments.start, problem)
     shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress")
-    result = sc.solve(problem, method, **{name: getattr(arguments, name) for name in shared})
+    result = sc.solve(problem, method, start=start, **{name: getattr(arguments, name) for name in shared})
     if arguments.samples is not None:
         result = replace(result, scope="sample")
     try:
         if arguments.output is not None:
             save_result(result, Path(arguments.output))
+        if arguments.policy is not None and result.policy is not None:
+            result.policy.save(arguments.policy)
     finally:  # the answer is shown even if the disk turns out to be full
         print(to_json(result_data(result)) if arguments.json else report.result(problem, result))
     if result.status == "interrupted":
@@ -122,6 +134,24 @@ def _gap(problem: sc.Problem, x: Floats, arguments: Namespace, shared: dict[str,
     return sc.assess.gap(problem, x, procedure=arguments.gap, **options)
 
 
+def simulate(arguments: Namespace) -> Exit:
+    if arguments.paths is not None and arguments.draw_from is not None:
+        raise sc.InputError("give --paths or --draw-from, not both")
+    if arguments.output is not None:
+        check_writable(Path(arguments.output))
+    policy = sc.Policy.load(arguments.policy, _problem(arguments))
+    paths: Any = None if arguments.draw_from is None else _problem(arguments, arguments.draw_from)
+    if arguments.paths is not None:
+        paths = {name: part.value for name, part in Part.read(Path(arguments.paths)).items()}
+    shared = {name: getattr(arguments, name) for name in ("confidence", "seed", "threads", "progress")}
+    found = policy.simulate(arguments.samples, paths=paths, record=arguments.record or (), **shared)
+    data = {"samples": len(found.objectives), **{field.name: getattr(found, field.name) for field in fields(found)}}
+    if arguments.output is not None:
+        write_texts({Path(arguments.output): [to_json(data)]})
+    print(to_json(data) if arguments.json else report.simulation(found))
+    return Exit.DONE
+
+
 def convert(arguments: Namespace) -> Exit:
     problem = _problem_or_sample(arguments)
     sc.write(problem, arguments.output, format=arguments.format)
@@ -158,4 +188,11 @@ def examples(arguments: Namespace) -> Exit:
     return Exit.DONE
 
 
-COMMANDS = {"solve": solve, "evaluate": evaluate, "convert": convert, "info": info, "examples": examples}
+COMMANDS = {
+    "solve": solve,
+    "evaluate": evaluate,
+    "simulate": simulate,
+    "convert": convert,
+    "info": info,
+    "examples": examples,
+}

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from stochcore import Estimate, Problem, Result
+import numpy as np
+
+from stochcore import Estimate, Problem, Result, Simulation
 from stochcore._problem.program import format_count
 
 _MOST_SHOWN = 200
@@ -73,6 +75,8 @@ def assessment(found: Estimate | None, extras: dict[str, Any]) -> str:
 def _estimate(found: Estimate) -> list[tuple[str, str]]:
     exact = found.confidence == 1
     rows = [("mean", f"{found.mean:.10g}")]
+    if found.objective != found.mean:
+        rows.append(("objective, with risk", f"{found.objective:.10g}"))
     if not exact:
         rows.append((f"{100 * found.confidence:g}% interval", f"{found.lower:.10g} to {found.upper:.10g}"))
     rows.append(("scenarios", f"{'all ' if exact else ''}{found.samples:,}{'' if exact else ' drawn'}"))
@@ -81,6 +85,23 @@ def _estimate(found: Estimate) -> list[tuple[str, str]]:
     elif not exact:
         rows.append(("infeasible", f"in no draw, so with a chance of at most {found.infeasibility:.2g}"))
     return [*rows, ("time", f"{found.seconds:.2f} s")]
+
+
+def simulation(found: Simulation) -> str:
+    quantiles = np.quantile(found.objectives, [0.05, 0.5, 0.95])
+    rows = [
+        ("paths", f"{len(found.objectives):,}"),
+        ("mean", f"{found.mean:.10g}"),
+        (f"{100 * found.confidence:g}% interval", f"{found.lower:.10g} to {found.upper:.10g}"),
+        ("5%, 50% and 95% quantiles", ", ".join(f"{value:.8g}" for value in quantiles)),
+    ]
+    for what, values in (("mean", found.variables), ("mean dual", found.duals), ("mean", found.random)):
+        means = {
+            name: [part.mean(axis=0).tolist() for part in value] if isinstance(value, list) else value.mean(axis=0)
+            for name, value in values.items()
+        }
+        rows += [(f"{what} of {name}", " ".join(str(mean).split())) for name, mean in means.items()]
+    return table(rows)
 
 
 def info(facts: dict[str, Any]) -> str:

@@ -1,12 +1,12 @@
 """A first-stage decision in a file."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
 
 from stochcore._checks import suggestion
 from stochcore._errors import FormatError, InputError
+from stochcore._formats.document import load_json
 from stochcore._formats.results import FORMAT, VERSION
 from stochcore._formats.smps.source import as_number
 from stochcore._formats.text import read_text
@@ -31,12 +31,7 @@ def read_decision(path: Path, problem: Problem) -> Floats:
 
 
 def _from_json(path: Path, text: str) -> Any:
-    try:
-        data = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise FormatError(path, error.lineno, f"not valid JSON: {error.msg}") from None
-    except (RecursionError, ValueError):
-        raise FormatError(path, None, "not a decision: the JSON is too deep, or a number too long") from None
+    data = load_json(path, text)
     if isinstance(data, dict) and data.get("format") == FORMAT:
         if data.get("version") != VERSION:
             raise FormatError(path, None, f"this release cannot read results of version {data.get('version')!r}")

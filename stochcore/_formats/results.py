@@ -32,7 +32,7 @@ def to_json(data: Any) -> str:
 
 
 def result_data(result: Result) -> dict[str, Any]:
-    data = {field.name: getattr(result, field.name) for field in fields(result)}
+    data = {field.name: getattr(result, field.name) for field in fields(result)} | {"policy": None}
     data["history"] = [
         {name: getattr(step, name) for name in ("iteration", "lower", "upper", "seconds")} for step in result.history
     ]

@@ -5,7 +5,7 @@ import contextlib
 import gzip
 import os
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from stochcore._errors import FormatError
@@ -44,21 +44,34 @@ def _decode(raw: bytes) -> str:
 
 
 def write_texts(files: Mapping[Path, Iterable[str]]) -> None:
-    """Write each file's lines. Files that are already there are replaced only once all the new ones are complete."""
-    drafts: dict[Path, Path] = {}
-    try:
+    """Write each file's lines."""
+    with drafts_of() as draft:
         for path, lines in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.is_file() or not path.exists():  # a pipe or a device is written to, never replaced
-                real = path.resolve()
-                drafts[path] = real.with_name(f".{real.name}.{os.getpid()}.tmp")
-            with drafts.get(path, path).open("w", encoding="utf-8", newline="\n") as file:
+            with draft(path).open("w", encoding="utf-8", newline="\n") as file:
                 file.writelines(f"{line}\n" for line in lines)
-        for path, draft in drafts.items():
-            draft.replace(path.resolve())
+
+
+@contextlib.contextmanager
+def drafts_of() -> Iterator[Callable[[Path], Path]]:
+    """Gives the place to write each file. Those already there are replaced only once all the new ones are complete."""
+    drafts: dict[Path, Path] = {}
+    current = Path()
+
+    def draft(path: Path) -> Path:
+        nonlocal current
+        (current := path).parent.mkdir(parents=True, exist_ok=True)
+        if path.is_file() or not path.exists():  # a pipe or a device is written to, never replaced
+            real = path.resolve()
+            drafts[path] = real.with_name(f".{real.name}.{os.getpid()}.tmp")
+        return drafts.get(path, path)
+
+    try:
+        yield draft
+        for current, written in drafts.items():
+            written.replace(current.resolve())
     except OSError as error:
-        raise FormatError(path, None, f"cannot be written: {error.strerror}") from None
+        raise FormatError(current, None, f"cannot be written: {error.strerror}") from None
     finally:
-        for draft in drafts.values():
+        for written in drafts.values():
             with contextlib.suppress(OSError):
-                draft.unlink()
+                written.unlink()

@@ -1,20 +1,18 @@
 """From what a model's stages hold to a problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
 from stochcore._modeling.symbols import Symbols
-from stochcore._problem.distributions import Distribution
-from stochcore._problem.laws import Block, Law
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.names import Group, Names
-from stochcore._problem.parameters import Observed, Parameters
+from stochcore._problem.parameters import Parameters
 from stochcore._problem.problem import Problem
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._types import Bools, Floats, Ints
 
@@ -36,17 +34,10 @@ class StageData:
     name: str
     columns: list[Columns]
     rows: list[Rows]
-    random: list[tuple[list[Block], Distribution]]
     objective: Polynomials
 
 
-def assemble(
-    name: str, sense: Literal["min", "max"], symbols: Symbols, stages: list[StageData], values: Floats
-) -> Problem:
-    return _Assembly(symbols, stages, 1.0 if sense == "min" else -1.0).problem(name, sense, values)
-
-
-class _Assembly:
+class Assembly:
     """Sorts every term into the core, the parameters' map or the random map.
 
     A cost that becomes known after its variable is decided cannot be that column's own. The stage that states such
@@ -75,7 +66,7 @@ class _Assembly:
             if late[number].any():
                 self._add_late_costs(number, stage.objective.where(late[number]), sign)
 
-    def problem(self, name: str, sense: Literal["min", "max"], values: Floats) -> Problem:
+    def problem(self, name: str, sense: Literal["min", "max"], values: Floats, randomness: Randomness) -> Problem:
         vectors = {key: as_bounds(self._vectors[kind]) for kind, key in (COLUMN_VECTORS | ROW_VECTORS).items()}
         entries, *where = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         matrix = sparse.csr_array((entries, where), shape=(self._row_starts[-1], self._column_starts[-1]))
@@ -85,13 +76,17 @@ class _Assembly:
         )
 
         (kind, row, column, component, factor), weight = (np.hstack(part) for part in zip(*self._varying, strict=True))
-        random = component >= 0
-        terms = Terms(kind, row, column, np.where(random, component, factor), weight)
-        laws = tuple(Law(tuple(block for blocks, _ in stage.random for block in blocks)) for stage in self._stages)
+        terms, random = Terms(kind, row, column, np.where(component >= 0, component, factor), weight), component >= 0
+        fixed, terms, factor = terms[~random], terms[random], factor[random]
+        process, expansion = randomness.process(len(self._stages))
+        if expansion is not None:
+            parts = expansion[terms.component].tocoo()
+            terms, factor = terms[parts.row], factor[parts.row]
+            terms = replace(terms, component=parts.col.astype(np.int64), weight=terms.weight * parts.data)
         program = Program(
             core,
-            terms[random],
-            Independent(laws),
+            terms,
+            process,
             self._column_starts,
             self._row_starts,
             Names(self._column_groups),
@@ -100,17 +95,9 @@ class _Assembly:
         )
         parameters = None
         if groups := tuple(self._symbols.groups(PARAMETER, 1)):
-            parameters = Parameters(groups, values, core, terms[~random], program.terms, factor[random])
+            parameters = Parameters(groups, values, core, fixed, terms, factor)
             program = parameters.applied_to(program)
-        return Problem(program, name, sense, parameters, self._observed())
-
-    def _observed(self) -> Observed | None:
-        laws = [law for stage in self._stages for _, law in stage.random]
-        if not laws:
-            return None
-        groups = tuple(self._symbols.groups(RANDOM, len(self._stages)))
-        matrix = sparse.block_diag([law._matrix for law in laws], format="csr")
-        return Observed(groups, np.concatenate([law._offset for law in laws]), matrix)
+        return Problem(program, name, sense, parameters, randomness.observed(len(self._stages), expansion))
 
     def _add_columns(self, declared: list[Columns], start: int) -> None:
         for group, lower, upper, integer in declared:

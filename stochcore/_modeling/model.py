@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._modeling import functions
-from stochcore._modeling.assembly import Columns, Rows, StageData, assemble
+from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
+from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
 from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
 from stochcore._modeling.symbols import ROLES, Symbols, checked_name
-from stochcore._problem.distributions import as_distribution
-from stochcore._problem.laws import Table
 from stochcore._problem.names import Group, axes_of, labels_of
 from stochcore._problem.problem import Problem
 from stochcore._types import Floats
@@ -27,14 +26,20 @@ Shape = int | tuple[int, ...]
 
 
 class Model:
-    """A problem being stated, stage by stage. Its objective is the expected sum of the stages' objectives."""
+    """A problem being stated, stage by stage. Its objective is the expected sum of the stages' objectives.
 
-    def __init__(self, name: str = "", *, sense: Literal["min", "max"] = "min") -> None:
+    Each stage's objective counts `discount` times as much as that of the one before.
+    """
+
+    def __init__(self, name: str = "", *, sense: Literal["min", "max"] = "min", discount: float = 1.0) -> None:
         if name in ("min", "max") or not isinstance(name, str):
             raise InputError(f"the first argument is the model's name, not {name!r}; give the sense as sense=...")
         _checks.one_of("sense", sense, ("min", "max"))
         self._name, self._sense = name, sense
-        self._symbols = Symbols()
+        if not 0 < _checks.non_negative("discount", discount) <= 1:
+            raise InputError(f"discount must be above 0 and at most 1, not {discount!r}")
+        self._discount, self._symbols = float(discount), Symbols()
+        self._randomness = Randomness(self._symbols)
         self._stages: dict[str, Stage] = {}
         self._values: list[Floats] = []
 
@@ -56,10 +61,14 @@ class Model:
 
     def build(self) -> Problem:
         """The problem as stated so far. Later changes to the model do not affect it."""
-        stages = [replace(stage._data, objective=stage._objective._terms) for stage in self._stages.values()]
+        stages = [
+            replace(stage._data, objective=(stage._objective * self._discount**t)._terms)
+            for t, stage in enumerate(self._stages.values())
+        ]
         if not any(columns.group.size for stage in stages for columns in stage.columns):
             raise InputError("the model has no variables; add a stage with Model.stage, and then some with Stage.var")
-        return assemble(self._name, self._sense, self._symbols, stages, np.concatenate([np.empty(0), *self._values]))
+        assembly = Assembly(self._symbols, stages, 1.0 if self._sense == "min" else -1.0)
+        return assembly.problem(self._name, self._sense, np.concatenate([np.empty(0), *self._values]), self._randomness)
 
     def __repr__(self) -> str:
         return f"<Model {self._name!r}: {self._sense}, stages {', '.join(self._stages) or 'none'}>"
@@ -76,7 +85,7 @@ class Stage:
     def __init__(self, model: Model, number: int, name: str) -> None:
         self._model, self._symbols, self._number = model, model._symbols, number
         self._objective = constant(np.zeros(()))
-        self._data = StageData(name, [], [], [], self._objective._terms)
+        self._data = StageData(name, [], [], self._objective._terms)
         self._row_names: set[str] = set()
 
     @property
@@ -97,23 +106,17 @@ class Stage:
         return self._var(name, _checks.shape_of(repr(name), shape), lb, ub, integer, labels)
 
     def random(self, name: str, law: Any, shape: Shape | None = None, *, labels: Any = None) -> Expression:
-        """Add a random array that becomes known in this stage, independent of all others.
+        """Add a random array that becomes known in this stage.
 
         `law` is a `Distribution` or a frozen `scipy.stats` law. A `shape` with more axes in front than the law has
-        gives independent copies along them.
+        gives independent copies along them. A `MarkovChain`, `ScenarioTree` or `Autoregressive` takes its next step
+        each time that a stage is given it. All else is independent.
         """
         self._symbols.check_free(RANDOM, self._number, name)
         if self._number == 0:
             raise InputError(f"{name!r} cannot be random in the first stage, which is decided before anything is seen")
-        found = as_distribution(law, repr(name), None if shape is None else _checks.shape_of(repr(name), shape))
-        group = Group(name, axes_of(name, found.shape, found._labels if labels is None else labels), self.name)
-        keys = self._symbols.declare(RANDOM, self._number, group, found._law.dimension)
-        blocks = [block if isinstance(block, Table) else replace(block, name=name) for block in found._law.blocks]
-        self._data.random.append((blocks, found))
-        terms = Polynomials.total(
-            [Polynomials.linear(RANDOM, keys, found._matrix), Polynomials.constants(found._offset)]
-        )
-        return Expression(self._symbols, found.shape, terms)
+        wanted = None if shape is None else _checks.shape_of(repr(name), shape)
+        return self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
 
     def subject_to(
         self, *constraints: Constraint | Iterable[Constraint], name: str | None = None, labels: Any = None

@@ -5,13 +5,13 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._modeling.pyomo_scenario import Entry, Scenario
+from stochcore._problem.draft import Draft
 from stochcore._problem.laws import Law, Table
-from stochcore._problem.linear import COLUMN_VECTORS, HUGE, ROW_VECTORS, Kind, LinearProgram, Terms
+from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind
 from stochcore._problem.problem import Problem
 from stochcore._problem.process import Independent, Process, Tree
 from stochcore._problem.program import Program
@@ -152,42 +152,22 @@ class _Import:
             )((kind, row, key))
 
     def program(self) -> Program:
-        known_in = {entry: self._known_in(values) for entry, values in self._entries.items()}
-        row_stages: dict[str, int] = {}
-        for (_, row, key), stage in known_in.items():
+        draft = Draft([f"stage{stage + 1}" for stage in range(self._stages)])
+        draft.columns = self._columns
+        for (kind, row, key), values in self._entries.items():
+            stage = self._known_in(values)
             if row is not None:
-                row_stages[row] = max(row_stages.get(row, 0), stage, 0 if key is None else self._columns[key][1])
-        rows = {row: k for k, row in enumerate(sorted(row_stages, key=row_stages.__getitem__))}
-        columns = {key: k for k, key in enumerate(sorted(self._columns, key=lambda key: self._columns[key][1]))}
-
-        # Entries that move together, as the two sides of an equation do, share a component.
-        fixed, random = [], []
-        components: list[dict[bytes, int]] = [{} for _ in range(self._stages)]
-        for entry, values in self._entries.items():
-            place, stage = (entry[0], rows.get(entry[1] or "", -1), columns.get(entry[2], -1)), known_in[entry]
+                draft.rows[row] = (
+                    row,
+                    max(draft.rows.get(row, (row, 0))[1], stage, 0 if key is None else self._columns[key][1]),
+                )
             if isinstance(values, float):
-                fixed.append((*place, 0, values))
-            else:
-                key = values[self._leaders[stage]].clip(-HUGE, HUGE).tobytes()
-                random.append((place, stage, components[stage].setdefault(key, len(components[stage]))))
-        firsts = np.cumsum([0, *map(len, components)])
-        terms = Terms.of([(*place, firsts[stage] + component, 1.0) for place, stage, component in random])
-        tables = [
-            np.frombuffer(b"".join(found)).reshape(len(found), len(leaders)).T.copy()
-            for found, leaders in zip(components, self._leaders, strict=True)
-        ]
-        about = [self._columns[key] for key in columns]
-        stages = np.arange(self._stages + 1)
-        return Program(
-            _core(len(rows), np.array([integer for _, _, integer in about], dtype=bool), Terms.of(fixed), terms),
-            terms,
-            self._process(tables),
-            np.searchsorted([stage for _, stage, _ in about], stages),
-            np.searchsorted([row_stages[row] for row in rows], stages),
-            tuple(name for name, _, _ in about),
-            tuple(rows),
-            tuple(f"stage{stage + 1}" for stage in range(self._stages)),
-        )
+                draft.add(kind, row, key, values)
+            else:  # entries that move together, as the two sides of an equation do, share a component
+                own = values[self._leaders[stage]]
+                draft.components[stage][own.tobytes()] = own
+                draft.add(kind, row, key, 1.0, (stage, own.tobytes()))
+        return draft.program([len(leaders) for leaders in self._leaders], self._process)
 
     def _process(self, tables: list[Floats]) -> Process:
         if self._stages == 2:
@@ -198,13 +178,3 @@ class _Import:
         ]
         masses = tuple(np.bincount(nodes, self._probabilities).astype(float) for nodes in self._nodes)
         return Tree(tuple(parents), masses, tuple(tables), self._names)
-
-
-def _core(rows: int, integer: Any, fixed: Terms, random: Terms) -> LinearProgram:
-    """A row's side that no entry sets is open."""
-    vectors: dict[str, Any] = {name: np.zeros(len(integer)) for name in COLUMN_VECTORS.values()}
-    for kind, name in ROW_VECTORS.items():
-        vectors[name] = np.full(rows, _ABSENT[kind])
-        vectors[name][np.append(fixed.of_kind(kind).row, random.of_kind(kind).row)] = 0
-    empty = LinearProgram(matrix=sparse.csr_array((rows, len(integer))), integer=integer, **vectors)
-    return empty.realized(fixed, np.ones(1))

@@ -1,9 +1,12 @@
 """The extensive form: one copy of each stage for each node of the scenario tree."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from stochcore._memory import memory_limit
+from stochcore._problem.cvar import with_nested_risk
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.process import Tree
 from stochcore._problem.program import Program, format_count
@@ -16,7 +19,7 @@ _LINE_BYTES, _ENTRY_BYTES = 600, 150
 
 def extensive_obstacle(program: Program) -> str | None:
     """Why the extensive form cannot be built, or None if it can."""
-    if obstacle := Requirements(finite=True).obstacle(program):
+    if obstacle := Requirements(finite=True, risk="mean-cvar").obstacle(program):
         return obstacle
     rows, columns, entries = extensive_size(program)
     needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES
@@ -41,19 +44,25 @@ def extensive_size(program: Program) -> tuple[int, int, int]:
 
 
 def extensive_form(program: Program) -> LinearProgram:
-    """Rows and columns go by stage and then by node, so the first stage's come first."""
+    """Rows and columns go by stage and then by node, so the first stage's come first. Those for risk come last."""
     tree = program.process.tree()
     copies = [_Copies(program, stage, tree) for stage in range(program.stages)]
     vectors = {
         name: np.concatenate([stage.vector(kind, name) for stage in copies])
         for kind, name in (COLUMN_VECTORS | ROW_VECTORS).items()
     }
-    return LinearProgram(
+    lp = LinearProgram(
         matrix=sparse.vstack([stage.matrix() for stage in copies], format="csr"),
         integer=np.concatenate([np.tile(program.core.integer[stage.columns], stage.nodes) for stage in copies]),
-        offset=program.core.offset + copies[-1].expected_offset(),
+        offset=program.core.offset,
         **vectors,
     )
+    if program.risk:
+        return with_nested_risk(program, tree, lp, copies[-1].offsets())
+    chances = np.concatenate(
+        [p.repeat(n) for p, n in zip(tree.probabilities, np.diff(program.column_starts), strict=True)]
+    )
+    return replace(lp, cost=lp.cost * chances, offset=lp.offset + float(tree.probabilities[-1] @ copies[-1].offsets()))
 
 
 class _Copies:
@@ -83,13 +92,10 @@ class _Copies:
         span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
         values = np.repeat(getattr(self._program.core, name)[None, span], self.nodes, axis=0)
         np.add.at(values.T, index - span.start, self._amounts(terms).T)
-        if kind == Kind.COST:
-            return (values * self._tree.probabilities[self._stage][:, None]).ravel()
-        return as_bounds(values.ravel())
+        return values.ravel() if kind == Kind.COST else as_bounds(values.ravel())
 
-    def expected_offset(self) -> float:
-        amounts = self._amounts(self._terms.of_kind(Kind.OFFSET)).sum(axis=1)
-        return float((self._tree.probabilities[self._stage] * amounts).sum())
+    def offsets(self) -> Floats:
+        return self._amounts(self._terms.of_kind(Kind.OFFSET)).sum(axis=1)
 
     def matrix(self) -> Sparse:
         program, terms = self._program, self._terms.of_kind(Kind.MATRIX)

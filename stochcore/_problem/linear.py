@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -66,6 +66,10 @@ class Terms(Frozen):
         kind, row, column, component = table[:4].astype(np.int64)
         return cls(kind, row, column, component, table[4].copy())
 
+    @classmethod
+    def joined(cls, parts: Sequence[Terms]) -> Terms:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.kind)
 
@@ -126,6 +130,22 @@ class LinearProgram(Frozen):
     def relaxed(self) -> LinearProgram:
         """The same program with no integer columns."""
         return replace(self, integer=np.zeros(self.columns, dtype=bool))
+
+    def without_costs(self) -> LinearProgram:
+        return replace(self, cost=np.zeros(self.columns))
+
+    def elastic(self) -> LinearProgram:
+        """The program that minimizes the rows' total violation."""
+        extra, identity = 2 * self.rows, sparse.eye_array(self.rows)
+        return LinearProgram(
+            np.concatenate([np.zeros(self.columns), np.ones(extra)]),
+            sparse.hstack([self.matrix, identity, -identity], format="csr"),
+            np.concatenate([np.minimum(self.column_lower, self.column_upper), np.zeros(extra)]),
+            np.concatenate([self.column_upper, np.full(extra, np.inf)]),
+            np.minimum(self.row_lower, self.row_upper),
+            self.row_upper,
+            np.zeros(self.columns + extra, dtype=bool),
+        )
 
     def realized(self, terms: Terms, outcome: Floats) -> LinearProgram:
         """The program with the terms of one outcome added."""

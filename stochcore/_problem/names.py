@@ -99,21 +99,25 @@ class Values(dict[str, Any]):
     """Numbers by name: a float, or an array of the name's shape.
 
     A name that several stages use has one more axis in front, for those stages; or a list, if its shape varies.
+    In a simulation, an axis of paths comes before all others.
     """
 
     _groups: Sequence[Group] = ()
+    _front: Axes = ()
 
     @classmethod
     def _of(cls, groups: Sequence[Group], numbers: Floats) -> Values:
-        found, start = defaultdict(list), 0
+        """`numbers` may have a first axis, of paths, which every value then keeps in front."""
+        found, start, front = defaultdict(list), 0, numbers.shape[:-1]
         for group in groups:
-            part = numbers[start : start + group.size]
-            found[group.name].append(part.reshape(group.shape).copy() if group.axes else float(part[0]))
+            part = numbers[..., start : start + group.size].reshape(front + group.shape)
+            found[group.name].append(part.copy() if part.ndim else float(part))
             start += group.size
         values = cls()
         for name, parts in found.items():
             alike = len(parts) > 1 and len(set(map(np.shape, parts))) == 1
-            values[name] = np.array(parts) if alike else parts if len(parts) > 1 else parts[0]
+            values[name] = np.stack(parts, len(front)) if alike else parts if len(parts) > 1 else parts[0]
+        values._front = tuple(map(range, front))
         values._groups = groups
         return values
 
@@ -145,12 +149,22 @@ class Values(dict[str, Any]):
         for group in self._groups:
             groups[group.name].append(group)
         for name in names:
-            own = groups.get(name) or [Group(name, tuple(map(range, np.shape(self[name]))))]
-            for group, part in zip(own, self[name] if len(own) > 1 else [self[name]], strict=True):
-                yield name, group, part
+            own, value = (
+                groups.get(name) or [Group(name, tuple(map(range, np.shape(self[name])[len(self._front) :])))],
+                self[name],
+            )
+            parts = (
+                [value]
+                if len(own) == 1
+                else value
+                if isinstance(value, list)
+                else np.moveaxis(value, len(self._front), 0)
+            )
+            for group, part in zip(own, parts, strict=True):
+                yield name, group._replace(axes=self._front + group.axes), part
 
 
-def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any]) -> Floats:
+def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any], paths: int | None = None) -> Floats:
     """The inverse of `Values._of`. `what` says what a group is. A single number stands for a whole array of them."""
     counts: dict[str, int] = defaultdict(int)
     for group in groups:
@@ -158,21 +172,29 @@ def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any]) -> F
     for name in given:
         if name not in counts:
             raise InputError(f"{name!r} is not a {what}{_checks.suggestion(str(name), counts)}")
-    parts, taken = [np.empty(0)], defaultdict[str, int](int)
+    front = () if paths is None else (paths,)
+    parts, taken = [np.empty((*front, 0))], defaultdict[str, int](int)
     for group in groups:
         if group.name not in given:
             raise InputError(f"there is no value for the {what} {group.name!r}")
         value = given[group.name]
         if counts[group.name] > 1:
+            value = (
+                _checks.real_array(f"the value of {group.name!r}", value).swapaxes(0, 1)
+                if front and np.ndim(value) > 1
+                else value
+            )
             if not isinstance(value, Sequence | np.ndarray) or len(value) != counts[group.name]:
                 raise InputError(f"{group.name!r} needs a value for each of its {counts[group.name]} stages")
             value = value[taken[group.name]]
             taken[group.name] += 1
         array = _checks.real_array(f"the value of {group.name!r}", _aligned(group, value))
-        if array.ndim and array.shape != group.shape:
-            raise InputError(f"the {what} {group.name!r} has shape {group.shape}, but its value has {array.shape}")
-        parts.append(np.broadcast_to(array, group.shape).ravel())
-    return np.concatenate(parts)
+        if array.ndim and array.shape != front + group.shape:
+            raise InputError(
+                f"the {what} {group.name!r} has shape {front + group.shape}, but its value has {array.shape}"
+            )
+        parts.append(np.broadcast_to(array, front + group.shape).reshape(*front, group.size))
+    return np.concatenate(parts, axis=-1)
 
 
 def labels_of(value: Any) -> Any:

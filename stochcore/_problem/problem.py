@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -16,6 +16,7 @@ from stochcore._problem.parameters import Observed, Parameters
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
 from stochcore._types import Floats
+from stochcore.risk import MeanCVaR, Measure
 
 Decision: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """First-stage values in column order, or by name."""
@@ -67,10 +68,29 @@ class Problem:
         parameters = replace(self._parameters, values=vector)
         return replace(self, _program=parameters.applied_to(self._program), _parameters=parameters)
 
+    def with_risk(self, measure: Measure | Sequence[Measure | None] | None) -> Problem:
+        """Return the problem with each stage's outcomes, and all that follows them, judged by a measure.
+
+        Give one measure for all stages, or one for each stage after the first. None is the mean.
+        """
+        given = tuple(measure) if isinstance(measure, Sequence) else (measure,) * (self.stages - 1)
+        if len(given) != self.stages - 1 or not all(isinstance(each, Measure | None) for each in given):
+            raise InputError(f"with_risk takes a stochcore.risk.Measure, or {self.stages - 1} of them, not {measure!r}")
+        risk = tuple(None if type(each) is MeanCVaR and each.weight == 0 else each for each in given)
+        if any(risk) and not self._program.process.normalized:
+            raise NotApplicableError("a risk measure needs probabilities that sum to 1, and this problem's do not")
+        return replace(self, _program=replace(self._program, risk=risk if any(risk) else ()))
+
+    @property
+    def risk(self) -> tuple[Measure | None, ...]:
+        """The measure of each stage after the first."""
+        return tuple(map(self._program.measure, range(1, self.stages)))
+
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Problem:
         """Return the problem on a sample of this one's outcomes.
 
         Each random stage gets `samples` equally likely outcomes; from a scenario tree, `samples` paths are drawn.
+        A Markov chain, or a tree in a `Model` that has other random values too, is kept whole.
         `sampler` is "iid", "lhs" (Latin hypercube), "sobol" (scrambled) or "antithetic".
         """
         samples, seed = _checks.whole("samples", samples), _checks.whole("seed", seed, 0)

@@ -1,4 +1,4 @@
-"""How the stages' random vectors depend on each other: not at all, or along a tree.
+"""How the stages' random vectors depend on each other: not at all, along a tree, or as a chain.
 
 A path is the stages' vectors laid end to end. The first stage's vector is empty.
 """
@@ -6,16 +6,17 @@ A path is the stages' vectors laid end to end. The first stage's vector is empty
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
+from scipy import sparse
 
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.laws import Law, Table
+from stochcore._problem.laws import Drawn, Law, Table
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._types import Floats, Ints
+from stochcore._types import Floats, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,12 @@ class Tree(Frozen):
 
     def mean(self) -> Floats:
         return np.concatenate([p @ v / p.sum() for p, v in zip(self.probabilities, self.values, strict=True)])
+
+    def conditional(self, stage: int) -> Floats:
+        """Each node's probability given its parent. The children of one that has no chance are equally likely."""
+        parents = self.parents[stage]
+        above = self.probabilities[stage - 1][parents]
+        return np.divide(self.probabilities[stage], above, out=1 / np.bincount(parents)[parents], where=above > 0)
 
     def ancestors(self, stage: int, nodes: Ints) -> list[Ints]:
         """For each stage up to `stage`, the node through which each of `nodes` is reached."""
@@ -148,4 +155,155 @@ class Independent(Frozen):
         return Independent(tuple(sampled(t, law) if law.blocks else law for t, law in enumerate(self.laws)))
 
 
-Process = Independent | Tree
+@dataclass(frozen=True, eq=False)
+class Chain(Frozen):
+    """Each stage's vector is its independent `noise`, plus the vector of a Markov chain's state, plus `lags @ path`.
+
+    `transitions[t]` leads from the states of the stage before. A row that sums to less than 1 discounts all that
+    follows, and an explicit zero is a state that has no chance but must be met. A lag may reach into its own stage, to
+    a component that has none.
+    """
+
+    noise: Independent
+    states: tuple[Floats, ...]
+    transitions: tuple[Sparse, ...]
+    lags: Sparse
+    names = ()
+
+    @classmethod
+    def of(cls, process: Process) -> Chain:
+        if isinstance(process, Chain):
+            return process
+        lags, one = sparse.csr_array((sum(process.dimensions),) * 2), sparse.csr_array(np.ones((1, 1)))
+        if isinstance(process, Independent):
+            return cls(process, tuple(np.zeros((1, n)) for n in process.dimensions), (one,) * len(process.laws), lags)
+        transitions = [
+            sparse.csr_array(
+                (process.conditional(t), (parents, np.arange(len(parents)))), (process.nodes[t - 1], len(parents))
+            )
+            for t, parents in enumerate(process.parents)
+            if t
+        ]
+        return cls(Independent(tuple(map(certain_zero, process.dimensions))), process.values, (one, *transitions), lags)
+
+    @property
+    def dimensions(self) -> list[int]:
+        return self.noise.dimensions
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each stage's components."""
+        starts = [0, *accumulate(self.dimensions)]
+        return list(map(slice, starts, starts[1:]))
+
+    @cached_property
+    def nodes(self) -> list[int | float]:
+        ways, counts = np.ones(1, dtype=object), []  # Python's integers, which do not overflow
+        for transitions, noise in zip(self.transitions, self.noise.nodes, strict=True):
+            before, ways = ways.repeat(np.diff(transitions.indptr)), np.zeros(transitions.shape[1], dtype=object)
+            np.add.at(ways, transitions.indices, before)
+            counts.append(noise if noise == math.inf else ways.sum() * noise)
+        return counts
+
+    @cached_property
+    def normalized(self) -> bool:
+        return self.noise.normalized and all(np.abs(part.sum(axis=1) - 1).max() <= 1e-9 for part in self.transitions)
+
+    @cached_property
+    def joint(self) -> Law:
+        """The law of the whole path."""
+        return Law((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
+
+    def mean(self) -> Floats:
+        reached, means = np.ones(1), []
+        for transitions, states in zip(self.transitions, self.states, strict=True):
+            reached = reached @ transitions
+            means.append(reached @ states / (reached.sum() or 1))
+        return self._with_lags((self.noise.mean() + np.concatenate(means))[None])[0]
+
+    def extent(self) -> Floats:
+        own = self.noise.extent() + np.concatenate([np.abs(states).max(axis=0) for states in self.states])
+        return np.maximum(own, self.joint.extent()) if self.lags.nnz else own
+
+    def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
+        return self._tree.outcomes(start, stop)
+
+    def tree(self) -> Tree:
+        """The tree of all paths. The caller has checked that it fits in memory."""
+        return self._tree
+
+    def sample(self, count: int, sampler: str, seed: int) -> Chain:
+        """The noise is sampled, and the chain is kept."""
+        drawn = zip(self.noise.laws, self.noise.sample(count, sampler, seed).laws, strict=True)
+        return replace(self, noise=Independent(tuple(old if old.size == 1 else new for old, new in drawn)))
+
+    def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Ints]:
+        """Independent paths, and for each its states."""
+        return self.follow(self.noise.joint.draw(count, "iid", generator), generator.random((count, len(self.states))))
+
+    def follow(self, noise: Floats, uniforms: Floats) -> tuple[Floats, Ints]:
+        """The same for given noise, where a uniform number for each stage picks the state."""
+        visited, paths = np.zeros(uniforms.shape, np.int64), noise.copy()
+        for t, (transitions, states) in enumerate(zip(self.transitions, self.states, strict=True)):
+            if len(states) > 1:
+                sums = np.append(0, transitions.data.cumsum())
+                first, end = transitions.indptr[visited[:, t - 1]], transitions.indptr[visited[:, t - 1] + 1]
+                entries = sums.searchsorted(sums[first] + uniforms[:, t] * (sums[end] - sums[first]), "right") - 1
+                visited[:, t] = transitions.indices[entries.clip(first, end - 1)]
+            paths[:, self.spans[t]] += states[visited[:, t]]
+        return self._with_lags(paths), visited
+
+    def nearest(self, stage: int, before: Ints, vectors: Floats) -> Ints:
+        """For observed vectors, the most alike of the states that can follow those `before`."""
+        states, transitions, found = self.states[stage], self.transitions[stage], np.zeros(len(before), np.int64)
+        varying = np.flatnonzero(np.ptp(states, axis=0))
+        scale = np.ptp(states[:, varying], axis=0)
+        for state in np.unique(before) if len(states) > 1 else ():
+            options, rows = transitions.indices[slice(*transitions.indptr[state : state + 2])], before == state
+            seen, known = vectors[rows][:, varying] / scale, states[options][:, varying] / scale
+            found[rows] = options[nearest_rows(known, seen)]
+        return found
+
+    def _paths(self, generator: np.random.Generator, count: int) -> Floats:
+        return self.draw(count, generator)[0]
+
+    def _with_lags(self, paths: Floats) -> Floats:
+        for span in self.spans if self.lags.nnz else ():
+            lags = self.lags[span]
+            used = np.unique(lags.indices)
+            paths[:, span] += paths[:, used] @ lags[:, used].T
+        return paths
+
+    @cached_property
+    def _tree(self) -> Tree:
+        parents, probabilities, values = [], [], []
+        state, reached, history = np.zeros(1, np.int64), np.ones(1), np.zeros((1, 0))
+        for t, (law, states) in enumerate(zip(self.noise.laws, self.states, strict=True)):
+            (noise, chances), steps = law.outcomes(0, int(law.size)), self.transitions[t][state]
+            parents.append(np.arange(len(state)).repeat(np.diff(steps.indptr) * len(chances)))
+            state, reached = (
+                steps.indices.repeat(len(chances)),
+                reached[parents[t]] * np.outer(steps.data, chances).ravel(),
+            )
+            values.append(states[state] + np.tile(noise, (steps.nnz, 1)))
+            if self.lags.nnz:
+                history = np.hstack([history[parents[t]], values[t]])
+                values[t] = history[:, self.spans[t]] = (
+                    values[t] + history @ self.lags[self.spans[t], : self.spans[t].stop].T
+                )
+            probabilities.append(reached)
+        return Tree(tuple(parents), tuple(probabilities), tuple(values))
+
+
+def certain_zero(dimension: int) -> Law:
+    return Law((Table(np.zeros((1, dimension)), np.ones(1)),))
+
+
+def nearest_rows(known: Floats, seen: Floats) -> Ints:
+    """For each row of `seen`, the nearest row of `known`."""
+    from scipy.spatial import KDTree  # slow to import, so only on demand
+
+    return KDTree(known).query(seen)[1] if known.size and len(known) > 1 else np.zeros(len(seen), np.int64)
+
+
+Process = Independent | Tree | Chain

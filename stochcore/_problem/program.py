@@ -16,6 +16,7 @@ from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Ter
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.process import Process
 from stochcore._types import Floats, Ints, Sparse
+from stochcore.risk import Measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,7 @@ class Program(Frozen):
     column_names: Sequence[str]
     row_names: Sequence[str]
     stage_names: tuple[str, ...]
+    risk: tuple[Measure | None, ...] = ()  # if any, one for each stage after the first; None is the mean
 
     @property
     def stages(self) -> int:
@@ -66,6 +68,17 @@ class Program(Frozen):
     @property
     def scenarios(self) -> int | float:
         return self.process.nodes[-1]
+
+    def measure(self, stage: int) -> Measure | None:
+        """How a stage's outcomes are judged, with all that follows them."""
+        return self.risk[stage - 1] if 0 < stage <= len(self.risk) else None
+
+    @cached_property
+    def tree_size(self) -> int | float:
+        """A rough measure of the work in solving every node of the scenario tree once."""
+        sizes = np.diff(self.core.matrix.indptr[self.row_starts] + self.row_starts + self.column_starts) + 50
+        nodes = self.process.nodes
+        return math.inf if math.inf in nodes else sum(int(n) * int(s) for n, s in zip(nodes, sizes, strict=True))
 
     def columns_of(self, stage: int) -> slice:
         return slice(int(self.column_starts[stage]), int(self.column_starts[stage + 1]))

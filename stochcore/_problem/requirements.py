@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from stochcore._problem.program import Program, format_count
+from stochcore.risk import MeanCVaR
 
 ADVICE = "take a sample of it, with problem.sample(n) or --samples N"
 
@@ -11,16 +13,20 @@ ADVICE = "take a sample of it, with problem.sample(n) or --samples N"
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
     two_stages: bool = False
+    later_stages: bool = False
     continuous_recourse: bool = False
     continuous: bool = False
     finite: bool = False
     normalized: bool = False
+    risk: Literal["none", "mean-cvar", "any"] = "none"  # the measures that it can honor
     most_scenarios: int | float = math.inf
 
     def obstacle(self, program: Program) -> str | None:
         """The first requirement that the program does not meet, in words."""
         if self.two_stages and program.stages != 2:
             return f"it needs two stages, and the problem has {program.stages}"
+        if self.later_stages and program.stages < 2:
+            return "it needs two stages or more"
         if self.continuous_recourse and program.integer_recourse:
             first = program.column_starts[1] + program.core.integer[program.column_starts[1] :].argmax()
             return f"it needs continuous recourse, and column {program.column_names[first]} is an integer"
@@ -28,6 +34,9 @@ class Requirements:
             return (
                 f"it allows no integers, and column {program.column_names[int(program.core.integer.argmax())]} is one"
             )
+        for measure in filter(None, program.risk if self.risk != "any" else ()):
+            if self.risk == "none" or type(measure) is not MeanCVaR:
+                return f"it cannot honor the risk measure {type(measure).__name__}"
         if self.normalized and not program.process.normalized:
             return "it samples, and the probabilities were taken as written and do not sum to 1"
         if self.finite and program.scenarios == math.inf:

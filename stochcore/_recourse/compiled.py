@@ -52,7 +52,7 @@ class CompiledForm:
         width = (n + m + 7) // 8 * 8
         random_entries = stage.terms.of_kind(Kind.MATRIX)
         pattern = _Pattern(lp, random_entries, extent)
-        self._row_scale = pattern.row_scale
+        self.row_scale, self.column_scale = pattern.row_scale, pattern.column_scale
 
         padding = np.zeros(width - n - m)
         scale = np.concatenate([pattern.column_scale, 1 / pattern.row_scale, padding + 1])
@@ -119,7 +119,7 @@ class CompiledForm:
         """Take the earlier stages' decision into the bounds."""
         lp, used = self._stage.lp, self._technology @ x
         weight = self._weight * np.append(x, 1.0)[self._column] if len(self._stage.technology_terms) else self._weight
-        self.kernel.update((lp.row_lower - used) * self._row_scale, (lp.row_upper - used) * self._row_scale, weight)
+        self.kernel.update((lp.row_lower - used) * self.row_scale, (lp.row_upper - used) * self.row_scale, weight)
 
 
 def _always_fixed(stage: Stage) -> Bools:

@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from stochcore._errors import SolverError
-from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.linear import Kind
 from stochcore._problem.program import Stage
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers.highs import Solver
@@ -19,7 +18,7 @@ _ROUND_OFF = 1e-7  # a total violation that does not count as infeasibility
 
 class Fallback:
     def __init__(self, stage: Stage, center: Floats) -> None:
-        self._stage = stage
+        self._stage, self.x = stage, np.zeros(stage.lp.columns)  # the last optimal solution
         lp = stage.lp.realized(stage.terms, center)
         self._unit = cost_unit(lp.cost)
         self._solver = Solver(replace(lp, cost=lp.cost / self._unit, offset=0.0), presolve=bool(lp.integer.any()))
@@ -47,7 +46,7 @@ class Fallback:
         if solution.status == "infeasible":
             if lp.integer.any():
                 return INFEASIBLE, 1.0, no_duals
-            elastic = Solver(_elastic(lp)).solve()
+            elastic = Solver(lp.elastic()).solve()
             if elastic.status != "optimal":
                 raise SolverError("HiGHS could not measure by how much a scenario is infeasible")
             if elastic.objective > _ROUND_OFF:
@@ -59,6 +58,7 @@ class Fallback:
                 raise SolverError("a scenario is on the edge of feasibility, and HiGHS cannot tell on which side")
         if solution.status == "unbounded":
             return UNBOUNDED, -math.inf, no_duals
+        self.x = solution.x
         duals = no_duals if lp.integer.any() else solution.row_duals * self._unit
         return OPTIMAL, solution.objective * self._unit + lp.offset, duals
 
@@ -66,17 +66,3 @@ class Fallback:
         """The last optimal basis, for the re-solver."""
         basic, at_upper = self._solver.basis()
         return np.where(basic, BASIC, np.where(at_upper, AT_UPPER, UNPLACED)).astype(np.int8)
-
-
-def _elastic(lp: LinearProgram) -> LinearProgram:
-    """The program that minimizes the rows' total violation."""
-    extra, identity = 2 * lp.rows, sparse.eye_array(lp.rows)
-    return LinearProgram(
-        np.concatenate([np.zeros(lp.columns), np.ones(extra)]),
-        sparse.hstack([lp.matrix, identity, -identity], format="csr"),
-        np.concatenate([np.minimum(lp.column_lower, lp.column_upper), np.zeros(extra)]),
-        np.concatenate([lp.column_upper, np.full(extra, np.inf)]),
-        np.minimum(lp.row_lower, lp.row_upper),
-        lp.row_upper,
-        np.zeros(lp.columns + extra, dtype=bool),
-    )

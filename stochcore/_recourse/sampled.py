@@ -70,6 +70,7 @@ class Sample:
         self._stream = partial(stream, seed, purpose, *position)
         self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
         self.solved = 0  # for a progress bar
+        self.kept: dict[int, Floats] | None = None  # if set, it gets each batch's costs
 
     def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Costs:
         lanes = min(self._engine.default_lanes(self._count), self._batches)
@@ -86,6 +87,8 @@ class Sample:
         outcomes = self._law.draw(count, self._sampler, self._stream(batch))
         solved = lane.solve(outcomes)
         self.solved += count
+        if self.kept is not None:
+            self.kept[batch] = solved.values
         independent = self._sampler == "iid"
         trials = count if independent else (count + 1) // 2 if self._sampler == "antithetic" else 1
         if solved.verdicts.any():

@@ -12,6 +12,7 @@ from stochcore._problem.requirements import Requirements
 from stochcore._recourse.engine import Engine, Lane, Memory, Solved
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
+from stochcore.risk._measures import Measure, risk_of
 
 CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
 """What it takes to build exact cuts on the expected second stage."""
@@ -131,6 +132,16 @@ class Sweep:
 
         self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
         return costs
+
+    def risk(
+        self, x: Floats, measure: Measure | None, deadline: float = math.inf, tick: Callable[[], None] | None = None
+    ) -> tuple[float, float, float]:
+        """The mean cost, its risk, and the probability of the scenarios that are infeasible."""
+        if measure is None:
+            found = self.cuts(x, deadline, tick)
+            return found.expected_cost, found.expected_cost, found.infeasible_probability
+        costs, chances = self.costs(x, deadline, tick), self._process.outcomes(0, self.scenarios)[1]
+        return risk_of(None, costs, chances), risk_of(measure, costs, chances), float(chances[costs == np.inf].sum())
 
     def _span(self, number: int) -> range:
         return range(self.scenarios * number // self._lanes, self.scenarios * (number + 1) // self._lanes)

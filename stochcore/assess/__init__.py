@@ -1,5 +1,6 @@
 """Judging a given decision, and what knowing or modelling the uncertainty is worth."""
 
+from stochcore.assess._compare import compare
 from stochcore.assess._evaluate import evaluate
 from stochcore.assess._gap import Gap, gap, sequential_gap
 from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
@@ -9,6 +10,7 @@ __all__ = [
     "Difference",
     "Gap",
     "Scenario",
+    "compare",
     "evaluate",
     "evpi",
     "expected_value",

@@ -10,7 +10,8 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.laws import Law, Marginal
 from stochcore._problem.linear import Terms
 from stochcore._problem.problem import Problem, require_problem
-from stochcore._problem.process import Independent
+from stochcore._problem.process import Chain, Independent
+from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Estimate, Result
 from stochcore.assess._evaluate import Averaging, evaluate
 from stochcore.methods._solve import solve
@@ -18,7 +19,7 @@ from stochcore.methods._solve import solve
 
 @dataclass(frozen=True, kw_only=True)
 class Difference:
-    """A non-negative difference of two objective values: its estimate, and limits that hold at `confidence`."""
+    """A difference of two objective values: its estimate, and limits that hold at `confidence`."""
 
     estimate: float
     lower: float
@@ -29,11 +30,11 @@ class Difference:
 def expected_value(problem: Problem) -> Result:
     """Solve the problem with every random entry at its mean. The result's bounds are for that problem alone."""
     program = require_problem(problem)._program
-    for block in program.law.blocks:
+    for block in Chain.of(program.process).noise.joint.blocks:
         if isinstance(block, Marginal) and not block.has_mean:
             raise NotApplicableError(f"there is no mean-value problem: the law of {block.name!r} has no mean")
     certain = Independent((Law(),) * program.stages)
-    mean = replace(program, core=program.along(program.process.mean()), terms=Terms.of([]), process=certain)
+    mean = replace(program, core=program.along(program.process.mean()), terms=Terms.of([]), process=certain, risk=())
     return solve(replace(problem, _program=mean), "extensive", tol=1e-8)
 
 
@@ -49,6 +50,8 @@ def wait_and_see(
 ) -> Estimate:
     """The mean optimum when the whole scenario is known before deciding. The arguments are those of `evaluate`."""
     program = require_problem(problem)._program
+    if obstacle := Requirements().obstacle(program):
+        raise NotApplicableError(f"waiting and seeing does not apply: {obstacle}")
     task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)
     return task.mean_of(program.clairvoyant(), np.empty(0), program.core.offset)
 

@@ -17,6 +17,7 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._problem.names import Values, flattened, groups_of
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.program import Program, format_count
+from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Result
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers.highs import Solution, Solver
@@ -71,7 +72,7 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
         solution, columns, duals = _in_tree(program, decision, number)
 
     observed, sign = problem._observed, problem._sign
-    random = Values._of(observed.groups, observed.offset + observed.matrix @ path) if observed else Values()
+    random = Values._of(observed.groups, observed.at(path)) if observed else Values()
     found = Scenario(
         status=solution.status,
         objective=sign * solution.objective,
@@ -104,8 +105,8 @@ def _after(lp: LinearProgram, program: Program, x: Floats) -> Solution:
 
 
 def _in_tree(program: Program, x: Floats, leaf: int) -> tuple[Solution, Floats, Floats]:
-    if obstacle := extensive_obstacle(program):
-        raise NotApplicableError(f"a scenario of more than two stages needs the extensive form, and {obstacle}")
+    if obstacle := Requirements().obstacle(program) or extensive_obstacle(program):
+        raise NotApplicableError(f"scenario does not apply to these stages: {obstacle}. Simulate the result's policy.")
     tree = program.process.tree()
     if tree.probabilities[-1][leaf] == 0:
         raise NotApplicableError(
@@ -139,21 +140,7 @@ def _number_of(program: Program, which: object) -> int:
 
 
 def _path_of(problem: Problem, values: Mapping[str, ArrayLike]) -> Floats:
-    from scipy.sparse.linalg import lsqr
-
     observed = problem._observed
     if observed is None or problem.stages > 2:
         raise NotApplicableError("only a two-stage problem with named random values takes a scenario by its values")
-    wanted = flattened("random value", observed.groups, values) - observed.offset
-    matrix = observed.matrix
-    path = matrix.T @ wanted  # exact unless some law mixes its components
-    if not np.array_equal(matrix @ path, wanted):
-        scale = 1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)
-        path = lsqr(
-            matrix * scale[:, None], wanted * scale, atol=1e-15, btol=1e-15, conlim=0, iter_lim=100 * len(wanted)
-        )[0]
-    misses = np.abs(matrix @ path - wanted) > 1e-7 * (np.abs(wanted + observed.offset) + abs(matrix).sum(axis=1))
-    for name, missed in Values._of(observed.groups, misses * 1.0).items():
-        if np.any(missed):
-            raise InputError(f"the law of {name!r} cannot take this value: it has fewer factors than components")
-    return path
+    return observed.paths_for(flattened("random value", observed.groups, values)[None])[0]

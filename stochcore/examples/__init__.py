@@ -1,7 +1,17 @@
 """Built-in problems. The command line knows each as `example:NAME`."""
 
 from stochcore.examples._farmer import farmer
+from stochcore.examples._hydro import hydro_thermal
 from stochcore.examples._inventory import newsvendor, shipping, shipping_twice
 from stochcore.examples._network import network_capacity
+from stochcore.examples._portfolio import multiperiod_portfolio
 
-__all__ = ["farmer", "network_capacity", "newsvendor", "shipping", "shipping_twice"]
+__all__ = [
+    "farmer",
+    "hydro_thermal",
+    "multiperiod_portfolio",
+    "network_capacity",
+    "newsvendor",
+    "shipping",
+    "shipping_twice",
+]

@@ -18,28 +18,6 @@ cdef extern from "simplex.h":
         SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED, SC_BASIC, SC_FREE, SC_UPPER
 
 cdef extern from "lane.h" nogil:
-    ctypedef struct sc_stage:
-        int rows, variables, width, dimension, targets, shares_duals, shares_factors, reported, stop
-        const int* column_start
-        const int* column_index
-        const int* row_start
-        const int* row_index
-        const int* dense_row
-        const double* dense
-        const int* target
-        const int* term_start
-        const int* component
-        const int* reported_row
-        const signed char* fixed
-        const double* base
-        const double* weight
-        const double* no_bound
-        const double* center
-        const double* precision
-        const double* reported_scale
-        double primal_unit, dual_unit
-        long long version
-
     ctypedef struct sc_counts:
         long long bunched, resolved, pivots
 
@@ -90,11 +68,6 @@ cdef void* address(array, dtype, tuple shape) except? NULL:
 
 cdef class CompiledStage:
     """Owns copies of a stage's arrays. The caller vouches for the indices in them."""
-
-    cdef:
-        sc_stage stage
-        list arrays
-        object base, weight
 
     cdef void* keep(self, array, dtype, Py_ssize_t length) except? NULL:
         self.arrays.append(np.array(array, dtype=dtype))

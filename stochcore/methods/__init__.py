@@ -3,7 +3,8 @@
 from stochcore.methods._benders import SampledBenders
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._lshaped import LShaped
+from stochcore.methods._multistage import SDDP, Nested
 from stochcore.methods._saa import SAA
 from stochcore.methods._sd import SD
 
-__all__ = ["SAA", "SD", "Extensive", "LShaped", "SampledBenders"]
+__all__ = ["SAA", "SD", "SDDP", "Extensive", "LShaped", "Nested", "SampledBenders"]

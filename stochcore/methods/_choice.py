@@ -3,11 +3,14 @@
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
+from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
-from stochcore.methods import SAA, SD, Extensive, LShaped, SampledBenders
+from stochcore.methods import SAA, SD, SDDP, Extensive, LShaped, Nested, SampledBenders
 from stochcore.methods._method import Method
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders, Nested, SDDP)
+}
 
 
 def choose(program: Program, method: str | Method, tol: float | None) -> Method:
@@ -25,6 +28,19 @@ def choose(program: Program, method: str | Method, tol: float | None) -> Method:
     return method
 
 
+def with_policy(program: Program, method: str | Method, tol: float | None) -> Method:
+    """The same, among the methods that give a policy."""
+    chosen = choose(program, _multistage(program, tol) if method == "auto" else method, tol)
+    if not isinstance(chosen, Nested | SDDP):
+        raise NotApplicableError(f"{chosen.name} has no policy; nested and sddp do")
+    return chosen
+
+
+def _multistage(program: Program, tol: float | None) -> Method:
+    listed = isinstance(program.process, Tree) or program.tree_size <= 5e7 or (tol is not None and tol <= 1e-6)
+    return Nested() if listed and not Nested()._obstacle(program) else SDDP()
+
+
 def obstacles(program: Program) -> dict[str, str | None]:
     """For each method, why it does not apply, or None."""
     return {name: method()._obstacle(program) for name, method in METHODS.items()}
@@ -35,8 +51,12 @@ def _automatic(program: Program, tol: float | None) -> Method:
     if all(against.values()):
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in against.items())
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
+    if against["lshaped"] and not against["saa"]:
+        return SAA()
+    if against["lshaped"] and against["sddp"]:
+        return Extensive()
     if against["lshaped"]:
-        return Extensive() if against["saa"] else SAA()
+        return _multistage(program, tol)
     # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
     affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
     if not (affordable or against["saa"] or (tol is not None and tol <= 1e-6)):

@@ -18,7 +18,7 @@ def declare_infeasible(run: Run) -> None:
     """Set the status, and then look for the cause: the first stage, one scenario, or a conflict between them."""
     run.declare("infeasible", "no decision meets every scenario")
     program = run.program
-    free = replace(program.core, cost=np.zeros(program.core.columns))
+    free = program.core.without_costs()
     program = replace(program, core=free, terms=program.terms[program.terms.kind != Kind.COST])
     if Solver(program.first_stage).solve(run.deadline).status == "infeasible":
         run.message = "the first stage's own constraints cannot be met"

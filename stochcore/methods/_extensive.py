@@ -22,7 +22,7 @@ class Extensive(Method):
     """The whole scenario tree as one program, solved by HiGHS. Any number of stages, with or without integers."""
 
     name = "extensive"
-    _needs = Requirements(finite=True)
+    _needs = Requirements(finite=True, risk="mean-cvar")
 
     def _obstacle(self, program: Program) -> str | None:
         return extensive_obstacle(program)
@@ -56,7 +56,7 @@ class Extensive(Method):
             run.offer(_first_stage(run.program, solution.x), solution.objective * unit)
             run.bound(solution.bound * unit)
             if lp.integer.any() and run.program.stages == 2 and run.upper - run.lower > run.round_off(run.upper, run.x):
-                _value_exactly(run)
+                value_exactly(run, run.program)
             run.end_iteration()
 
 
@@ -64,11 +64,10 @@ def _first_stage(program: Program, solution: Floats) -> Floats:
     return program.first_stage.snapped(solution[program.columns_of(0)])
 
 
-def _value_exactly(run: Run) -> None:
-    """A MIP that stops at a gap may not have the best recourse for its own decision."""
-    program, x = run.program, run.x
-    assert x is not None
-    engine = Engine(program.stage(1), program.process, run.threads)
+def value_exactly(run: Run, program: Program) -> None:
+    """A run that stops at a gap may not have the best recourse, or the best threshold of CVaR, for its own decision."""
+    assert run.x is not None
+    x, engine = run.x[: program.first_stage.columns], Engine(program.stage(1), program.process, run.threads)
     run.counters.append(lambda: engine.counters)
-    found = Sweep(engine, program.process, repeated=False).cuts(x, run.deadline, run.tick)
-    run.offer(x, program.first_stage.value(x) + found.expected_cost)
+    _, risk, _ = Sweep(engine, program.process, repeated=False).risk(x, program.measure(1), run.deadline, run.tick)
+    run.offer(run.x, program.first_stage.value(x) + risk)

@@ -13,6 +13,10 @@ class Method(ABC):
     _needs: ClassVar[Requirements]
     _samples: ClassVar[bool] = False  # whether its bounds hold only at some confidence
 
+    def _is_exact_on(self, program: Program) -> bool:
+        """Whether it can be expected to close the gap."""
+        return not self._samples
+
     def _obstacle(self, program: Program) -> str | None:
         """Why the method does not apply, or None if it does."""
         return self._needs.obstacle(program)

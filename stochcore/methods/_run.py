@@ -6,12 +6,13 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import Kind
+from stochcore._problem.problem import Problem
 from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._problem.scaling import cost_unit, typical
@@ -28,6 +29,7 @@ class Run:
     """All values are costs to minimize. Whatever cuts a method short, what it has put here still holds."""
 
     program: Program
+    problem: Problem | None = None  # the user's, in a run of their own
     tol: float
     atol: float | None  # None for round-off at the problem's own scale
     threads: int
@@ -48,6 +50,8 @@ class Run:
     estimate: float | None = None  # of the value of x, where `upper` is not that value itself
     infeasibility: float = 0.0
     scope: Literal["problem", "sample"] = "problem"
+    certain: bool = True  # whether the bounds hold with no chance of error
+    policy: Any = None  # the one to start from, and in the end the one that was found
     iterations: int = 0
     counters: list[Callable[[], dict[str, int]]] = field(default_factory=list)
 

@@ -8,15 +8,17 @@ from dataclasses import replace
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._policy.policy import Policy
 from stochcore._problem.names import Values
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.result import Iteration, Result, Status, relative_gap
 from stochcore._progress import Progress
 from stochcore._threads import OutOfTime, thread_count
 from stochcore._types import Floats
-from stochcore.methods._choice import choose
+from stochcore.methods._choice import choose, with_policy
 from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._method import Method
+from stochcore.methods._multistage import SDDP, Nested
 from stochcore.methods._run import Finished, Run
 
 _log = logging.getLogger("stochcore")
@@ -35,14 +37,14 @@ def solve(
     iterations: int | None = None,
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
-    start: Result | Decision | None = None,
+    start: Result | Policy | Decision | None = None,
 ) -> Result:
     """Solve a problem, and say how good the answer is.
 
     Args:
         problem: What to solve.
-        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", or an instance of a class in
-            `stochcore.methods`.
+        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", "nested", "sddp", or an instance of
+            a class in `stochcore.methods`.
         tol: The relative gap at which to stop: by default 1e-6, 1e-4 with integers, and 1e-2 for a method that
             samples. Given no `tol` and no limit, such a method also stops at a cap on its effort.
         atol: A width of the bounds that is also enough: by default, round-off at the problem's own scale.
@@ -55,6 +57,7 @@ def solve(
         progress: Whether long work shows a bar on standard error. By default it does on a terminal.
         start: A first-stage decision, or an earlier result, for an iterative method to try first. A result may come
             from other values of the parameters: the nearest decision that meets the first stage is then taken.
+            The multistage methods go on from a policy, or from that of a result for the same problem.
 
     Returns:
         The best decision and valid bounds, also after a limit or Ctrl-C. Infeasible and unbounded are statuses.
@@ -67,14 +70,18 @@ def solve(
     program = require_problem(problem)._program
     confidence = _checks.probability("confidence", confidence)
     tol = None if tol is None else _checks.non_negative("tol", tol)
-    chosen = choose(program, method, tol)
-    usual = 1e-2 if chosen._samples else 1e-4 if program.core.integer.any() else 1e-6
+    chosen = (with_policy if isinstance(start, Policy) else choose)(program, method, tol)
+    usual = 1e-2 if not chosen._is_exact_on(program) else 1e-4 if program.core.integer.any() else 1e-6
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
-    first, usable = _first_trial(problem, start)
+    policy = start.policy if isinstance(start, Result) else start if isinstance(start, Policy) else None
+    first, usable = (None, True) if isinstance(start, Policy) else _first_trial(problem, start)
     run = Run(
         program=program,
+        problem=problem,
+        certain=not chosen._samples,
+        policy=policy if isinstance(chosen, Nested | SDDP) else None,
         tol=usual if tol is None else tol,
         atol=None if atol is None else _checks.non_negative("atol", atol),
         threads=thread_count(threads),
@@ -87,6 +94,10 @@ def solve(
     )
     history: list[Iteration] = []
 
+    def decision() -> Floats | None:
+        """A method may have added columns of its own."""
+        return None if run.x is None else run.x[: program.first_stage.columns].copy()
+
     def show() -> None:
         lower, upper = problem._bounds(run.lower, run.upper)
         bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
@@ -98,7 +109,7 @@ def solve(
         )
         _log.debug("%s iteration %d: bounds [%.12g, %.12g]", chosen.name, run.iterations, lower, upper)
         show()
-        return callback is not None and bool(callback(replace(history[-1], x=None if run.x is None else run.x.copy())))
+        return callback is not None and bool(callback(replace(history[-1], x=decision())))
 
     run.observe, run.tick = observe, show
     with Progress(progress, chosen.name, "it") as bar:
@@ -107,12 +118,12 @@ def solve(
     lower, upper = problem._bounds(run.lower, run.upper)
     return Result(
         status=run.status or ("optimal" if run.converged else ending),
-        x=run.x,
+        x=decision(),
         first_stage=None if run.x is None else Values._of(program.first_stage_groups, run.x),
         objective=problem._sign * (run.upper if run.estimate is None else run.estimate) + 0.0,
         lower=lower,
         upper=upper,
-        confidence=confidence if chosen._samples and run.status != "infeasible" else 1.0,
+        confidence=1.0 if run.certain or run.status == "infeasible" else confidence,
         scope=run.scope,
         infeasibility=run.infeasibility,
         method=chosen.name,
@@ -122,6 +133,7 @@ def solve(
         history=tuple(history),
         counters=run.counts(),
         message=run.message,
+        policy=run.policy,
     )
 
 

@@ -23,6 +23,9 @@ METHODS = {
     "lshaped": ("lshaped", two_stage_continuous),
     "lshaped-single-plain": (sc.methods.LShaped(groups=1, stabilization="none"), two_stage_continuous),
     "lshaped-forgetful": (sc.methods.LShaped(groups=2, idle=1, lanes=3), two_stage_continuous),
+    "nested": ("nested", lambda case: not case.integer.any()),
+    "nested-groups": (sc.methods.Nested(groups=3), lambda case: not case.integer.any()),
+    "sddp": ("sddp", lambda case: not case.integer.any()),
 }
 
 

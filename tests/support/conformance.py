@@ -39,6 +39,10 @@ FAMILIES = {
     "integer-recourse": {"integers": (0, 1), "random": RANDOM_PARTS, "branches": 3},
     "three-stages": {"stages": 3, "branches": 3, "random": (*RANDOM_PARTS, "constant"), "maximize": True},
     "four-stages": {"stages": 4, "branches": 2, "random": RANDOM_PARTS, "complete": False, "noise": 0.3},
+    "stages-degenerate": {"stages": 4, "branches": 3, "degenerate": True, "complete": False, "noise": 0.3},
+    "stages-unbounded": {"stages": 3, "branches": 3, "random": RANDOM_PARTS, "bounded": False, "penalty": 8.0},
+    "stages-zero-probability": {"stages": 3, "branches": 3, "zero_probability": True, "complete": False, "noise": 0.4},
+    "stages-mixed-units": {"stages": 3, "branches": 3, "random": RANDOM_PARTS, "spread": 2, "cost_scale": 1e5},
     "integer-stages": {"stages": 3, "branches": 2, "integers": (0, 1, 2), "rows": (1, 3), "columns": (3, 3)},
 }
 

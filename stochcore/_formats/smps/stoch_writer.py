@@ -10,7 +10,7 @@ from stochcore._errors import NotApplicableError
 from stochcore._formats.smps import laws
 from stochcore._formats.smps.layout import Formula, Layout, number, usable_names
 from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Independent, Process, Tree
+from stochcore._problem.process import Chain, Independent, Process, Tree
 from stochcore._problem.requirements import ADVICE
 from stochcore._types import Floats
 
@@ -19,9 +19,14 @@ _LARGEST_MERGE = 1_000_000
 
 def stoch_lines(layout: Layout, process: Process) -> Iterator[str]:
     """The sections between the STOCH line and ENDATA."""
-    if isinstance(process, Tree):
-        yield from _scenarios(layout, process)
-    elif len(process.laws) == 2 and len(process.joint.blocks) == len(process.joint.tables) == 1:
+    if isinstance(process, Chain) and not (process.nodes[-1] <= _LARGEST_MERGE and process.normalized):
+        raise NotApplicableError(
+            "SMPS can hold a Markov chain or an autoregressive process only as a tree, of at most "
+            f"{_LARGEST_MERGE:,} scenarios whose probabilities sum to 1; {ADVICE}"
+        )
+    if not isinstance(process, Independent) or (
+        len(process.laws) == 2 and len(process.joint.blocks) == len(process.joint.tables) == 1
+    ):
         yield from _scenarios(layout, process.tree())
     else:
         yield from _blocks(layout, process)

@@ -23,6 +23,8 @@ from stochcore._problem.program import Program
 
 
 def write_smps(problem: Problem, path: str) -> None:
+    for measure in filter(None, problem.risk):
+        raise NotApplicableError(f"SMPS cannot hold the risk measure {measure!r}; write problem.with_risk(None)")
     target = Path(path)
     if target.is_dir() or path.endswith(("/", os.sep)):
         folder, stem = target, target.resolve().name
@@ -44,18 +46,23 @@ def write_mps(problem: Problem, path: str) -> None:
     if obstacle := extensive_obstacle(program):
         raise NotApplicableError(f"MPS cannot hold the problem: {obstacle}")
 
-    def copies(names: Sequence[str], span: Callable[[int], slice]) -> list[str]:
-        return [
+    def copies(names: Sequence[str], span: Callable[[int], slice], count: int) -> list[str]:
+        own = [
             f"{name}@{node}" if stage else name
             for stage, nodes in enumerate(program.process.nodes)
             for node in range(int(nodes))
             for name in names[span(stage)]
         ]
+        return own + [f"risk@{k}" for k in range(count - len(own))]
 
     lp = extensive_form(program)
     whole = Program(
         *(lp, Terms.of([]), Independent((Law(),)), np.array([0, lp.columns]), np.array([0, lp.rows])),
-        *(copies(program.column_names, program.columns_of), copies(program.row_names, program.rows_of), ("whole",)),
+        *(
+            copies(program.column_names, program.columns_of, lp.columns),
+            copies(program.row_names, program.rows_of, lp.rows),
+            ("whole",),
+        ),
     )
     name = usable_names([problem.name or Path(path).stem])[0]
     lines = _core_lines(Layout(Problem(whole, sense=problem.sense)))

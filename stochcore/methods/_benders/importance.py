@@ -59,11 +59,32 @@ class AdditiveDensity(Density):
         # from the law.
         points = generator.random((count, len(self._edges)))
         shares = np.array([*(masses.sum() for masses in self._masses), self._floor])
-        tilted, model = generator.choice(len(shares), count, p=shares / shares.sum()), np.full(count, self._floor)
+        tilted = generator.choice(len(shares), count, p=shares / shares.sum())
         for k, (edges, masses) in enumerate(zip(self._edges, self._masses, strict=True)):
             rows = np.flatnonzero(tilted == k)
             if len(rows):
                 cells = generator.choice(len(masses), len(rows), p=masses / masses.sum())
                 points[rows, k] = edges[cells] + points[rows, k] * np.diff(edges)[cells]
+        return self._law.invert(points, generator), shares.sum() / self._model(points)
+
+    def strata(self, count: int, pool: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+        """Outcomes spread like the density, whose weights are unbiased and also sum to 1.
+
+        `pool` times as many draws of the law are sorted by the model and cut into runs of equal modelled cost, and one
+        is taken from each run.
+        """
+        points = generator.random((count * pool, len(self._edges)))
+        model = self._model(points)
+        order = np.argsort(model, kind="stable")
+        sums = model[order].cumsum()
+        ends = np.unique(
+            np.append(sums.searchsorted(sums[-1] * np.arange(1, count) / count) + 1, len(sums)).clip(max=len(sums))
+        )
+        sizes = np.diff(ends, prepend=0)
+        return self._law.invert(points[order[ends - 1 - generator.integers(sizes)]], generator), sizes / len(sums)
+
+    def _model(self, points: Floats) -> Floats:
+        model = np.full(len(points), self._floor)
+        for k, edges in enumerate(self._edges):
             model += self._marginal[k][np.searchsorted(edges[1:-1], points[:, k], side="right")]
-        return self._law.invert(points, generator), shares.sum() / model
+        return model

@@ -1,12 +1,18 @@
 """The L-shaped method of Van Slyke and Wets (1969), with the trust region of Linderoth and Wright (2003)."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from stochcore import _checks
+from stochcore._problem.cvar import with_threshold
 from stochcore._recourse.sweep import CUTS_NEED
+from stochcore.methods._extensive import value_exactly
 from stochcore.methods._lshaped.search import Search
+from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._method import Method
-from stochcore.methods._run import Run
+from stochcore.methods._run import Finished, Run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +35,7 @@ class LShaped(Method):
     lanes: int | None = None
 
     name = "lshaped"
-    _needs = CUTS_NEED
+    _needs = replace(CUTS_NEED, risk="mean-cvar")
 
     def __post_init__(self) -> None:
         _checks.one_of("stabilization", self.stabilization, ("trust-region", "none"))
@@ -39,5 +45,12 @@ class LShaped(Method):
                 _checks.whole(name, getattr(self, name))
 
     def _solve(self, run: Run) -> None:
-        stabilized = self.stabilization != "none"
-        Search(run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilized=stabilized).solve()
+        program, stabilized = run.program, self.stabilization != "none"
+        if program.risk:
+            run.program, start = with_threshold(program), run.start
+            typical = None if start is None else mean_value_start(run)[0]
+            run.start = None if start is None or typical is None else np.append(start, typical[-1])
+        with contextlib.suppress(Finished):
+            Search(run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilized=stabilized).solve()
+        if program.risk and run.x is not None:
+            value_exactly(run, program)

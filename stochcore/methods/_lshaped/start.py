@@ -33,7 +33,7 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     else:
         solution = best_for(program.law.median())
     if solution.status != "optimal":
-        solution = Solver(replace(first, cost=np.zeros(first.columns))).solve(run.deadline)
+        solution = Solver(first.without_costs()).solve(run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound
 
 

@@ -1,0 +1,74 @@
+"""JSON whose every part knows its place, so that a mistake can be named."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from stochcore._errors import FormatError
+from stochcore._formats.text import read_text
+
+
+def load_json(path: Path, text: str) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key, value) is not value:
+                raise FormatError(path, None, f"the key {key!r} is given twice in one object")
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        raise FormatError(path, error.lineno, f"not valid JSON: {error.msg}") from None
+    except FormatError:
+        raise
+    except (RecursionError, ValueError):
+        raise FormatError(path, None, "the JSON is too deep, or a number too long") from None
+
+
+class Part:
+    def __init__(self, path: Path, value: Any, place: str = "") -> None:
+        self.path, self.value, self._place = path, value, place
+
+    @classmethod
+    def read(cls, path: Path) -> Part:
+        return cls(path, load_json(path, read_text(path)))
+
+    def error(self, cause: str) -> FormatError:
+        return FormatError(self.path, None, f"{self._place or 'the top level'}: {cause}")
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._of(dict, "an object")
+
+    def __getitem__(self, key: str) -> Part:
+        if key not in self:
+            raise self.error(f"there is no {key!r}")
+        return self.get(key, None)
+
+    def get(self, key: str, default: Any) -> Part:
+        return Part(self.path, self._of(dict, "an object").get(key, default), f"{self._place}/{key}")
+
+    def __iter__(self) -> Iterator[Part]:
+        return (Part(self.path, item, f"{self._place}/{k}") for k, item in enumerate(self._of(list, "a list")))
+
+    def items(self) -> list[tuple[str, Part]]:
+        return [(key, self[key]) for key in self._of(dict, "an object")]
+
+    def text(self) -> str:
+        return self._of(str, "a string")
+
+    def number(self, infinite: bool = False) -> float:
+        given = self._of(int | float, "a number")
+        value = float(given) if abs(given) < 1e300 or math.isnan(given) else math.inf * (1 if given > 0 else -1)
+        if isinstance(given, bool) or math.isnan(value) or (abs(value) >= 1e20 and not infinite):
+            raise self.error(f"expected a finite number, not {str(given)[:30]}")
+        return value
+
+    def _of(self, kind: Any, name: str) -> Any:
+        if not isinstance(self.value, kind):
+            raise self.error(f"expected {name}, not {json.dumps(self.value)[:40]}")
+        return self.value

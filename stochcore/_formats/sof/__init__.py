@@ -1,0 +1,1 @@
+"""StochOptFormat (Dowson and Garcia 2020)."""

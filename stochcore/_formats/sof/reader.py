@@ -1,0 +1,244 @@
+"""A policy graph as a problem. Stage t holds the nodes that are t steps from the root."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import FormatError
+from stochcore._formats.document import Part
+from stochcore._formats.smps.locate import split_name
+from stochcore._formats.sof.subproblem import Entry, Monomial, Subproblem
+from stochcore._problem.draft import Draft
+from stochcore._problem.laws import Law, Table
+from stochcore._problem.linear import BOUNDS, Kind
+from stochcore._problem.names import Group
+from stochcore._problem.parameters import Observed
+from stochcore._problem.problem import Problem
+from stochcore._problem.process import Chain, Independent, Process, certain_zero
+from stochcore._types import Floats
+
+_SUFFIXES = (".sof.json", ".sof.json.gz")
+
+
+@dataclass(eq=False)
+class _Node:
+    """One without a subproblem stands for the root, or for a path that has ended."""
+
+    name: str
+    successors: dict[str, float]
+    subproblem: Subproblem | None
+    chances: Floats
+    support: dict[str, Floats]
+
+    def values(self, monomial: Monomial) -> Floats:
+        return math.prod(
+            (self.support.get(name, 0 * self.chances) for name in monomial), start=np.ones(len(self.chances))
+        )
+
+
+def _blank(name: str, successors: dict[str, float]) -> _Node:
+    return _Node(name, successors, None, np.ones(1), {})
+
+
+def find_sof(path: Path) -> Path | None:
+    """The file that a path stands for, or None if that is not StochOptFormat. A folder's SMPS files come first."""
+    if not os.path.isdir(path):
+        named = (Path(f"{path}{suffix}") for suffix in _SUFFIXES)
+        return path if path.name.lower().endswith((".json", ".json.gz")) else next(filter(os.path.isfile, named), None)
+    names = [name for name in os.listdir(path) if not name.startswith(".")] if os.access(path, os.R_OK) else []
+    found = sorted(name for name in names if name.lower().endswith(_SUFFIXES))
+    if not found or any(split_name(Path(name))[1] for name in set(names) - set(found)):
+        return None
+    if len(found) > 1:
+        raise FormatError(path, None, f"the folder holds several problems ({', '.join(found[:4])}); name one")
+    return path / found[0]
+
+
+def read_sof(path: Path, as_written: bool) -> Problem:
+    return _Graph(Part.read(path), as_written).problem()
+
+
+class _Graph:
+    def __init__(self, top: Part, as_written: bool) -> None:
+        self._top, self._as_written = top, as_written
+        version = top["version"]["major"].number(), top["version"]["minor"].number()
+        if version[0] not in (0, 1):
+            raise top["version"].error(f"version {version[0]:g}.{version[1]:g} of StochOptFormat is not supported")
+        states = top["root"]["state_variables"].items()
+        self._initial = {
+            key: (part["initial_value"] if isinstance(part.value, dict) else part).number() for key, part in states
+        }
+        self._subproblems: dict[str, Subproblem] = {}
+        self._nodes = {name: self._node(name, part) for name, part in top["nodes"].items()}
+        self._root = _blank("root", self._successors(top["root"], top["root"].get("name", "").text()))
+        self._end = _blank("end", {})
+        try:
+            graphlib.TopologicalSorter({name: node.successors for name, node in self._nodes.items()}).prepare()
+        except graphlib.CycleError as error:
+            cycle = " -> ".join(map(repr, error.args[1][::-1]))
+            raise top["nodes"].error(f"the graph has the cycle {cycle}; an infinite horizon is not supported") from None
+        senses = {node.subproblem.sense for node in self._nodes.values() if node.subproblem} - {"feasibility"}
+        if len(senses) > 1 or not self._root.successors:
+            raise top["nodes"].error(
+                "some nodes minimize and some maximize"
+                if senses and self._root.successors
+                else "the root has no successor"
+            )
+        self._sign = -1.0 if senses == {"max"} else 1.0
+
+    def _successors(self, part: Part, name: str) -> dict[str, float]:
+        edges = [
+            (edge["to"].text(), edge["probability"])
+            for edge in self._top.get("edges", [])
+            if edge["from"].text() == name
+        ]
+        found: dict[str, float] = {}
+        for target, chance in part["successors"].items() if "successors" in part else edges:
+            if target not in self._top["nodes"] or chance.number() < 0:
+                raise chance.error(
+                    f"there is no node {target!r}" if chance.number() >= 0 else "a probability is negative"
+                )
+            found[target] = found.get(target, 0.0) + chance.number()
+        if sum(found.values()) > 1 + 1e-6:
+            raise part.error(f"the successors' probabilities sum to {sum(found.values()):.10g}, which is above 1")
+        return {target: chance for target, chance in found.items() if chance}
+
+    def _node(self, name: str, part: Part) -> _Node:
+        shared = isinstance(part["subproblem"].value, str)
+        key = part["subproblem"].text() if shared else f"/{name}"
+        if key not in self._subproblems:
+            self._subproblems[key] = Subproblem(self._top["subproblems"][key] if shared else part, set(self._initial))
+        subproblem, realizations = self._subproblems[key], list(part.get("realizations", []))
+        if subproblem.random and not realizations:
+            raise part.error(f"there is no realization of the random variable {subproblem.random[0]!r}")
+        chances = np.array([each["probability"].number() for each in realizations] or [1.0])
+        if chances.min() < 0 or abs(chances.sum() - 1) > 1e-3:
+            raise part["realizations"].error(f"the probabilities sum to {chances.sum():.10g}, or one is negative")
+        for each in realizations:
+            for extra in each["support"].items() if len(each["support"].items()) > len(subproblem.random) else ():
+                if extra[0] not in subproblem.random:
+                    raise extra[1].error("this is not a random variable of the subproblem")
+        support = {key: np.array([each["support"][key].number() for each in realizations]) for key in subproblem.random}
+        return _Node(
+            name,
+            self._successors(part, name),
+            subproblem,
+            chances / (1 if self._as_written else chances.sum()),
+            support,
+        )
+
+    def _following(self, node: _Node) -> dict[_Node, float]:
+        return {self._nodes[name]: chance for name, chance in node.successors.items()} or {self._end: 1.0}
+
+    def problem(self) -> Problem:
+        layers = [[self._root]]
+        while any(node.successors for node in layers[-1]):
+            layers.append(list(dict.fromkeys(after for node in layers[-1] for after in self._following(node))))
+        # What the nodes of a stage all fall short of 1 is a discount on all later costs.
+        sums = [max(sum(node.successors.values()) for node in layer) for layer in layers[:-1]]
+        self._shortfalls, discounts = [1.0, *sums], np.cumprod([1.0, *sums])
+        if len(layers[1]) == len(layers[1][0].chances) == 1:
+            layers, self._shortfalls, discounts = layers[1:], self._shortfalls[1:], discounts[1:]
+        self._layers = layers
+        names = [layer[0].name if len(layer) == 1 else f"stage{t + 1}" for t, layer in enumerate(layers)]
+        names = names if len(set(names)) == len(names) else [f"stage{t + 1}" for t in range(len(layers))]
+        draft = Draft(names)
+        for t, layer in enumerate(layers):
+            if any(node.subproblem for node in layer):
+                self._add_stage(draft, t, layer, self._sign * float(discounts[t]))
+        program = draft.program([sum(len(node.chances) for node in layer) for layer in layers], self._process)
+        groups = tuple(
+            Group(str(key), (), name) for name, own in zip(names, draft.components, strict=True) for key in own
+        )
+        observed = Observed(groups, np.zeros(len(groups)), sparse.eye_array(len(groups), format="csr"))
+        name = self._top.get("name", self._top.path.name.split(".")[0]).text()
+        return Problem(program, name, "min" if self._sign > 0 else "max", None, observed)
+
+    def _add_stage(self, draft: Draft, t: int, layer: list[_Node], weight: float) -> None:
+        """A node that lacks a row has it as 0 = 0, and one that lacks a column has it idle, with another's bounds."""
+        by_node: dict[Entry, dict[_Node, dict[Monomial, float]]] = {}
+        for node in layer:
+            if node.subproblem is None:
+                continue
+            own = node.subproblem
+            for name, key in own.keys.items():
+                if draft.columns.setdefault((t, key), (name, t, name in own.integers))[2] != (name in own.integers):
+                    raise self._top["nodes"][node.name].error(f"{name!r} is an integer in only some nodes of its stage")
+            draft.rows |= {(t, key): (name, t) for key, name in own.rows.items() if (t, key) not in draft.rows}
+            entries = {
+                (kind, row and (t, row), column and (t, column)): terms
+                for (kind, row, column), terms in own.entries.items()
+            }
+            for state, name in own.incoming.items():
+                row: Hashable = (t, "in", state)
+                before = (t - 1, ("out", state))
+                draft.rows[row], entries[Kind.MATRIX, row, (t, name)] = (f"state {state}", t), {(): 1.0}
+                entries |= {(Kind.MATRIX, row, before): {(): -1.0}} if before in draft.columns else {}
+                entries |= {
+                    (kind, row, None): {(): 0.0 if before in draft.columns else self._initial[state]}
+                    for kind in BOUNDS[2:]
+                }
+            for entry, terms in entries.items():
+                by_node.setdefault(entry, {})[node] = terms
+
+        def component(monomial: Monomial, only: _Node | None) -> tuple[int, Hashable]:
+            key = " * ".join((*monomial, *([f"at {only.name}"] if only else [])))
+            if key not in draft.components[t]:
+                draft.components[t][key] = np.concatenate(
+                    [node.values(monomial) * (only in (None, node)) for node in layer]
+                )
+            return t, key
+
+        for (kind, row, column), found in by_node.items():
+            absent = next(iter(found.values())) if kind in BOUNDS[:2] else {}
+            scale = weight if kind in (Kind.COST, Kind.OFFSET) else 1.0
+            for monomial in dict.fromkeys(monomial for terms in found.values() for monomial in terms):
+                values = [scale * found.get(node, absent).get(monomial, 0.0) for node in layer]
+                if t == 0:
+                    draft.add(kind, row, column, values[0] * float(layer[0].values(monomial)[0]))
+                elif len(set(values)) == 1:
+                    draft.add(kind, row, column, values[0], component(monomial, None) if monomial else None)
+                else:
+                    for node, value in zip(layer, values, strict=True):
+                        draft.add(kind, row, column, value, component(monomial, node))
+
+    def _process(self, tables: list[Floats]) -> Process:
+        layers, transitions = self._layers, [sparse.csr_array(np.ones((1, 1)))]
+        for before, layer, shortfall in zip(layers, layers[1:], self._shortfalls[1:], strict=False):
+            firsts = dict(zip(layer, np.cumsum([0, *(len(node.chances) for node in layer)]).tolist(), strict=False))
+            rows = []
+            for node in before:
+                following = self._following(node).items()
+                data = np.concatenate(
+                    [p / (shortfall if node.successors else 1) * after.chances for after, p in following]
+                )
+                columns = np.concatenate([firsts[after] + np.arange(len(after.chances)) for after, _ in following])
+                rows.append(sparse.csr_array((data, (0 * columns, columns)), shape=(1, len(tables[len(transitions)]))))
+            each = np.arange(len(before)).repeat([len(node.chances) for node in before])
+            transitions.append(
+                sparse.vstack(rows, format="csr")[each[:1] if len(before) == 1 and self._is_linear else each]
+            )
+        if self._is_linear:
+            return Independent(
+                (
+                    Law(),
+                    *(
+                        Law((Table(table, step.toarray()[0]),))
+                        for table, step in zip(tables[1:], transitions[1:], strict=True)
+                    ),
+                )
+            )
+        noise = Independent(tuple(certain_zero(table.shape[1]) for table in tables))
+        return Chain(noise, tuple(tables), tuple(transitions), sparse.csr_array((sum(noise.dimensions),) * 2))
+
+    @property
+    def _is_linear(self) -> bool:
+        return all(len(layer) == 1 for layer in self._layers[:-1])

@@ -1,0 +1,129 @@
+"""The random values of a model, and how those of different stages depend on each other."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import InputError
+from stochcore._modeling.expression import Expression, constant
+from stochcore._modeling.polynomials import RANDOM, Polynomials, place_of, stage_of
+from stochcore._modeling.symbols import Symbols
+from stochcore._problem.distributions import Distribution, as_distribution
+from stochcore._problem.laws import Block, Law, Table
+from stochcore._problem.names import Group, axes_of
+from stochcore._problem.parameters import Observed
+from stochcore._problem.process import Chain, Independent, Process
+from stochcore._problem.processes import Autoregressive, MarkovChain
+from stochcore._types import Floats, Ints, Sparse
+
+
+class _Step(NamedTuple):
+    """A step of a Markov chain. Its block is a placeholder of zeros."""
+
+    stage: int
+    block: int
+    keys: Ints
+    states: Floats
+    transitions: Sparse
+
+
+class Randomness:
+    def __init__(self, symbols: Symbols) -> None:
+        self._symbols = symbols
+        self._laws: dict[int, list[Distribution]] = {}
+        self._blocks: dict[int, list[Block]] = {}
+        self._chains: dict[MarkovChain, list[_Step]] = {}
+        self._histories: dict[Autoregressive, list[Expression]] = {}  # the latest first
+        self._stages: dict[object, list[int]] = {}  # in which each process has taken its steps
+        self._lags: list[tuple[Ints, Polynomials]] = []
+
+    def add(self, stage: int, group: Group, law: Any, shape: tuple[int, ...] | None, labels: Any) -> Expression:
+        """`group` has the name and the stage."""
+        if not isinstance(law, MarkovChain | Autoregressive):
+            return self._declare(stage, group, as_distribution(law, repr(group.name), shape), labels)[0]
+        taken = self._stages.setdefault(law, [])
+        if shape is not None or (taken and taken[-1] >= stage):
+            raise InputError(f"{group.name!r} is a process: it has its own shape, and takes one step a stage, in order")
+        step = self._step_chain if isinstance(law, MarkovChain) else self._step_autoregressive
+        value = step(stage, group, law, len(taken), labels)
+        taken.append(stage)
+        return value
+
+    def _declare(self, stage: int, group: Group, law: Distribution, labels: Any) -> tuple[Expression, Ints]:
+        group = group._replace(axes=axes_of(group.name, law.shape, law._labels if labels is None else labels))
+        keys = self._symbols.declare(RANDOM, stage, group, law._law.dimension)
+        self._laws.setdefault(stage, []).append(law)
+        blocks = [block if isinstance(block, Table) else replace(block, name=group.name) for block in law._law.blocks]
+        self._blocks.setdefault(stage, []).extend(blocks)
+        terms = Polynomials.total([Polynomials.linear(RANDOM, keys, law._matrix), Polynomials.constants(law._offset)])
+        return Expression(self._symbols, law.shape, terms), keys
+
+    def _step_chain(self, stage: int, group: Group, chain: Any, number: int, labels: Any) -> Expression:
+        states, transitions = chain._step(number, group.name)
+        flat = states.reshape(len(states), -1)
+        law = Distribution(states.shape[1:], [Table(np.zeros((1, flat.shape[1])), np.ones(1))])
+        value, keys = self._declare(stage, group, law, labels)
+        self._chains.setdefault(chain, []).append(_Step(stage, len(self._blocks[stage]) - 1, keys, flat, transitions))
+        return value
+
+    def _step_autoregressive(self, stage: int, group: Group, process: Any, number: int, labels: Any) -> Expression:
+        """The value gets components of its own, after the noise's. They are constants, to which the lags add."""
+        lags, noise, intercept = process._steps[number % len(process._steps)]
+        history = self._histories.setdefault(process, [constant(value) for value in process._initial])
+        past: Any = sum((matrix @ value for matrix, value in zip(lags, history, strict=False)), constant(intercept))
+        terms, count = past._terms, noise._law.dimension
+        fixed = np.bincount(terms.owners, terms.values * (terms.keys[RANDOM] == 0), terms.size) + noise._offset
+        blocks, own = (
+            [*noise._law.blocks, Table(fixed[None], np.ones(1))],
+            sparse.eye_array(terms.size, count + terms.size, k=count),
+        )
+        value, keys = self._declare(stage, group, Distribution(process.shape, blocks, None, own, noise._labels), labels)
+        parts = [terms.where(terms.keys[RANDOM] != 0), Polynomials.linear(RANDOM, keys[:count], noise._matrix)]
+        self._lags.append((keys[count:], Polynomials.total(parts)))
+        history[:] = [value.ravel(), *history[:-1]]
+        return value
+
+    def process(self, stages: int) -> tuple[Process, Sparse | None]:
+        """The process; and with two stages, where lags are not kept, the matrix that gives the path from its vector."""
+        starts, blocks = self._symbols.starts(RANDOM, stages), [list(self._blocks.get(t, ())) for t in range(stages)]
+
+        def numbers(keys: Ints) -> Ints:
+            return starts[stage_of(keys)] + place_of(keys)
+
+        terms = Polynomials.joined([terms for _, terms in self._lags])
+        rows = numbers(np.concatenate([np.empty(0, np.int64), *(keys for keys, _ in self._lags)]))[terms.owners]
+        lags = sparse.csr_array((terms.values, (rows, numbers(terms.keys[RANDOM]))), shape=(starts[-1],) * 2)
+        for (step,) in self._chains.values() if stages == 2 else ():
+            blocks[1][step.block] = Table(step.states[step.transitions.indices], step.transitions.data.copy())
+        noise = Independent(tuple(Law(tuple(own)) for own in blocks))
+        if stages == 2 or not self._stages:
+            return noise, (sparse.eye_array(starts[-1], format="csr") + lags if lags.nnz else None)
+        states, transitions = zip(*(self._joint_step(t, noise.dimensions[t]) for t in range(stages)), strict=True)
+        return Chain(noise, states, transitions, lags), None
+
+    def _joint_step(self, stage: int, dimension: int) -> tuple[Floats, Sparse]:
+        """The chains' product. One that takes no step stays where it is, or is forgotten if it has no more to take."""
+        states, factors = np.zeros((1, dimension)), [sparse.coo_array(np.ones((1, 1)))]
+        for steps in self._chains.values():
+            done = [step for step in steps if step.stage <= stage]
+            count = len(done[-1].states) if done and (done[-1].stage >= stage - 1 or len(done) < len(steps)) else 1
+            if done and done[-1].stage == stage:
+                factor, own = done[-1].transitions, np.zeros((count, dimension))
+                own[:, place_of(done[-1].keys)] = done[-1].states
+            else:
+                factor = sparse.eye_array(count) if len(done) < len(steps) else sparse.csr_array(np.ones((count, 1)))
+                own = np.zeros((factor.shape[1], dimension))
+            states = (states[:, None] + own).reshape(len(states) * len(own), dimension)
+            factors.append(factor)
+        return states, reduce(lambda a, b: sparse.kron(a, b, format="coo"), factors).tocsr()
+
+    def observed(self, stages: int, expansion: Sparse | None) -> Observed | None:
+        laws = [law for stage in range(stages) for law in self._laws.get(stage, ())]
+        if not laws:
+            return None
+        matrix = sparse.block_diag([law._matrix for law in laws], format="csr")
+        offset, groups = np.concatenate([law._offset for law in laws]), tuple(self._symbols.groups(RANDOM, stages))
+        return Observed(groups, offset, matrix if expansion is None else matrix @ expansion)

@@ -1,0 +1,48 @@
+"""What a simulation keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._memory import memory_limit
+from stochcore._problem.names import Group, Values
+from stochcore._types import Floats, Ints
+
+
+class Record:
+    """The chosen groups' numbers along every path."""
+
+    def __init__(self, groups: list[Group], names: Collection[str] | None, count: int) -> None:
+        chosen = [names is None or group.name in names for group in groups]
+        self._groups = [group for group, wanted in zip(groups, chosen, strict=True) if wanted]
+        self._places = (
+            np.flatnonzero(np.repeat(chosen, [group.size for group in groups])) if groups else np.empty(0, int)
+        )
+        self.any = len(self._places) > 0
+        if 16 * count * len(self._places) > memory_limit():
+            raise InputError(
+                f"{count:,} paths of {len(self._places):,} numbers do not fit in memory; name fewer in record"
+            )
+        self._numbers = np.full((count, len(self._places)), np.nan)
+
+    @classmethod
+    def each(cls, kinds: list[list[Group]], names: Collection[str] | None, count: int) -> list[Record]:
+        names, known = (
+            {names} if isinstance(names, str) else names,
+            {group.name for groups in kinds for group in groups},
+        )
+        for name in set(names or ()) - known:
+            raise InputError(f"there is nothing named {name!r} to record{_checks.suggestion(str(name), known)}")
+        return [cls(groups, names, count) for groups in kinds]
+
+    def keep(self, rows: Ints, span: slice, numbers: Floats) -> None:
+        """`numbers` starts with the members in `span`."""
+        start, stop = self._places.searchsorted([span.start, span.stop])
+        self._numbers[rows, start:stop] = numbers[:, self._places[start:stop] - span.start] + 0.0
+
+    def values(self) -> Values:
+        return Values._of(self._groups, self._numbers)

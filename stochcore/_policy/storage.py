@@ -1,0 +1,124 @@
+"""A policy in a file."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochcore._errors import FormatError
+from stochcore._formats.arrays import load_arrays, save_arrays
+from stochcore._policy.rules import CutRules, InnerRules, Rules
+from stochcore._problem.laws import Law, Table
+from stochcore._problem.process import Chain, Independent
+from stochcore._problem.program import Program
+from stochcore._problem.staging import Staging
+from stochcore._recourse.layers import Layers
+from stochcore._recourse.team import Cuts
+from stochcore.risk._measures import reweighted
+
+FORMAT, VERSION = "stochcore-policy", 1
+
+
+def fingerprint(program: Program) -> str:
+    """Of all that cuts depend on. Numbers count in single precision, since their last bits vary between machines."""
+    core, terms, chain = program.core, program.terms, Chain.of(program.process)
+    parts: list[Any] = [program.column_starts, program.row_starts, core.cost, core.offset, core.integer]
+    parts += [
+        core.column_lower,
+        core.column_upper,
+        core.row_lower,
+        core.row_upper,
+        *vars(terms).values(),
+        *chain.states,
+    ]
+    for matrix in (core.matrix, chain.lags, *chain.transitions):
+        parts += [matrix.indptr, matrix.indices, matrix.data]
+    for block in chain.noise.joint.blocks:
+        if isinstance(block, Table):
+            parts += [block.values, block.probabilities]
+        else:
+            points = (np.arange(9 * block.dimension, dtype=np.float64).reshape(9, -1) * 0.618 + 0.05) % 0.98 + 0.01
+            parts += [Law((block,)).invert(points), block.mean()]
+    for measure in program.risk:
+        parts.append(
+            0 if measure is None else reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500)
+        )
+    digest = hashlib.sha256()
+    for part in map(np.asarray, parts):
+        digest.update(
+            np.array(part.size, "<i8").tobytes()
+            + (part + 0).astype("<f4" if part.dtype.kind == "f" else "<i8").tobytes()
+        )
+    return digest.hexdigest()
+
+
+def save(path: Path, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+    """`learned` are the cuts from which training goes on."""
+    arrays: dict[str, Any] = {}
+    own = isinstance(rules, CutRules) and rules.cuts is learned
+    for t, (law, true) in enumerate(zip(layers.chain.noise.laws, layers.staging.chain.noise.laws, strict=True)):
+        if law is not true:
+            arrays[f"sample{t}"], arrays[f"chances{t}"] = law.tables[0].values, law.tables[0].probabilities
+        arrays[f"learned_models{t}"], arrays[f"learned{t}"] = learned[t]
+        if isinstance(rules, InnerRules):
+            arrays[f"points{t}"], arrays[f"values{t}"] = rules.points[t], rules.values[t]
+            continue
+        if not own:
+            arrays[f"cuts_models{t}"], arrays[f"cuts{t}"] = rules.cuts[t]
+        if (anchor := rules.anchors[t]) is not None:
+            arrays[f"anchor{t}"] = anchor
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "problem": fingerprint(layers.program),
+        "groups": layers.most_groups,
+    }
+    save_arrays(path, header | {"members": sorted(arrays)}, arrays)
+
+
+def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
+    header, arrays = load_arrays(path, FORMAT, VERSION)
+    if header.get("problem") != fingerprint(program):
+        raise FormatError(
+            path, None, "the policy was made for another problem, or for other data or another risk measure"
+        )
+
+    def read(name: str, *shape: int | None, infinite: bool = False) -> Any:
+        array = arrays[name]
+        fits = array.ndim == len(shape) and all(
+            want in (None, got) for want, got in zip(shape, array.shape, strict=True)
+        )
+        if not fits or not (np.isfinite(array) | (infinite & (array == np.inf))).all():
+            raise ValueError
+        return np.ascontiguousarray(array, np.int32 if "models" in name else float)
+
+    def cuts(name: str) -> list[Cuts]:
+        found = []
+        for t, layer in enumerate(layers.layers):
+            models = read(f"{name}_models{t}", None)
+            if len(models) and not 0 <= models.min() <= models.max() < layers.levels[t].nodes * (layer.groups + 1):
+                raise ValueError
+            found.append((models, read(f"{name}{t}", len(models), len(layer.plan.state) + 1)))
+        return found
+
+    staging, stages = Staging(program), range(program.stages)
+    try:
+        if header["members"] != sorted(arrays) or not isinstance(header["groups"], int) or header["groups"] < 1:
+            raise ValueError
+        laws = list(staging.chain.noise.laws)
+        for t in stages:
+            if f"sample{t}" in arrays or laws[t].size == np.inf:
+                values = read(f"sample{t}", None, laws[t].dimension)
+                laws[t] = Law((Table(values, read(f"chances{t}", len(values) or -1)),))
+        layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), header["groups"])
+        learned, widths = cuts("learned"), [len(plan.state) for plan in staging.plans]
+        if "points0" in arrays:
+            points = [read(f"points{t}", None, widths[t]) for t in stages]
+            values = [read(f"values{t}", layers.levels[t].nodes, len(points[t]), infinite=True) for t in stages]
+            return layers, InnerRules(points, values), learned
+        anchors = [read(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
+        return layers, CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors), learned
+    except (KeyError, ValueError, TypeError):
+        raise FormatError(path, None, "the policy is damaged: its arrays do not fit the problem") from None

@@ -1,0 +1,160 @@
+"""A multistage problem in the form of the compiled passes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.graph import Level, levels_of
+from stochcore._problem.linear import BOUNDS, Kind, LinearProgram, Terms
+from stochcore._problem.process import Chain
+from stochcore._problem.program import Program, Stage
+from stochcore._problem.scaling import typical
+from stochcore._problem.staging import Plan, Staging
+from stochcore._recourse.compiled import CompiledForm
+from stochcore._recourse.fallback import Fallback
+from stochcore._types import Floats, Ints, Sparse
+from stochcore.kernels._passes import CompiledLayer
+from stochcore.risk import MeanCVaR, Measure
+
+_MOST_KIN = 32  # each gets a cut whenever one of them does
+_NO_TERMS = Terms.of([])
+
+
+def extended(
+    lp: LinearProgram, cost: Floats, lower: float, rows: Sparse = None, sides: Any = ((), ())
+) -> LinearProgram:
+    """With more columns, which have no upper bound, and more rows over all the columns."""
+    count = len(cost)
+    matrix = sparse.csr_array((lp.matrix.data, lp.matrix.indices, lp.matrix.indptr), (lp.rows, lp.columns + count))
+    return LinearProgram(
+        np.append(lp.cost, cost),
+        matrix if rows is None else sparse.vstack([matrix, rows], format="csr"),
+        np.append(lp.column_lower, np.full(count, lower)),
+        np.append(lp.column_upper, np.full(count, np.inf)),
+        np.append(lp.row_lower, sides[0]),
+        np.append(lp.row_upper, sides[1]),
+        np.append(lp.integer, np.zeros(count, dtype=bool)),
+    )
+
+
+def with_program(stage: Stage, lp: LinearProgram) -> Stage:
+    """The stage with a program that `extended` has made from its own."""
+    old = stage.technology
+    starts = np.append(old.indptr, np.full(lp.rows - stage.lp.rows, old.nnz))
+    return replace(stage, lp=lp, technology=sparse.csr_array((old.data, old.indices, starts), (lp.rows, old.shape[1])))
+
+
+class Layer:
+    """A plan whose program `lp` has columns for the future after its own. The last `groups` are held up by cuts."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        lp: LinearProgram,
+        level: Level,
+        radius: float,
+        *,
+        groups: int = 0,
+        following: Level | None = None,
+        kin: Ints | None = None,
+        measure: Measure | None = None,
+    ) -> None:
+        self.plan, self.groups, self.measure = plan, groups, measure
+        self.stage = stage = with_program(plan.stage, lp)
+        self.center = center = np.median(level.outcomes, axis=0) if len(level.outcomes) > 1 else level.outcomes[0]
+        alone = Stage(lp, stage.terms, sparse.csr_array((lp.rows, 0)), _NO_TERMS)
+        form = CompiledForm(alone, center, np.abs(level.outcomes).max(axis=0), np.empty(0, np.int64))
+        self.row_scale, self.column_scale = form.row_scale, form.column_scale
+        known, random = stage.technology, stage.technology_terms
+        rows = np.append(np.arange(lp.rows).repeat(np.diff(known.indptr)), random.row)
+        weight, tail = (measure.weight, measure.tail) if type(measure) is MeanCVaR else (-1.0 if measure else 0.0, 1.0)
+        self.kernel = CompiledLayer(
+            form.kernel,
+            incoming=known.shape[1],
+            groups=groups,
+            own_columns=plan.stage.lp.columns,
+            state_column=plan.state_columns,
+            state_scale=form.column_scale[plan.state_columns],
+            link_row=rows,
+            link_state=np.append(known.indices, random.column),
+            link_component=np.append(np.full(known.nnz, -1), random.component),
+            link_weight=np.append(known.data, random.weight) * form.row_scale[rows],
+            outcomes=level.outcomes if kin is not None else (),
+            node_of=level.node_of if kin is not None else (),
+            child_start=following.child_start if following else (0, 0),
+            child=following.child if following else (),
+            chance=following.chance if following else (),
+            next_kin=(0,) if kin is None else kin,
+            weight=weight,
+            tail=tail,
+            radius=radius,
+        )
+
+    def solve_by_highs(
+        self, cuts: list[Floats], state: Floats, outcome: Floats, radius: float
+    ) -> tuple[int, float, Floats, Floats]:
+        """The walkers' fallback: the stage with all of a node's cuts, and its answer scaled as the kernel's are."""
+        lp, columns = self.stage.lp, self.plan.state_columns
+        table, future = np.vstack(cuts), np.arange(lp.columns - self.groups, lp.columns)
+        rows = np.zeros((len(table), len(columns) + self.groups))
+        rows[:, : len(columns)] = -table[:, 1:]
+        group = np.arange(len(cuts)).repeat([len(part) for part in cuts])
+        rows[:, len(columns) :] = (group[:, None] == np.arange(self.groups)) * lp.cost[future]
+        size = np.abs(rows).max(axis=1, initial=0)
+        size[size == 0] = 1
+        entries = sparse.coo_array(rows / size[:, None])
+        matrix = sparse.csr_array(
+            (entries.data, (entries.row, np.append(columns, future)[entries.col])), (len(rows), lp.columns)
+        )
+        whole = extended(lp, np.empty(0), 0.0, matrix, (table[:, 0] / size, np.full(len(table), np.inf)))
+        lower, upper = whole.column_lower.copy(), whole.column_upper.copy()
+        lower[columns] = np.where(lower == -np.inf, np.minimum(upper, 0) - radius, lower)[columns]
+        upper[columns] = np.where(upper == np.inf, np.maximum(lower, 0) + radius, upper)[columns]
+        if not len(cuts[0]):
+            lower[future] = upper[future] = 0
+        fallback = Fallback(with_program(self.stage, replace(whole, column_lower=lower, column_upper=upper)), outcome)
+        verdict, value, duals = fallback.solve(state, outcome)
+        return verdict, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
+
+
+class Layers:
+    """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one if its future is risk-averse."""
+
+    def __init__(self, program: Program, staging: Staging, chain: Chain, groups: int, share: bool = True) -> None:
+        self.program, self.staging, self.chain, self.most_groups = program, staging, chain, groups
+        self.levels = levels = levels_of(staging, chain)
+        core, terms, plans = program.core, program.terms, staging.plans
+        unit = typical(np.append(core.cost, terms.of_kind(Kind.COST).at(staging.extent)))
+        sides = [core.column_lower, core.column_upper, core.row_lower, core.row_upper]
+        self.radius = 8 * typical(np.concatenate([*sides, terms.of_kind(*BOUNDS).at(staging.extent)]), 0.9)
+        self.layers = []
+        for t, (plan, level) in enumerate(zip(plans, levels, strict=True)):
+            following, measure = levels[t + 1] if t + 1 < len(levels) else None, program.measure(t + 1)
+            count = 0 if following is None else 1 if measure else min(groups, int(np.diff(following.child_start).max()))
+            kin = np.arange(level.nodes) if following is None else _kin(plans[t + 1], following, share)
+            lp = extended(plan.stage.lp, np.full(count, unit), -np.inf)
+            self.layers.append(
+                Layer(plan, lp, level, self.radius, groups=count, following=following, kin=kin, measure=measure)
+            )
+
+
+def _kin(plan: Plan, level: Level, share: bool) -> Ints:
+    """Rings of the nodes whose children, in `level`, are the same; or with `share`, but for their technology matrix."""
+    count = len(level.child_start) - 1
+    used: Sequence[Terms] = [plan.stage.terms] if share else [plan.stage.terms, plan.stage.technology_terms]
+    data = level.outcomes[:, np.unique(Terms.joined(used).component)]
+    families: dict[tuple[bytes, ...], list[int]] = {}
+    for node, span in enumerate(map(slice, level.child_start, level.child_start[1:]) if count > 1 else ()):
+        children = level.child[span]
+        key = (data[children].tobytes(), level.node_of[children].tobytes(), (level.chance[span] > 0).tobytes())
+        families.setdefault(key, []).append(node)
+    ring = np.arange(count)
+    for family in families.values():
+        for start in range(0, len(family), _MOST_KIN):
+            ring[family[start : start + _MOST_KIN]] = np.roll(family[start : start + _MOST_KIN], 1)
+    return ring

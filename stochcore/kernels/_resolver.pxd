@@ -1,0 +1,36 @@
+# Private: shared with _passes.pyx.
+
+cdef extern from "stage.h":
+    ctypedef struct sc_stage:
+        int rows, variables, width, dimension, targets, shares_duals, shares_factors, reported, stop
+        const int* column_start
+        const int* column_index
+        const int* row_start
+        const int* row_index
+        const int* dense_row
+        const double* dense
+        const int* target
+        const int* term_start
+        const int* component
+        const int* reported_row
+        const signed char* fixed
+        const double* base
+        const double* weight
+        const double* no_bound
+        const double* center
+        const double* precision
+        const double* reported_scale
+        double primal_unit, dual_unit
+        long long version
+
+
+cdef void* address(array, dtype, tuple shape) except? NULL
+
+
+cdef class CompiledStage:
+    cdef:
+        sc_stage stage
+        list arrays
+        object base, weight
+
+    cdef void* keep(self, array, dtype, Py_ssize_t length) except? NULL

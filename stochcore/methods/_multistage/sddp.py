@@ -1,0 +1,283 @@
+"""The iterations of SDDP, its looks at the policy, and when it stops."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+
+from stochcore._errors import NotApplicableError
+from stochcore._policy.rules import Decider, InnerRules
+from stochcore._policy.valuation import MOST_INNER_STATES, inner_rules, path_costs, root, steady_costs
+from stochcore._problem.program import Program
+from stochcore._problem.result import Status
+from stochcore._problem.sampling import Purpose, stream
+from stochcore._statistics import Moments, RiskBudget, chance_limit
+from stochcore._threads import OutOfTime
+from stochcore._types import Floats
+from stochcore.methods._multistage.sampling import path_density, sample_of, sampled_stages, stage_densities
+from stochcore.methods._multistage.training import Training
+from stochcore.methods._run import Finished
+from stochcore.methods._sampled.judge import AT_CAP, MOST_WORK
+
+if TYPE_CHECKING:
+    from stochcore.methods._multistage import SDDP
+
+_SMALL_TREE = 2 * 10**7
+_FIRST_SAMPLES, _MOST_SAMPLES = 25, 3200
+_FEWEST_STEADY, _FEWEST_PLAIN = 200, 2000  # paths in a look
+_MOST_POINTS = 1000
+_BATCH_NUMBERS = 2**21
+
+
+def is_small(program: Program) -> bool:
+    return program.tree_size <= _SMALL_TREE
+
+
+class Driver:
+    """The policy is valued in one of four ways.
+
+    - "exact": on a small tree.
+    - "steady": by simulating the finite problem, with all children solved along each path.
+    - "plain": by simulating the true problem, while several samples of it give the lower bound.
+    - "inner": under a risk measure, by inner approximation.
+    """
+
+    def __init__(self, training: Training, options: SDDP) -> None:
+        self._training, self._options, self._run = training, options, training.run
+        run, self._started = training.run, time.monotonic()
+        self._stages = sampled_stages(run.program, options.samples)
+        if training.start is not None:  # its cuts are for its own sample
+            known = zip(training.start._layers.chain.noise.laws, training.staging.chain.noise.laws, strict=True)
+            self._stages = [t for t, (own, true) in enumerate(known) if own.size != true.size]
+        self._replicated = bool(self._stages) and options.replications > 1 and not run.program.risk
+        run.scope = "sample" if self._stages and not self._replicated else "problem"
+        # A resumed run must not repeat the paths that it has had.
+        self._resumed = sum(len(cuts) for cuts, _ in training.start._learned) if training.start else 0
+        self._streams, self._budget = itertools.count(), RiskBudget(run.confidence)
+        self._samples = options.samples or _FIRST_SAMPLES
+        self._previous: Decider | None = None
+        self._work = 0.0  # of looks, and of training on earlier samples
+
+    def solve(self) -> None:
+        training, run = self._training, self._run
+        self._begin()
+        while True:
+            for trainer in training.trainers:
+                trainer.walk(self._generator.random((self._options.paths, run.program.stages)))
+            self._lowers.append(float(np.mean([trainer.lower for trainer in training.trainers])))
+            if not self._replicated:
+                self._report_lower(self._lowers[-1])
+            ending = self._ending()
+            if not run.converged and (ending or self._look_is_due()):
+                ending = self._look(ending)
+            run.end_iteration()
+            if ending == "stalled" and self._replicated and self._grow_samples():
+                continue
+            if ending:
+                self._finish(ending)
+
+    def _stream(self) -> np.random.Generator:
+        return stream(self._run.seed, Purpose.SOLVE, self._resumed, next(self._streams))
+
+    def _begin(self) -> None:
+        """Draw the finite problems, and choose how to value their policy."""
+        training, options, program = self._training, self._options, self._run.program
+        chain, start, densities = training.staging.chain, training.start, {}
+        self._generator = self._stream()
+        if options.importance and self._stages:
+            if not training.trainers and start is None:
+                training.train(
+                    [sample_of(chain, self._stages, self._samples, options.sampler, self._stream(), {})], 1, True
+                )
+                for _ in range(10):
+                    training.trainers[0].walk(self._generator.random((options.paths, program.stages)))
+            pilot = (
+                training.decider(start._rules, start._layers)
+                if start
+                else training.decider(training.trainers[0].rules())
+            )
+            densities = stage_densities(pilot, self._stages)
+        if start is not None and self._stages:
+            self._samples = int(start._layers.chain.noise.laws[self._stages[0]].size)
+        count = options.replications if self._replicated else 1
+        chains = [
+            sample_of(chain, self._stages, self._samples, options.sampler, self._stream(), densities)
+            for _ in range(count)
+        ]
+        training.train(
+            [start._layers.chain, *chains[1:]] if start else chains, options.groups, options.select, options.share
+        )
+
+        layers = training.trainers[0].layers
+        sizes = [layer.stage.size for layer in layers.layers]
+        fans = [len(level.child) / (len(level.child_start) - 1) for level in layers.levels]
+        tree = sum(nodes * size for nodes, size in zip(layers.chain.nodes, sizes, strict=True))
+        small = options.exact and tree <= _SMALL_TREE
+        self._way = "plain" if self._replicated else "exact" if small else "inner" if program.risk else "steady"
+        self._run.certain = self._way in ("exact", "inner")
+        # Work is counted in programs times their size. A decision from a cold start counts as three.
+        self._pass_work = float(np.dot(fans, sizes))
+        self._iteration_work = self._pass_work * options.paths * count
+        self._unit_work = {
+            "exact": 3 * min(tree, _SMALL_TREE),
+            "steady": self._pass_work + 3 * sum(sizes),
+            "plain": 3 * sum(sizes),
+            "inner": 3 * float(np.dot([len(level.child) for level in layers.levels], sizes)),
+        }[self._way]
+        self._units = {"exact": 1, "steady": _FEWEST_STEADY, "plain": _FEWEST_PLAIN, "inner": 100}[self._way]
+        self._lowers: list[float] = []
+        self._last_look, self._previous, self._decisive = 0, None, False
+
+    def _grow_samples(self) -> bool:
+        """Start again on samples twice the size, if that is allowed and affordable."""
+        spent = self._work_done()
+        affordable = not self._run.capped or spent + 2.5 * len(self._lowers) * self._iteration_work <= MOST_WORK
+        if self._options.samples is not None or 2 * self._samples > _MOST_SAMPLES or not affordable:
+            return False
+        self._samples, self._work = 2 * self._samples, spent
+        try:
+            self._begin()
+        except NotApplicableError:
+            return False
+        return True
+
+    def _work_done(self) -> float:
+        return self._work + len(self._lowers) * self._iteration_work
+
+    def _width(self) -> float:
+        return self._run.allowed_width(self._lowers[-1], self._run.x)
+
+    def _rise(self, share: float) -> float:
+        """Of the lower bound, over the last share of the iterations."""
+        return self._lowers[-1] - self._lowers[int((1 - share) * (len(self._lowers) - 1))]
+
+    def _report_lower(self, lower: float) -> None:
+        run = self._run
+        if run.certain:
+            run.bound(lower)
+        else:
+            run.lower = min(max(run.lower, lower), run.upper if run.estimate is None else run.estimate)
+
+    def _look_is_due(self) -> bool:
+        """Not while the bound still rises by more than the tolerance, nor if it would outweigh the training."""
+        done, stall = len(self._lowers), self._options.stall
+        if done < max(1.3 * self._last_look, self._last_look + 2, 5) or self._rise(1 / 3) > self._width():
+            return False
+        stalled = self._way == "exact" or (stall is not None and done >= stall)
+        return (done - self._last_look) * self._iteration_work >= self._units * self._unit_work / (8 if stalled else 2)
+
+    def _ending(self) -> Status | None:
+        """The limit that is so near that this look is the last."""
+        run = self._run
+        if run.on_last_iteration or (run.capped and self._work_done() >= MOST_WORK):
+            return "iteration_limit"
+        if run.deadline == math.inf:
+            return None
+        now, whole = time.monotonic(), run.deadline - self._started
+        needed = 1.5 * self._units * self._unit_work * (now - self._started) / self._work_done()
+        return "time_limit" if run.deadline - now < min(needed + 0.02 * whole, 0.4 * whole) else None
+
+    def _look(self, ending: Status | None) -> Status | None:
+        """Value the policy, and return why the run ends unless it has converged."""
+        run, training, stall = self._run, self._training, self._options.stall
+        units, self._last_look = self._units, len(self._lowers)
+        if ending == "time_limit":
+            pace = (time.monotonic() - self._started) / self._work_done()
+            units = max(
+                min(units, int((run.deadline - time.monotonic()) / (1.5 * pace * self._unit_work))), units // 8, 1
+            )
+        self._work += units * self._unit_work
+        flat = stall is not None and len(self._lowers) >= stall and self._rise(1 / 2) <= self._width() / 50
+        if self._way == "exact":
+            reached = training.evaluate_exactly()
+            flat = not run.converged and not training.trainers[0].improve(reached)
+            run.bound(training.trainers[0].lower)
+        elif self._way == "inner":
+            flat &= not self._look_inside(units)
+        else:
+            flat = self._simulate(units, flat, ending is not None)
+        return ending or ("stalled" if flat else None)
+
+    def _look_inside(self, points: int) -> bool:
+        """Returns whether more points might do better."""
+        training, run, layers = self._training, self._run, self._training.trainers[0].layers
+        widths = [len(plan.state) for plan in layers.staging.plans]
+        if max(widths) > MOST_INNER_STATES:
+            run.message = (
+                f"there is no upper bound under a risk measure with over {MOST_INNER_STATES} numbers in the state"
+            )
+            return False
+        empty = InnerRules([np.empty((0, n)) for n in widths], [np.empty((level.nodes, 0)) for level in layers.levels])
+        decider = training.decider(empty)
+        inner_rules(decider, training.trainers[0].team, points)
+        training.keep(decider, float(root(decider).values[0]) + run.program.core.offset)
+        run.bound(training.trainers[0].lower)
+        run.message = (
+            ""
+            if run.upper < math.inf
+            else "there is no upper bound: the states that were tried enclose too few feasible ones"
+        )
+        self._units = min(2 * points, _MOST_POINTS)
+        return self._units > points and points < len(self._lowers) * self._options.paths
+
+    def _costs(self, deciders: list[Decider], count: int) -> list[Floats]:
+        """Each policy's cost on the same fresh paths."""
+        layers, generator, parts = deciders[0].layers, self._stream(), []
+        true, size = (
+            layers.staging.chain,
+            max(_BATCH_NUMBERS // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16),
+        )
+        density = path_density(deciders[0], self._options.importance) if self._way == "plain" else None
+        for batch in np.diff([*range(0, count, size), count]).tolist():
+            if density is None:
+                drawn = layers.chain.draw(batch, generator)
+                parts.append([steady_costs(decider, *drawn) for decider in deciders])
+            else:
+                (noise, weights), base = density.draw(batch, generator), density.baseline
+                drawn = true.follow(noise, generator.random((batch, len(true.spans))))
+                parts.append([base + weights * (path_costs(decider, *drawn) - base) for decider in deciders])
+        return [np.concatenate(part) + layers.program.core.offset for part in zip(*parts, strict=True)]
+
+    def _simulate(self, count: int, flat: bool, last: bool) -> bool:
+        """Returns whether the run has stalled."""
+        run, training, width = self._run, self._training, self._width()
+        decider = training.decider(training.trainers[0].rules())
+        paired = [self._previous] if self._options.paired and self._previous else []
+        (costs, *before), self._previous = self._costs([decider, *paired], count), decider
+        risk = self._budget.spend(self._decisive or last) / (2 if self._replicated else 1)
+        lower, noise = self._lowers[-1], run.round_off(self._lowers[-1], run.x) / 4
+        if self._replicated:
+            lower -= Moments.of(np.array([trainer.lower for trainer in training.trainers])).margin(risk, -1) + noise
+        if failed := int(np.isinf(costs).sum()):
+            if run.upper == math.inf:
+                run.message = f"the policy cannot meet {failed:,} of {count:,} fresh paths"
+            self._report_lower(lower)
+            return flat
+        moments = Moments.of(costs)
+        margin, gap = moments.margin(risk, 1) + noise, moments.mean - lower
+        estimate = moments.mean if self._replicated else max(moments.mean, lower)
+        if training.keep(decider, max(moments.mean + margin, estimate), estimate):
+            run.infeasibility, run.message = chance_limit(0, count, run.confidence), ""
+        self._report_lower(lower)
+        # More paths help if it is the margin that keeps the gap open.
+        room = max(width - gap, width / 4, gap / 4, 1e-300)
+        growth = min(max((1.2 * margin / room) ** 2, 1), 16)
+        if run.capped:
+            growth = max(min(growth, MOST_WORK / 4 / (count * self._unit_work)), 1)
+        self._units, self._decisive = int(count * growth), gap < 0.9 * width
+        if before and np.isfinite(before[0]).all():
+            gain = Moments.of(before[0] - costs)
+            flat |= gain.mean + gain.margin(1 - run.confidence, 1) <= width / 10
+        return flat and growth < 1.5
+
+    def _finish(self, ending: Status) -> NoReturn:
+        run = self._run
+        if ending == "time_limit":
+            raise OutOfTime
+        reason = AT_CAP if ending == "iteration_limit" else "the policy and its bound have stopped improving"
+        run.status, run.message = ending, "; ".join(filter(None, (run.message, reason)))
+        raise Finished

@@ -1,0 +1,196 @@
+"""What both multistage methods do: train cuts, keep the best policy, and say why a problem has none."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import NoReturn
+
+import numpy as np
+
+from stochcore._errors import InputError
+from stochcore._policy.naming import Naming
+from stochcore._policy.policy import Policy
+from stochcore._policy.rules import CutRules, Decider, Rules
+from stochcore._policy.storage import fingerprint
+from stochcore._policy.valuation import Reached, root, unfold
+from stochcore._problem.problem import Problem
+from stochcore._problem.process import Chain
+from stochcore._problem.staging import Staging
+from stochcore._recourse.layers import Layers
+from stochcore._recourse.team import Team
+from stochcore._types import Floats
+from stochcore.kernels._passes import Trouble
+from stochcore.methods._extensive import Extensive
+from stochcore.methods._run import Finished, Run
+
+
+class Trainer:
+    """The cuts of one finite problem. `lower` is a bound on its optimum."""
+
+    def __init__(self, training: Training, layers: Layers, select: bool, start: Policy | None = None) -> None:
+        self._training, self.layers, self._select, run = training, layers, select, training.run
+        self.team = team = Team(layers.layers, start._learned if start else ())
+        team.threads, team.deadline, team.tick = run.threads, run.deadline, run.tick
+        self.lower = -math.inf
+
+    def begin(self) -> None:
+        self._take(self.team.each(1, lambda _, walker: walker.bound())[0])
+
+    def walk(self, uniforms: Floats) -> None:
+        """A forward and backward pass for each row."""
+        self.team.each(len(uniforms), lambda k, walker: walker.walk(uniforms[k]))
+        self._update()
+
+    def improve(self, reached: list[Reached]) -> int:
+        """Make cuts at all that a policy has reached, from the last stage back. Returns how many."""
+        added = 0.0
+        for stage, (nodes, states) in reversed(list(enumerate(reached))):
+            children = int(np.diff(self.layers.levels[stage + 1].child_start)[nodes].sum())
+            added += self.team.look_ahead(stage, nodes, states, children, learn=True).sum()
+            self.team.commit(self._select)
+        self._update()
+        return int(added)
+
+    def rules(self) -> CutRules:
+        return CutRules.of(self.team, self.layers)
+
+    def _update(self) -> None:
+        self.team.commit(self._select)
+        self._take(self.team.walkers[0].bound())
+
+    def _take(self, bound: float) -> None:
+        self.team.commit(self._select)
+        if bound == math.inf:
+            self._training.infeasible(self)
+        self.lower = max(self.lower, bound + self.layers.program.core.offset)
+
+
+class Training:
+    """A context for a run. However that ends, it is left with a policy if there are cuts enough to make one."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self._best: tuple[Layers, Rules] | None = None
+        self.trainers: list[Trainer] = []  # the first is the policy's
+        self._decider: Decider | None = None
+        self._retired: Counter[str] = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
+        self.start: Policy | None = run.policy
+        run.policy = None
+        run.counters.append(self._counts)
+        if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(run.program):
+            if run.start is None:
+                raise InputError("the policy to start from was made for another problem, or for other data")
+            self.start = None  # an earlier result, whose cuts no longer hold
+        self.staging = Staging(run.program)
+
+    def __enter__(self) -> Training:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        run = self.run
+        if isinstance(error, Trouble):
+            self._explain(*error.args)
+            raise Finished from None
+        if run.status not in ("infeasible", "unbounded") and self.trainers and self.trainers[0].lower > -math.inf:
+            self._leave_policy()
+
+    def train(self, chains: list[Chain], groups: int, select: bool, share: bool = True) -> None:
+        """Start on some finite problems, in place of any before. The first is that of the starting policy, if any."""
+        start, self.start, program = self.start, None, self.run.program
+        trainers = [
+            Trainer(
+                self,
+                Layers(program, self.staging, chain, start._layers.most_groups if start and not k else groups, share),
+                select,
+                None if k else start,
+            )
+            for k, chain in enumerate(chains)
+        ]
+        for trainer in trainers:
+            trainer.begin()
+        for trainer in self.trainers:
+            self._retired.update(trainer.team.counts())
+        self.trainers = trainers
+
+    def decider(self, rules: Rules, layers: Layers | None = None) -> Decider:
+        run = self.run
+        self._retired.update(self._decider.counts() if self._decider else {})
+        self._decider = Decider(layers or self.trainers[0].layers, rules, run.threads, run.deadline, run.tick)
+        return self._decider
+
+    def keep(self, decider: Decider, upper: float, estimate: float | None = None) -> bool:
+        """Take a policy if its upper bound is the best so far."""
+        run = self.run
+        if not upper < run.upper:
+            return False
+        x = run.program.first_stage.snapped(root(decider).x[0, : run.program.first_stage.columns])
+        self._best, run.x, run.upper, run.estimate = (decider.layers, decider.rules), x, upper, estimate
+        return True
+
+    def evaluate_exactly(self) -> list[Reached]:
+        decider = self.decider(self.trainers[0].rules())
+        value, reached = unfold(decider)
+        self.keep(decider, value + self.run.program.core.offset)
+        self.run.bound(self.trainers[0].lower)
+        return reached
+
+    def infeasible(self, trainer: Trainer) -> NoReturn:
+        run, failures = self.run, [walker.failure for walker in trainer.team.walkers if walker.failure]
+        if self._best is not None and run.certain:  # with a feasible policy in hand this can only be round-off
+            raise Finished
+        stage, outcome, state = max(failures, key=lambda failure: failure[0], default=(0, 0, np.empty(0)))
+        cause = Naming(self._problem, self.staging).failure(
+            stage, state, trainer.layers.levels[stage].outcomes[outcome]
+        )
+        run.scope = "problem"
+        run.declare(
+            "infeasible", f"no policy meets every scenario; for one that was tried, {cause}" if stage else cause
+        )
+        raise Finished
+
+    @property
+    def _problem(self) -> Problem:
+        assert self.run.problem is not None
+        return self.run.problem
+
+    def _leave_policy(self) -> None:
+        run, trainer = self.run, self.trainers[0]
+        if self._best is None:
+            self._best = trainer.layers, trainer.rules()
+            first = root(Decider(*self._best))
+            if math.isinf(first.costs[0]):
+                return
+            run.x, run.infeasibility = (
+                run.program.first_stage.snapped(first.x[0, : run.program.first_stage.columns]),
+                1.0,
+            )
+            run.message = run.message or "the policy has not been valued"
+        layers, rules = self._best
+        learned = trainer.team.cuts() if layers is trainer.layers or not isinstance(rules, CutRules) else rules.cuts
+        if isinstance(rules, CutRules) and all(
+            np.array_equal(a[1], b[1]) for a, b in zip(learned, rules.cuts, strict=True)
+        ):
+            learned = rules.cuts
+        run.policy = Policy(self._problem, layers, rules, learned)
+
+    def _explain(self, stage: int, adrift: bool) -> None:
+        """Cuts cannot prove a problem unbounded, so that is left to the extensive form if it is small enough."""
+        run, name = self.run, self.run.program.stage_names[stage]
+        if self._best is None and Extensive()._obstacle(run.program) is None:
+            Extensive()._solve(run)
+        elif self.trainers:
+            self._leave_policy()
+        cause = (
+            "stays unbounded however its future is cut: the problem looks unbounded"
+            if adrift
+            else "gains nothing from its cuts: the problem may be badly scaled"
+        )
+        run.message = run.message if run.status else f"stage {name!r} {cause}"
+
+    def _counts(self) -> dict[str, int]:
+        totals = self._retired.copy()
+        for trainer in self.trainers:
+            totals.update(trainer.team.counts())
+        totals.update(self._decider.counts() if self._decider else {})
+        return dict(totals)
