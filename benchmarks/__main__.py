@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from benchmarks import coverage, exact, modeling, sampled
+from benchmarks import coverage, exact, modeling, multistage, sampled
 from benchmarks.common import DATA
 
-RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS
+RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS | multistage.RUNS
 WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS)
 
 

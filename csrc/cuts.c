@@ -41,7 +41,7 @@ static int resize(void *array, int count, size_t size) {
 static int next_room(const sc_planes *p) { return sc_padded(p->room + p->room / 2) | 8; }
 
 /* Places that are not in use have an intercept of minus infinity. */
-static int push(sc_planes *p, double intercept, const double *slope) {
+static int push(sc_planes *p, double intercept, const double *slope, size_t step) {
     if (p->count == p->room) {
         const int room = next_room(p);
         double *table = calloc((size_t)(p->width + 1) * room, sizeof *table);
@@ -53,19 +53,21 @@ static int push(sc_planes *p, double intercept, const double *slope) {
         p->table = table, p->room = room;
     }
     p->table[p->count] = intercept;
-    for (int c = 0; c < p->width; c++) p->table[(size_t)(c + 1) * p->room + p->count] = slope[c];
+    for (int c = 0; c < p->width; c++) p->table[(size_t)(c + 1) * p->room + p->count] = slope[c * step];
     p->count++;
     return 1;
 }
 
 /* The last cut takes the place of cut k. */
-static void drop(sc_model *m, int k) {
+static int drop(sc_model *m, int k) {
     sc_planes *p = &m->cuts;
+    if (!push(&m->dropped, p->table[k], p->table + p->room + k, p->room)) return 0;
     const int last = --p->count;
     for (size_t c = 0; c <= (size_t)p->width; c++) p->table[c * p->room + k] = p->table[c * p->room + last];
     p->table[last] = -INFINITY;
     m->holdings[k] = m->holdings[last];
     for (int i = 0; i < m->points.count; i++) m->holder[i] = m->holder[i] == last ? k : m->holder[i];
+    return 1;
 }
 
 int sc_model_add(sc_model *m, double intercept, const double *slope, const double *point, int select) {
@@ -76,7 +78,7 @@ int sc_model_add(sc_model *m, double intercept, const double *slope, const doubl
         !(resize(&m->holder, next_room(points), sizeof *m->holder) &&
           resize(&m->height, next_room(points), sizeof *m->height)))
         return 0;
-    if (!push(cuts, intercept, slope) || (point && !push(points, 0, point))) return 0;
+    if (!push(cuts, intercept, slope, 1) || (point && !push(points, 0, point, 1))) return 0;
     m->holdings[newest] = !(point && select);
     if (m->holdings[newest]) return 1;
 
@@ -96,7 +98,7 @@ int sc_model_add(sc_model *m, double intercept, const double *slope, const doubl
         }
     }
     for (int k = newest; k >= 0 && emptied; k--)
-        if (!m->holdings[k]) drop(m, k);
+        if (!m->holdings[k] && !drop(m, k)) return 0;
     return 1;
 }
 
@@ -106,5 +108,6 @@ void sc_model_clear(sc_model *m) {
 }
 
 void sc_model_release(sc_model *m) {
-    free(m->cuts.table), free(m->points.table), free(m->holdings), free(m->holder), free(m->height);
+    free(m->cuts.table), free(m->points.table), free(m->dropped.table);
+    free(m->holdings), free(m->holder), free(m->height);
 }

@@ -20,9 +20,10 @@ void sc_planes_read(const sc_planes *, int k, double *slope);
 /* A lower model of a convex function: its cuts, and the points at which cuts were made.
  *
  * With selection, each point is held by the cut that is highest there, and a cut that holds none is dropped
- * (Pfeiffer, Apparigliato and Auchapt 2012). So the model never falls at a point that has been visited. */
+ * (Pfeiffer, Apparigliato and Auchapt 2012). So the model never falls at a point that has been visited. Dropped cuts
+ * are put aside, since a policy may come to states where they matter. */
 typedef struct {
-    sc_planes cuts, points;
+    sc_planes cuts, points, dropped;
     int *holdings, *holder;
     double *height;
 } sc_model;

@@ -507,6 +507,24 @@ static ending run_primal(sc_simplex *s) {
     return TROUBLE;
 }
 
+static int certify(sc_simplex *s) {
+    return sc_certify_optimal(s->program, s->x, s->reduced, &s->objective, s->residual, s->candidates);
+}
+
+/* A step of iterative refinement, from the residual that a failed check has left. */
+static void refine(sc_simplex *s) {
+    const sc_program *p = s->program;
+    const double size = sc_vector.norm(s->residual, sc_padded(p->rows));
+    if (!(size > 0)) return;
+    sc_work_clear(&s->column, p->rows);
+    for (int i = 0; i < p->rows; i++) {
+        s->column.value[s->factor->position_of[i]] = s->residual[i] / size;
+        sc_set(s->column.pattern, s->factor->position_of[i]);
+    }
+    sc_solve(s->factor, &s->updates, &s->column);
+    for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k] -= size * s->column.value[k];
+}
+
 sc_verdict sc_simplex_solve(sc_simplex *s, const double *reduced) {
     const sc_program *p = s->program;
     s->pivots = s->flipped = s->shifted = 0;
@@ -534,7 +552,7 @@ sc_verdict sc_simplex_solve(sc_simplex *s, const double *reduced) {
         }
         for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k];
         if (primal == DONE) {
-            if (sc_certify_optimal(p, s->x, s->reduced, &s->objective, s->residual, s->candidates)) return SC_OPTIMAL;
+            if (certify(s) || (refine(s), certify(s))) return SC_OPTIMAL;
         } else if (sc_certify_unbounded(p, s->x, s->slopes, s->residual, s->candidates)) {
             s->objective = -INFINITY;
             return SC_UNBOUNDED;

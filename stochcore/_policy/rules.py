@@ -25,7 +25,7 @@ class CutRules:
     def of(cls, team: Team, layers: Layers) -> CutRules:
         anchors: list[Floats | None] = [None]
         for stage, level in enumerate(layers.levels[1:]):
-            points = team.graph.contents(stage, points=True)[1][-64:, 1:]
+            points = team.graph.contents(stage, "points")[1][-64:, 1:]
             anchors.append(np.median(points, axis=0) if len(points) and len(level.outcomes) > 2 * level.nodes else None)
         return cls(team.cuts(), anchors)
 

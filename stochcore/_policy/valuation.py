@@ -115,13 +115,14 @@ def path_costs(decider: Decider, paths: Floats, visited: Ints) -> Floats:
     return totals
 
 
-def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> Floats:
+def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats, list[Reached]]:
     """For paths of the layers' own process, numbers with the same mean as `path_costs` and far less spread.
 
     A path's cost is the root's value plus, at each stage, the value of the next less what the cuts foresaw for it. Each
-    of those values is replaced by its mean over all children, which leaves only the cuts' errors.
+    of those values is replaced by its mean over all children, which leaves only the cuts' errors. Also returns, for
+    each stage, where those errors were largest.
     """
-    totals, levels = np.zeros(len(paths)), decider.layers.levels
+    totals, levels, worst = np.zeros(len(paths)), decider.layers.levels, []
     for stage, rows, weights, nodes, _, found in itertools.islice(follow(decider, paths, visited), len(levels) - 1):
         alive = np.isfinite(found.costs)
         totals[rows[~alive]] = np.inf
@@ -132,7 +133,9 @@ def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> Floats:
         totals[rows[alive]] += np.where(np.isinf(errors), 1, weights[alive]) * errors + (
             0 if stage else found.values[alive]
         )
-    return totals
+        chosen = chosen[np.argsort(-errors[: len(chosen)], kind="stable")[: len(paths) // 8 + 1]]
+        worst.append(Reached(nodes[chosen], found.states[chosen]))
+    return totals, worst
 
 
 def inner_rules(decider: Decider, trained: Team, most_points: int) -> InnerRules:
@@ -143,7 +146,7 @@ def inner_rules(decider: Decider, trained: Team, most_points: int) -> InnerRules
     layers, rules = decider.layers, decider.rules
     assert isinstance(rules, InnerRules)
     for stage in reversed(range(len(layers.levels) - 1)):
-        owners, table = trained.graph.contents(stage, points=True)
+        owners, table = trained.graph.contents(stage, "points")
         seen, count = table[:, 1:], layers.levels[stage].nodes
         age = np.arange(len(owners)) - owners.searchsorted(owners, "right")
         bounds, low, high = (

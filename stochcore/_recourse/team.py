@@ -66,7 +66,14 @@ class Team:
         return totals
 
     def cuts(self) -> list[Cuts]:
-        return [self.graph.contents(stage) for stage in range(len(self.layers))]
+        """All that were ever made, in order of their models."""
+        found = []
+        for stage in range(len(self.layers)):
+            parts = zip(self.graph.contents(stage), self.graph.contents(stage, "dropped"), strict=True)
+            models, cuts = map(np.concatenate, parts)
+            order = np.argsort(models, kind="stable")
+            found.append((models[order], cuts[order]))
+        return found
 
     def each(self, lanes: int, work: Callable[[int, CompiledWalker], T]) -> list[T]:
         while len(self.walkers) < lanes:

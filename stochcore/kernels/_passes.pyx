@@ -21,7 +21,7 @@ cdef extern from "passes.h" nogil:
         double* table
 
     ctypedef struct sc_model:
-        sc_planes cuts, points
+        sc_planes cuts, points, dropped
 
     ctypedef struct sc_layer:
         const sc_stage* stage
@@ -108,6 +108,10 @@ cdef object listed(const sc_planes* planes):
     return copied(planes.table, rows * planes.room).reshape(rows, planes.room)[:, :planes.count].T
 
 
+cdef const sc_planes* part_of(const sc_model* model, int which) noexcept:
+    return &model.cuts if which == 0 else &model.points if which == 1 else &model.dropped
+
+
 cdef class CompiledLayer:
     """Owns copies of a layer's arrays. The caller vouches for the indices in them."""
 
@@ -175,7 +179,7 @@ cdef class CompiledGraph:
                 raise MemoryError()
             self.counts[t], self.graph.stages = l.nodes * (l.groups + 1), t + 1
             for m in range(self.counts[t]):
-                l.models[m].cuts.width = l.models[m].points.width = l.outgoing
+                l.models[m].cuts.width = l.models[m].points.width = l.models[m].dropped.width = l.outgoing
 
     def __dealloc__(self):
         cdef int t, m
@@ -204,19 +208,19 @@ cdef class CompiledGraph:
             if not sc_model_add(&l.models[models[k]], cuts[k, 0], &cuts[k, 0] + 1, NULL, 0):
                 raise MemoryError()
 
-    def contents(self, int stage, bint points=False):
-        """The arguments of `add` that give a stage's cuts; or the same for its points, with intercepts of 0."""
+    def contents(self, int stage, part="cuts"):
+        """The arguments of `add` that give a stage's "cuts"; or the same for its "dropped" ones or its "points"."""
         cdef sc_layer* l = self.layer(stage)
         cdef const sc_planes* planes
         cdef Py_ssize_t total = 0, row = 0, k, c
-        cdef int m
+        cdef int m, which = ("cuts", "points", "dropped").index(part)
         for m in range(self.counts[stage]):
-            total += l.models[m].points.count if points else l.models[m].cuts.count
+            total += part_of(&l.models[m], which).count
         owners, table = np.empty(total, np.int32), np.empty((total, l.outgoing + 1))
         cdef int32_t[::1] models = owners
         cdef double[:, ::1] out = table
         for m in range(self.counts[stage]):
-            planes = &l.models[m].points if points else &l.models[m].cuts
+            planes = part_of(&l.models[m], which)
             for k in range(planes.count):
                 models[row] = m
                 for c in range(l.outgoing + 1):

@@ -130,7 +130,7 @@ class Driver:
         }[self._way]
         self._units = {"exact": 1, "steady": _FEWEST_STEADY, "plain": _FEWEST_PLAIN, "inner": 100}[self._way]
         self._lowers: list[float] = []
-        self._last_look, self._previous, self._decisive = 0, None, False
+        self._last_look, self._last_gap, self._previous, self._decisive = 0, math.inf, None, False
 
     def _grow_samples(self) -> bool:
         """Start again on samples twice the size, if that is allowed and affordable."""
@@ -225,7 +225,7 @@ class Driver:
         return self._units > points and points < len(self._lowers) * self._options.paths
 
     def _costs(self, deciders: list[Decider], count: int) -> list[Floats]:
-        """Each policy's cost on the same fresh paths."""
+        """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training makes more."""
         layers, generator, parts = deciders[0].layers, self._stream(), []
         true, size = (
             layers.staging.chain,
@@ -235,7 +235,9 @@ class Driver:
         for batch in np.diff([*range(0, count, size), count]).tolist():
             if density is None:
                 drawn = layers.chain.draw(batch, generator)
-                parts.append([steady_costs(decider, *drawn) for decider in deciders])
+                found = [steady_costs(decider, *drawn) for decider in deciders]
+                parts.append([costs for costs, _ in found])
+                self._training.trainers[0].improve(found[0][1])
             else:
                 (noise, weights), base = density.draw(batch, generator), density.baseline
                 drawn = true.follow(noise, generator.random((batch, len(true.spans))))
@@ -269,6 +271,7 @@ class Driver:
         if run.capped:
             growth = max(min(growth, MOST_WORK / 4 / (count * self._unit_work)), 1)
         self._units, self._decisive = int(count * growth), gap < 0.9 * width
+        flat, self._last_gap = flat and gap > 0.8 * self._last_gap, gap
         if before and np.isfinite(before[0]).all():
             gain = Moments.of(before[0] - costs)
             flat |= gain.mean + gain.margin(1 - run.confidence, 1) <= width / 10
