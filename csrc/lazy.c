@@ -220,24 +220,33 @@ static int take_in(sc_lazy *z, double activity) {
     return 1;
 }
 
-/* Takes in the most violated cut of each group. */
+/* Spells out the highest of some cuts, if that is violated. Returns whether it is. */
+static int find_violated(sc_lazy *z, const sc_planes *shared, int group, double *activity) {
+    const sc_planes *fresh = &z->fresh[group].cuts;
+    const int w = z->layer->outgoing + group;
+    int old = -1, new = -1;
+    const double level = group < z->layer->groups ? z->values[w] * z->cost[z->column[w]] : 0;
+    sc_planes_highest(fresh, z->state, sc_planes_highest(shared, z->state, level, &old), &new);
+    if (old < 0 && new < 0) return 0;
+    *activity = spell_out(z, new < 0 ? shared : fresh, new < 0 ? old : new, group);
+    return z->row[z->watched] - *activity > 2 * z->simplex.primal_tolerance + 1e-14 * fabs(*activity);
+}
+
+/* Takes in a violated cut of each group. The latest cuts are the tightest, so the others are scanned only after them. */
 static int separate(void *owner) {
     sc_lazy *z = owner;
-    const sc_layer *l = z->layer;
     sc_simplex *s = &z->simplex;
     int taken = 0;
     observe(z, NULL);
     z->scanned_at = s->pivots + s->flipped;
-    for (int group = 0; group <= l->groups && s->updates.count < s->updates.room; group++) {
-        const sc_planes *shared = &z->shared[group].cuts, *fresh = &z->fresh[group].cuts;
-        const int w = l->outgoing + group;
-        int old = -1, new = -1;
-        double level = group < l->groups ? z->values[w] * z->cost[z->column[w]] : 0;
-        level = sc_planes_highest(shared, z->state, level, &old);
-        sc_planes_highest(fresh, z->state, level, &new);
-        if (old < 0 && new < 0) continue;
-        const double activity = spell_out(z, new < 0 ? shared : fresh, new < 0 ? old : new, group);
-        if (!(z->row[z->watched] - activity > 2 * s->primal_tolerance + 1e-14 * fabs(activity))) continue;
+    for (int group = 0; group <= z->layer->groups && s->updates.count < s->updates.room; group++) {
+        sc_planes earlier = z->shared[group].cuts, latest = earlier;
+        double activity;
+        earlier.count = earlier.count > 1024 ? earlier.count / 256 * 192 : 0;
+        if (earlier.count) latest.table += earlier.count, latest.count -= earlier.count;
+        if (!find_violated(z, &latest, group, &activity) &&
+            !(earlier.count && find_violated(z, &earlier, group, &activity)))
+            continue;
         if (!take_in(z, activity)) {
             z->full = !taken;
             break;

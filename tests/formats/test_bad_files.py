@@ -100,7 +100,7 @@ def test_a_last_outcome_cut_short_is_refused(folder_of):
 
 
 @pytest.mark.parametrize(
-    ("raw", "cause"), [(b"", "empty"), (b"\x7fELF\2\1\0\0", "NUL"), (gzip.compress(b"x")[:-5], "gzip")]
+    ("raw", "cause"), [(b"", "empty"), (b"\x7fELF\2\1\0\0", "NUL"), (gzip.compress(b"x", mtime=0)[:-5], "gzip")]
 )
 def test_not_text(folder_of, raw, cause):
     with pytest.raises(sc.FormatError, match=cause):

@@ -36,6 +36,41 @@ def test_lshaped_matches(name):
     assert_encloses(name, result)
 
 
+def multistage(name, row):
+    return solvable(name, row) and row["stages"] > 2 and not row["integer"]
+
+
+@pytest.mark.parametrize("name", catalog_names(multistage))
+def test_nested_matches(name):
+    result = sc.solve(load(name), "nested")
+    assert (result.status, result.confidence) == ("optimal", 1)
+    assert_encloses(name, result)
+
+
+@pytest.mark.parametrize(
+    "name", catalog_names(lambda name, row: multistage(name, row) and name.split("/")[1][:3] in ("plt", "fxm", "bra"))
+)
+def test_sampled_passes_alone_come_up_to_the_exact_value(name):
+    problem = load(name)
+    exact = sc.solve(problem, "nested", tol=1e-9).objective
+    close = exact - 1e-5 * abs(exact)
+    result = sc.solve(
+        problem,
+        sc.methods.SDDP(exact=False, stall=None),
+        tol=0,
+        iterations=2000,
+        callback=lambda step: step.lower >= close,
+    )
+    assert close <= result.lower <= exact + 1e-10 * abs(exact)
+
+
+@pytest.mark.parametrize("name", ["posts/pltexpA7_16", "hydro/brazil_120"])
+def test_huge_trees_need_no_option(name):
+    result = sc.solve(load(name), iterations=None if "plt" in name else 3)
+    assert result.method == "sddp"
+    assert result.gap <= (0.01 if "plt" in name else 1)
+
+
 def quick_extensive(name, row):
     if not solvable(name, row) or name in (*SLOW_EXTENSIVE_FORMS, "siplib/sslp_10_50_100", "siplib/dcap233_200"):
         return False

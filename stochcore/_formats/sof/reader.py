@@ -148,6 +148,11 @@ class _Graph:
         if len(layers[1]) == len(layers[1][0].chances) == 1:
             layers, self._shortfalls, discounts = layers[1:], self._shortfalls[1:], discounts[1:]
         self._layers = layers
+        self._leaks = self._as_written or any(
+            node.successors and sum(node.successors.values()) < most
+            for layer, most in zip(layers, self._shortfalls[1:], strict=False)
+            for node in layer
+        )
         names = [layer[0].name if len(layer) == 1 else f"stage{t + 1}" for t, layer in enumerate(layers)]
         names = names if len(set(names)) == len(names) else [f"stage{t + 1}" for t in range(len(layers))]
         draft = Draft(names)
@@ -188,6 +193,15 @@ class _Graph:
                 }
             for entry, terms in entries.items():
                 by_node.setdefault(entry, {})[node] = terms
+
+        if t and self._leaks and (Kind.OFFSET, None, None) in by_node:  # it must be discounted like any other cost
+            one = (t, "the constant")
+            draft.columns[one], by_node[Kind.COST, None, one] = (
+                ("constant", t, False),
+                by_node.pop((Kind.OFFSET, None, None)),
+            )
+            for kind in BOUNDS[:2]:
+                draft.add(kind, None, one, 1.0)
 
         def component(monomial: Monomial, only: _Node | None) -> tuple[int, Hashable]:
             key = " * ".join((*monomial, *([f"at {only.name}"] if only else [])))

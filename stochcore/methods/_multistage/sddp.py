@@ -135,7 +135,7 @@ class Driver:
     def _grow_samples(self) -> bool:
         """Start again on samples twice the size, if that is allowed and affordable."""
         spent = self._work_done()
-        affordable = not self._run.capped or spent + 2.5 * len(self._lowers) * self._iteration_work <= MOST_WORK
+        affordable = not self._run.capped or spent + 2.5 * len(self._lowers) * self._iteration_work <= self._most_work
         if self._options.samples is not None or 2 * self._samples > _MOST_SAMPLES or not affordable:
             return False
         self._samples, self._work = 2 * self._samples, spent
@@ -144,6 +144,12 @@ class Driver:
         except NotApplicableError:
             return False
         return True
+
+    @property
+    def _most_work(self) -> float:
+        """Work is counted as if a program took a few pivots. Where it takes many, less is allowed."""
+        counts = self._training.trainers[0].team.counts()
+        return MOST_WORK / max(counts["pivots"] / (6 * counts["resolved"] + 1), 1)
 
     def _work_done(self) -> float:
         return self._work + len(self._lowers) * self._iteration_work
@@ -173,7 +179,7 @@ class Driver:
     def _ending(self) -> Status | None:
         """The limit that is so near that this look is the last."""
         run = self._run
-        if run.on_last_iteration or (run.capped and self._work_done() >= MOST_WORK):
+        if run.on_last_iteration or (run.capped and self._work_done() >= self._most_work):
             return "iteration_limit"
         if run.deadline == math.inf:
             return None
@@ -269,7 +275,7 @@ class Driver:
         room = max(width - gap, width / 4, gap / 4, 1e-300)
         growth = min(max((1.2 * margin / room) ** 2, 1), 16)
         if run.capped:
-            growth = max(min(growth, MOST_WORK / 4 / (count * self._unit_work)), 1)
+            growth = max(min(growth, self._most_work / 4 / (count * self._unit_work)), 1)
         self._units, self._decisive = int(count * growth), gap < 0.9 * width
         flat, self._last_gap = flat and gap > 0.8 * self._last_gap, gap
         if before and np.isfinite(before[0]).all():
