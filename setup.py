@@ -21,6 +21,7 @@ C_SOURCES = {
     "_resolver": [*SIMPLEX, "pool", "lane"],
     "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
     "_argmax": ["argmax"],
+    "_cells": ["cells"],
 }
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
 

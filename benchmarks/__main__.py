@@ -3,11 +3,11 @@
 import argparse
 import sys
 
-from benchmarks import coverage, exact, modeling, multistage, sampled
+from benchmarks import coverage, exact, modeling, moments, multistage, sampled
 from benchmarks.common import DATA
 
-RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS | multistage.RUNS
-WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS)
+RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS | multistage.RUNS | moments.RUNS
+WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS, *moments.RUNS)
 
 
 def main() -> None:

@@ -13,7 +13,8 @@ double sc_planes_highest(const sc_planes *p, const double *x, double floor, int 
     double values[2][BLOCK];
     int best = -1, spare = 0;
     for (int first = 0; first < p->count; first += BLOCK) {
-        const double top = sc_vector.affine(p->table + first, p->room, x, p->width, block_size(p, first), values[spare]);
+        const int size = block_size(p, first);
+        const double top = sc_vector.affine(p->table + first, p->room, x, p->width, size, values[spare]);
         if (top > floor) floor = top, best = first, spare ^= 1;
     }
     for (int k = 0, size = best < 0 ? 0 : block_size(p, best); k < size; k += 64) {

@@ -11,7 +11,9 @@ typedef struct {
 } sc_planes;
 
 static inline double sc_plane_intercept(const sc_planes *p, int k) { return p->table[k]; }
-static inline double sc_plane_slope(const sc_planes *p, int k, int c) { return p->table[(size_t)(c + 1) * p->room + k]; }
+static inline double sc_plane_slope(const sc_planes *p, int k, int c) {
+    return p->table[(size_t)(c + 1) * p->room + k];
+}
 
 /* The larger of `floor` and the highest value at x. Sets `which` only if a function is above `floor`. */
 double sc_planes_highest(const sc_planes *, const double *x, double floor, int *which);

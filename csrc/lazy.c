@@ -28,7 +28,8 @@ static void layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, z->dense, (size_t)count_dense(g) * p->width), SC_TAKE(arena, z->dense_row, p->rows);
     SC_TAKE(arena, z->inverse, p->rows <= SC_LARGEST_INVERSE ? p->rows * sc_padded(p->rows) : 0);
     SC_TAKE(arena, z->targets, g->targets), SC_TAKE(arena, z->fixed, p->width), SC_TAKE(arena, z->watch, p->width);
-    SC_TAKE(arena, z->column, z->watched), SC_TAKE(arena, z->position, z->watched), SC_TAKE(arena, z->moved, z->watched);
+    SC_TAKE(arena, z->column, z->watched), SC_TAKE(arena, z->position, z->watched);
+    SC_TAKE(arena, z->moved, z->watched);
     SC_TAKE(arena, z->values, z->watched), SC_TAKE(arena, z->state, z->watched);
     SC_TAKE(arena, z->row, z->watched + 1), SC_TAKE(arena, z->amounts, z->watched);
 }
@@ -90,8 +91,8 @@ sc_lazy *sc_lazy_new(const sc_layer *l, int slots, const volatile int *stop) {
     if (!z) return NULL;
     sc_program *p = &z->program;
     z->layer = l, z->slots = slots, z->watched = l->outgoing + l->groups;
-    *p = (sc_program){.rows = g->rows + slots, .variables = g->variables + slots, .width = sc_padded(g->variables + slots),
-                      .primal_unit = g->primal_unit, .dual_unit = g->dual_unit};
+    *p = (sc_program){.rows = g->rows + slots, .variables = g->variables + slots,
+                      .width = sc_padded(g->variables + slots), .primal_unit = g->primal_unit, .dual_unit = g->dual_unit};
     if (!(z->block = sc_carve(layout, z)) || !sc_simplex_init(&z->simplex, p, stop)) {
         sc_lazy_free(z);
         return NULL;
@@ -232,7 +233,7 @@ static int find_violated(sc_lazy *z, const sc_planes *shared, int group, double 
     return z->row[z->watched] - *activity > 2 * z->simplex.primal_tolerance + 1e-14 * fabs(*activity);
 }
 
-/* Takes in a violated cut of each group. The latest cuts are the tightest, so the others are scanned only after them. */
+/* Takes in a violated cut of each group. The latest cuts are the tightest, so they are scanned first. */
 static int separate(void *owner) {
     sc_lazy *z = owner;
     sc_simplex *s = &z->simplex;

@@ -250,7 +250,8 @@ static void weigh(sc_walker *w, int t, int node, const double *costs) {
     const sc_layer *l = p->layer;
     const int count = l->child_start[node + 1] - l->child_start[node];
     memcpy(p->chances, l->chance + l->child_start[node], (size_t)count * sizeof *p->chances);
-    if (l->weight < 0 && w->hooks.reweight(w->hooks.context, t, count, costs, p->chances)) give_up(w, SC_HOOK_FAILED, t);
+    if (l->weight < 0 && w->hooks.reweight(w->hooks.context, t, count, costs, p->chances))
+        give_up(w, SC_HOOK_FAILED, t);
     if (l->weight <= 0) return;
     for (int j = 0; j < count; j++) p->ranks[j] = (ranked){costs[j], j};
     qsort(p->ranks, (size_t)count, sizeof *p->ranks, dearer_first);

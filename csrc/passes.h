@@ -7,8 +7,8 @@
 
 #include "lazy.h"
 
-/* Why a call was cut short. ADRIFT is a stage that no cuts keep from being unbounded, and STUCK one whose cuts no longer
- * change anything. */
+/* Why a call was cut short. ADRIFT is a stage that no cuts keep from being unbounded, and STUCK one whose cuts no
+ * longer change anything. */
 typedef enum { SC_FINE, SC_STOPPED, SC_NO_MEMORY, SC_HOOK_FAILED, SC_ADRIFT, SC_STUCK } sc_trouble;
 
 typedef struct {

@@ -12,11 +12,13 @@
 #define restrict __restrict
 #define SC_INLINE static __forceinline
 #define SC_PREFETCH(address) ((void)0)
+#define SC_KEEP_LOOP
 static inline int sc_lowest_bit(uint64_t w) { unsigned long b; _BitScanForward64(&b, w); return (int)b; }
 static inline int sc_highest_bit(uint64_t w) { unsigned long b; _BitScanReverse64(&b, w); return (int)b; }
 #else
 #define SC_INLINE static inline __attribute__((always_inline))
 #define SC_PREFETCH(address) __builtin_prefetch((const void *)(address))
+#define SC_KEEP_LOOP _Pragma("GCC unroll 1") /* a short loop that is unrolled first is not vectorized */
 static inline int sc_lowest_bit(uint64_t w) { return __builtin_ctzll(w); }
 static inline int sc_highest_bit(uint64_t w) { return 63 - __builtin_clzll(w); }
 #endif

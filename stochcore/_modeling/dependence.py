@@ -9,13 +9,13 @@ from scipy import sparse
 
 from stochcore._errors import InputError
 from stochcore._modeling.expression import Expression, constant
-from stochcore._modeling.polynomials import RANDOM, Polynomials, place_of, stage_of
+from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
 from stochcore._modeling.symbols import Symbols
 from stochcore._problem.distributions import Distribution, as_distribution
 from stochcore._problem.laws import Block, Law, Table
 from stochcore._problem.names import Group, axes_of
 from stochcore._problem.parameters import Observed
-from stochcore._problem.process import Chain, Independent, Process
+from stochcore._problem.process import Chain, Curve, Independent, Process
 from stochcore._problem.processes import Autoregressive, MarkovChain
 from stochcore._types import Floats, Ints, Sparse
 
@@ -39,6 +39,7 @@ class Randomness:
         self._histories: dict[Autoregressive, list[Expression]] = {}  # the latest first
         self._stages: dict[object, list[int]] = {}  # in which each process has taken its steps
         self._lags: list[tuple[Ints, Polynomials]] = []
+        self._curves: list[tuple[Curve, Polynomials]] = []  # with keys for components, and their arguments
 
     def add(self, stage: int, group: Group, law: Any, shape: tuple[int, ...] | None, labels: Any) -> Expression:
         """`group` has the name and the stage."""
@@ -50,6 +51,21 @@ class Randomness:
         step = self._step_chain if isinstance(law, MarkovChain) else self._step_autoregressive
         value = step(stage, group, law, len(taken), labels)
         taken.append(stage)
+        return value
+
+    def add_function(self, stage: int, group: Group, argument: Expression, curve: Curve, labels: Any) -> Expression:
+        """The value gets components of its own, which start as the argument's constants."""
+        terms = argument._terms.merged()
+        taken = np.concatenate([np.empty(0, np.int64), *(known.components for known, _ in self._curves)])
+        if terms.keys[[VARIABLE, PARAMETER]].any() or np.isin(terms.keys[RANDOM], taken).any():
+            raise InputError(f"the argument of {group.name!r} may hold no variable, parameter or other such function")
+        fixed = np.bincount(terms.owners, terms.values * (terms.keys[RANDOM] == 0), terms.size).astype(float)
+        if not terms.keys.any():
+            return constant(curve(fixed).reshape(argument.shape))
+        value, keys = self._declare(
+            stage, group, Distribution(argument.shape, [Table(fixed[None], np.ones(1))]), labels
+        )
+        self._curves.append((replace(curve, components=keys), terms.where(terms.keys[RANDOM] != 0)))
         return value
 
     def _declare(self, stage: int, group: Group, law: Distribution, labels: Any) -> tuple[Expression, Ints]:
@@ -93,16 +109,26 @@ class Randomness:
         def numbers(keys: Ints) -> Ints:
             return starts[stage_of(keys)] + place_of(keys)
 
-        terms = Polynomials.joined([terms for _, terms in self._lags])
-        rows = numbers(np.concatenate([np.empty(0, np.int64), *(keys for keys, _ in self._lags)]))[terms.owners]
-        lags = sparse.csr_array((terms.values, (rows, numbers(terms.keys[RANDOM]))), shape=(starts[-1],) * 2)
+        def matrix(parts: list[tuple[Ints, Polynomials]]) -> Sparse:
+            terms = Polynomials.joined([terms for _, terms in parts])
+            rows = numbers(np.concatenate([np.empty(0, np.int64), *(keys for keys, _ in parts)]))[terms.owners]
+            return sparse.csr_array((terms.values, (rows, numbers(terms.keys[RANDOM]))), shape=(starts[-1],) * 2)
+
+        lags, curves = matrix(self._lags), tuple(replace(c, components=numbers(c.components)) for c, _ in self._curves)
+        if curves:  # a lag into its own stage finds a component without that one's own lags, so they are added
+            arguments = matrix([(curve.components, terms) for curve, terms in self._curves])
+            own = arguments.tocoo(copy=True)
+            own.data *= starts.searchsorted(own.row, "right") == starts.searchsorted(own.col, "right")
+            lags = sparse.csr_array(lags + arguments + own @ lags)
         for (step,) in self._chains.values() if stages == 2 else ():
             blocks[1][step.block] = Table(step.states[step.transitions.indices], step.transitions.data.copy())
         noise = Independent(tuple(Law(tuple(own)) for own in blocks))
-        if stages == 2 or not self._stages:
+        if curves and stages == 2:
+            return replace(Chain.of(noise), lags=lags, curves=curves), None
+        if stages == 2 or not (self._stages or curves):
             return noise, (sparse.eye_array(starts[-1], format="csr") + lags if lags.nnz else None)
         states, transitions = zip(*(self._joint_step(t, noise.dimensions[t]) for t in range(stages)), strict=True)
-        return Chain(noise, states, transitions, lags), None
+        return Chain(noise, states, transitions, lags, curves), None
 
     def _joint_step(self, stage: int, dimension: int) -> tuple[Floats, Sparse]:
         """The chains' product. One that takes no step stays where it is, or is forgotten if it has no more to take."""

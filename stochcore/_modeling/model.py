@@ -20,6 +20,7 @@ from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, 
 from stochcore._modeling.symbols import ROLES, Symbols, checked_name
 from stochcore._problem.names import Group, axes_of, labels_of
 from stochcore._problem.problem import Problem
+from stochcore._problem.process import Curve
 from stochcore._types import Floats
 
 Shape = int | tuple[int, ...]
@@ -117,6 +118,34 @@ class Stage:
             raise InputError(f"{name!r} cannot be random in the first stage, which is decided before anything is seen")
         wanted = None if shape is None else _checks.shape_of(repr(name), shape)
         return self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
+
+    def convex(
+        self,
+        name: str,
+        function: Callable[[Floats], Any],
+        x: Any,
+        *,
+        sensitivity: float | None = None,
+        labels: Any = None,
+    ) -> Expression:
+        """Add the random array `function(x)`, for a convex function of each element, such as `np.exp`.
+
+        x is made of random values. Only `barycentric` relies on the curvature, and on `sensitivity`: the most that a
+        unit of one element can do to a scenario's objective. It is needed if the value is in an equality, say.
+        """
+        return self._curve(name, function, x, 1, sensitivity, labels)
+
+    def concave(
+        self,
+        name: str,
+        function: Callable[[Floats], Any],
+        x: Any,
+        *,
+        sensitivity: float | None = None,
+        labels: Any = None,
+    ) -> Expression:
+        """The same as `convex`, for a concave function such as `np.log`."""
+        return self._curve(name, function, x, -1, sensitivity, labels)
 
     def subject_to(
         self, *constraints: Constraint | Iterable[Constraint], name: str | None = None, labels: Any = None
@@ -216,6 +245,16 @@ class Stage:
         keys = self._symbols.declare(VARIABLE, self._number, group, group.size, curvature)
         self._data.columns.append(Columns(group, lower, upper, np.broadcast_to(flags == 1, shape).ravel()))
         return Expression(self._symbols, shape, Polynomials.linear(VARIABLE, keys))
+
+    def _curve(self, name: str, function: Any, x: Any, curvature: int, sensitivity: Any, labels: Any) -> Expression:
+        self._symbols.check_free(RANDOM, self._number, name)
+        argument = as_expression(f"the argument of {name!r}", x)
+        self._usable(f"the argument of {name!r}", argument, 0)
+        if not callable(function):
+            raise InputError(f"{name!r} needs a function and then its argument, and got {function!r} first")
+        limit = math.inf if sensitivity is None else _checks.non_negative("sensitivity", sensitivity)
+        curve = Curve(name, np.empty(0, np.int64), function, curvature, limit)
+        return self._model._randomness.add_function(self._number, Group(name, (), self.name), argument, curve, labels)
 
     def _bound(self, group: Group, side: str, given: Any, none: float) -> Floats | Polynomials:
         if given is None or (isinstance(given, int | float) and math.isfinite(given)):

@@ -41,6 +41,9 @@ def fingerprint(program: Program) -> str:
         else:
             points = (np.arange(9 * block.dimension, dtype=np.float64).reshape(9, -1) * 0.618 + 0.05) % 0.98 + 0.01
             parts += [Law((block,)).invert(points), block.mean()]
+    if chain.curves:
+        noise = chain.noise.joint.invert(np.linspace(0.05, 0.95, 9)[:, None].repeat(chain.noise.joint.coordinates, 1))
+        parts.append(chain.follow(noise, np.full((9, program.stages), 0.5))[0])
     for measure in program.risk:
         parts.append(
             0 if measure is None else reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500)

@@ -73,6 +73,7 @@ def levels_of(staging: Staging, chain: Chain) -> list[Level]:
         values = np.hstack([memory[history], chain.states[t][state] + np.tile(noise, (len(pairs), 1))])
         if chain.lags.nnz and staging.remembered[span].any():
             values[:, len(kept) :] += values @ chain.lags[span][:, known].T * staging.remembered[span]
+        chain.bend(t, values[:, len(kept) :])
 
         kind_of = _kinds(chain.transitions[t + 1]) if t + 1 < len(staging.plans) else np.zeros(count, np.int64)
         kept, units = plan.memory, np.maximum(staging.extent[plan.memory], 1e-300)

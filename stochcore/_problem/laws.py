@@ -30,10 +30,22 @@ class Table(Frozen):
         return self.values.shape[1]
 
     def mean(self) -> Floats:
-        return self.probabilities @ self.values / self.probabilities.sum()
+        return self._mean
 
     def extent(self) -> Floats:
-        return np.abs(self.values).max(axis=0)
+        return self._extent
+
+    @cached_property
+    def _mean(self) -> Floats:
+        return self.probabilities @ self.values / self.probabilities.sum()
+
+    @cached_property
+    def _extent(self) -> Floats:
+        """NumPy reduces short rows slowly, so many are laid end to end first."""
+        whole = len(self.values) // 256 * 256
+        wide = self.values[:whole].reshape(whole // 256, 256 * self.dimension)
+        ends = np.array([wide.max(axis=0, initial=0), wide.min(axis=0, initial=0)]) if whole else wide
+        return np.abs(np.vstack([ends.reshape(256 * len(ends), self.dimension), self.values[whole:]])).max(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,19 @@ A path is the stages' vectors laid end to end. The first stage's vector is empty
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.laws import Drawn, Law, Table
+from stochcore._problem.linear import INFINITE
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._types import Floats, Ints, Sparse
 
@@ -156,18 +160,42 @@ class Independent(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
+class Curve(Frozen):
+    """Some components of one stage, which pass through a function that is convex (`curvature` 1) or concave (-1).
+
+    `sensitivity` is the user's limit on what a unit of any one of them can do to the objective.
+    """
+
+    name: str
+    components: Ints
+    function: Callable[[Floats], Any]
+    curvature: int
+    sensitivity: float = math.inf
+
+    def __call__(self, arguments: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.function(arguments), dtype=float)
+        if values.shape != arguments.shape:
+            raise InputError(f"the function of {self.name!r} must work on each element of an array")
+        for argument in arguments[~(np.abs(values) < INFINITE)]:
+            raise InputError(f"the function of {self.name!r} has no finite value at {argument:g}")
+        return values
+
+
+@dataclass(frozen=True, eq=False)
 class Chain(Frozen):
     """Each stage's vector is its independent `noise`, plus the vector of a Markov chain's state, plus `lags @ path`.
 
     `transitions[t]` leads from the states of the stage before. A row that sums to less than 1 discounts all that
     follows, and an explicit zero is a state that has no chance but must be met. A lag may reach into its own stage, to
-    a component that has none.
+    a component as it is before its own lags. Last of all come the `curves`, whose values no lag uses.
     """
 
     noise: Independent
     states: tuple[Floats, ...]
     transitions: tuple[Sparse, ...]
     lags: Sparse
+    curves: tuple[Curve, ...] = ()
     names = ()
 
     @classmethod
@@ -215,11 +243,14 @@ class Chain(Frozen):
         return Law((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
 
     def mean(self) -> Floats:
+        if self.curves:  # an estimate, unless there are two stages and the outcomes can be listed
+            listed = self.nodes[-1] <= (10**9 if len(self.states) == 2 else 10**5)
+            return self._tree.mean() if listed else self.joint.mean()
         reached, means = np.ones(1), []
         for transitions, states in zip(self.transitions, self.states, strict=True):
             reached = reached @ transitions
             means.append(reached @ states / (reached.sum() or 1))
-        return self._with_lags((self.noise.mean() + np.concatenate(means))[None])[0]
+        return self.with_lags((self.noise.mean() + np.concatenate(means))[None])[0]
 
     def extent(self) -> Floats:
         own = self.noise.extent() + np.concatenate([np.abs(states).max(axis=0) for states in self.states])
@@ -251,15 +282,21 @@ class Chain(Frozen):
                 entries = sums.searchsorted(sums[first] + uniforms[:, t] * (sums[end] - sums[first]), "right") - 1
                 visited[:, t] = transitions.indices[entries.clip(first, end - 1)]
             paths[:, self.spans[t]] += states[visited[:, t]]
-        return self._with_lags(paths), visited
+        self.with_lags(paths)
+        for t, span in enumerate(self.spans):
+            self.bend(t, paths[:, span])
+        return paths, visited
 
     def nearest(self, stage: int, before: Ints, vectors: Floats) -> Ints:
         """For observed vectors, the most alike of the states that can follow those `before`."""
         states, transitions, found = self.states[stage], self.transitions[stage], np.zeros(len(before), np.int64)
         varying = np.flatnonzero(np.ptp(states, axis=0))
         scale = np.ptp(states[:, varying], axis=0)
-        for state in np.unique(before) if len(states) > 1 else ():
-            options, rows = transitions.indices[slice(*transitions.indptr[state : state + 2])], before == state
+        order = np.argsort(before, kind="stable")
+        for rows in (
+            np.split(order, np.flatnonzero(np.diff(before[order])) + 1) if len(states) > 1 and len(order) else ()
+        ):
+            options = transitions.indices[slice(*transitions.indptr[before[rows[0]] :][:2])]
             seen, known = vectors[rows][:, varying] / scale, states[options][:, varying] / scale
             found[rows] = options[nearest_rows(known, seen)]
         return found
@@ -267,7 +304,15 @@ class Chain(Frozen):
     def _paths(self, generator: np.random.Generator, count: int) -> Floats:
         return self.draw(count, generator)[0]
 
-    def _with_lags(self, paths: Floats) -> Floats:
+    def bend(self, stage: int, vectors: Floats) -> None:
+        """Apply the curves to rows of one stage's vector, in place."""
+        span = self.spans[stage]
+        for curve in self.curves:
+            if span.start <= curve.components[0] < span.stop:
+                vectors[:, curve.components - span.start] = curve(vectors[:, curve.components - span.start])
+
+    def with_lags(self, paths: Floats) -> Floats:
+        """Add the lags, in place."""
         for span in self.spans if self.lags.nnz else ():
             lags = self.lags[span]
             used = np.unique(lags.indices)
@@ -291,6 +336,7 @@ class Chain(Frozen):
                 values[t] = history[:, self.spans[t]] = (
                     values[t] + history @ self.lags[self.spans[t], : self.spans[t].stop].T
                 )
+            self.bend(t, values[t])
             probabilities.append(reached)
         return Tree(tuple(parents), tuple(probabilities), tuple(values))
 

@@ -3,6 +3,7 @@
 The state is every earlier column that is still to be used. A random component that a later right-hand side or bound
 needs, or that is autoregressive, becomes such a column (Shapiro 2011, 1.2). One that a later cost or coefficient needs
 cannot, since the future would not be convex in it. It is remembered instead: each of its values has its own future.
+So is one that a function is taken of.
 """
 
 from __future__ import annotations
@@ -47,6 +48,8 @@ class Staging:
         linear = np.isin(terms.kind, BOUNDS) | ((terms.kind == Kind.OFFSET) & chain.normalized)
         self.remembered = remembered = np.full(len(revealed), isinstance(program.process, Tree))
         remembered[terms.component[indirect & ~(linear & (np.abs(terms.at(self.extent)) < INFINITE))]] = True
+        for curve in chain.curves:
+            remembered[curve.components] = True
         while not remembered[sources := lags.col[remembered[lags.row]]].all():
             remembered[sources] = True
         self._lags = sparse.diags_array(1.0 * ~remembered) @ chain.lags if lags.nnz else chain.lags

@@ -69,8 +69,8 @@ class Team:
         """All that were ever made, in order of their models."""
         found = []
         for stage in range(len(self.layers)):
-            parts = zip(self.graph.contents(stage), self.graph.contents(stage, "dropped"), strict=True)
-            models, cuts = map(np.concatenate, parts)
+            kept, dropped = self.graph.contents(stage), self.graph.contents(stage, "dropped")
+            models, cuts = np.append(kept[0], dropped[0]), np.vstack([kept[1], dropped[1]])
             order = np.argsort(models, kind="stable")
             found.append((models[order], cuts[order]))
         return found

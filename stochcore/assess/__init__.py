@@ -1,14 +1,19 @@
 """Judging a given decision, and what knowing or modelling the uncertainty is worth."""
 
+from stochcore.assess._clusters import Clusters, NewScenario
 from stochcore.assess._compare import compare
 from stochcore.assess._evaluate import evaluate
 from stochcore.assess._gap import Gap, gap, sequential_gap
 from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
 from stochcore.assess._scenario import Scenario, scenario
+from stochcore.assess._trees import BarycentricTrees
 
 __all__ = [
+    "BarycentricTrees",
+    "Clusters",
     "Difference",
     "Gap",
+    "NewScenario",
     "Scenario",
     "compare",
     "evaluate",

@@ -6,7 +6,8 @@ STOCHCORE_PORTABLE=1 turns the vector paths off.
 """
 
 from stochcore.kernels._accumulate import accumulate_cuts
+from stochcore.kernels._redefine import redefine_cell
 from stochcore.kernels._select import dual_argmax
 from stochcore.kernels._sums import ordered_normal_sums
 
-__all__ = ["accumulate_cuts", "dual_argmax", "ordered_normal_sums"]
+__all__ = ["accumulate_cuts", "dual_argmax", "ordered_normal_sums", "redefine_cell"]

@@ -129,23 +129,23 @@ cdef class CompiledLayer:
         link_row, link_state, link_component, link_weight, outcomes, node_of, child_start, child, chance, next_kin,
         double weight, double tail, double radius,
     ):
-        cdef sc_layer* l = &self.layer
+        cdef sc_layer* at = &self.layer
         self.stage, self.arrays = stage, []
-        l.stage, l.incoming, l.groups, l.own_columns = &stage.stage, incoming, groups, own_columns
-        l.outgoing, l.nodes, l.links = len(state_column), len(next_kin), len(link_row)
-        l.weight, l.tail, l.radius = weight, tail, radius
-        l.state_column = <int*>self.keep(state_column, np.intc, l.outgoing)
-        l.state_scale = <double*>self.keep(state_scale, np.float64, l.outgoing)
-        l.link_row = <int*>self.keep(link_row, np.intc, l.links)
-        l.link_state = <int*>self.keep(link_state, np.intc, l.links)
-        l.link_component = <int*>self.keep(link_component, np.intc, l.links)
-        l.link_weight = <double*>self.keep(link_weight, np.float64, l.links)
-        l.outcomes = <double*>self.keep(outcomes, np.float64, len(node_of) * stage.stage.dimension)
-        l.node_of = <int*>self.keep(node_of, np.intc, len(node_of))
-        l.child_start = <int*>self.keep(child_start, np.intc, l.nodes + 1)
-        l.child = <int*>self.keep(child, np.intc, len(child))
-        l.chance = <double*>self.keep(chance, np.float64, len(child))
-        l.next_kin = <int*>self.keep(next_kin, np.intc, l.nodes)
+        at.stage, at.incoming, at.groups, at.own_columns = &stage.stage, incoming, groups, own_columns
+        at.outgoing, at.nodes, at.links = len(state_column), len(next_kin), len(link_row)
+        at.weight, at.tail, at.radius = weight, tail, radius
+        at.state_column = <int*>self.keep(state_column, np.intc, at.outgoing)
+        at.state_scale = <double*>self.keep(state_scale, np.float64, at.outgoing)
+        at.link_row = <int*>self.keep(link_row, np.intc, at.links)
+        at.link_state = <int*>self.keep(link_state, np.intc, at.links)
+        at.link_component = <int*>self.keep(link_component, np.intc, at.links)
+        at.link_weight = <double*>self.keep(link_weight, np.float64, at.links)
+        at.outcomes = <double*>self.keep(outcomes, np.float64, len(node_of) * stage.stage.dimension)
+        at.node_of = <int*>self.keep(node_of, np.intc, len(node_of))
+        at.child_start = <int*>self.keep(child_start, np.intc, at.nodes + 1)
+        at.child = <int*>self.keep(child, np.intc, len(child))
+        at.chance = <double*>self.keep(chance, np.float64, len(child))
+        at.next_kin = <int*>self.keep(next_kin, np.intc, at.nodes)
 
 
 cdef class CompiledGraph:
@@ -161,7 +161,7 @@ cdef class CompiledGraph:
 
     def __cinit__(self, layers, anchors):
         cdef CompiledLayer layer
-        cdef sc_layer* l
+        cdef sc_layer* at
         cdef int t, m
         self.layers = list(layers)
         self.anchors = [None if anchor is None else np.append(anchor, 0.0) for anchor in anchors]
@@ -170,25 +170,25 @@ cdef class CompiledGraph:
         if self.graph.layers == NULL:
             raise MemoryError()
         for t, layer in enumerate(self.layers):
-            l = &self.graph.layers[t]
-            l[0] = layer.layer
+            at = &self.graph.layers[t]
+            at[0] = layer.layer
             if self.anchors[t] is not None:
-                l.anchor = <double*>address(self.anchors[t], np.float64, (l.incoming + 1,))
-            l.models = <sc_model*>calloc(l.nodes * (l.groups + 1), sizeof(sc_model))
-            if l.models == NULL:
+                at.anchor = <double*>address(self.anchors[t], np.float64, (at.incoming + 1,))
+            at.models = <sc_model*>calloc(at.nodes * (at.groups + 1), sizeof(sc_model))
+            if at.models == NULL:
                 raise MemoryError()
-            self.counts[t], self.graph.stages = l.nodes * (l.groups + 1), t + 1
+            self.counts[t], self.graph.stages = at.nodes * (at.groups + 1), t + 1
             for m in range(self.counts[t]):
-                l.models[m].cuts.width = l.models[m].points.width = l.models[m].dropped.width = l.outgoing
+                at.models[m].cuts.width = at.models[m].points.width = at.models[m].dropped.width = at.outgoing
 
     def __dealloc__(self):
         cdef int t, m
-        cdef sc_layer* l
+        cdef sc_layer* at
         for t in range(self.graph.stages):
-            l = &self.graph.layers[t]
-            for m in range(l.nodes * (l.groups + 1)):
-                sc_model_release(&l.models[m])
-            free(l.models)
+            at = &self.graph.layers[t]
+            for m in range(at.nodes * (at.groups + 1)):
+                sc_model_release(&at.models[m])
+            free(at.models)
         free(self.graph.layers)
 
     cdef sc_layer* layer(self, int stage) except NULL:
@@ -198,32 +198,32 @@ cdef class CompiledGraph:
 
     def add(self, int stage, const int32_t[::1] models, const double[:, ::1] cuts):
         """Add cuts that are kept for good. A row holds the intercept, and then the slope."""
-        cdef sc_layer* l = self.layer(stage)
+        cdef sc_layer* at = self.layer(stage)
         cdef Py_ssize_t k
-        if cuts.shape[0] != models.shape[0] or cuts.shape[1] != l.outgoing + 1:
+        if cuts.shape[0] != models.shape[0] or cuts.shape[1] != at.outgoing + 1:
             raise ValueError("the arrays' shapes do not agree")
         for k in range(models.shape[0]):
             if not 0 <= models[k] < self.counts[stage]:
                 raise ValueError("a model is out of range")
-            if not sc_model_add(&l.models[models[k]], cuts[k, 0], &cuts[k, 0] + 1, NULL, 0):
+            if not sc_model_add(&at.models[models[k]], cuts[k, 0], &cuts[k, 0] + 1, NULL, 0):
                 raise MemoryError()
 
     def contents(self, int stage, part="cuts"):
         """The arguments of `add` that give a stage's "cuts"; or the same for its "dropped" ones or its "points"."""
-        cdef sc_layer* l = self.layer(stage)
+        cdef sc_layer* at = self.layer(stage)
         cdef const sc_planes* planes
         cdef Py_ssize_t total = 0, row = 0, k, c
         cdef int m, which = ("cuts", "points", "dropped").index(part)
         for m in range(self.counts[stage]):
-            total += part_of(&l.models[m], which).count
-        owners, table = np.empty(total, np.int32), np.empty((total, l.outgoing + 1))
+            total += part_of(&at.models[m], which).count
+        owners, table = np.empty(total, np.int32), np.empty((total, at.outgoing + 1))
         cdef int32_t[::1] models = owners
         cdef double[:, ::1] out = table
         for m in range(self.counts[stage]):
-            planes = part_of(&l.models[m], which)
+            planes = part_of(&at.models[m], which)
             for k in range(planes.count):
                 models[row] = m
-                for c in range(l.outgoing + 1):
+                for c in range(at.outgoing + 1):
                     out[row, c] = planes.table[c * planes.room + k]
                 row += 1
         return owners, table
@@ -237,20 +237,20 @@ cdef int solve_by_hook(
     void* context, int stage, int node, const double* incoming, const double* outcome, double radius, sc_answer* answer
 ) noexcept with gil:
     cdef CompiledWalker walker = <CompiledWalker>context
-    cdef sc_layer* l = &walker.owner.graph.layers[stage]
+    cdef sc_layer* at = &walker.owner.graph.layers[stage]
     cdef const sc_model* fresh = sc_walker_fresh(&walker.walker, stage, node)
     try:
         cuts = [
-            np.vstack([listed(&l.models[node * (l.groups + 1) + g].cuts), listed(&fresh[g].cuts)])
-            for g in range(l.groups + 1)
+            np.vstack([listed(&at.models[node * (at.groups + 1) + g].cuts), listed(&fresh[g].cuts)])
+            for g in range(at.groups + 1)
         ]
         verdict, answer.value, x, duals = walker.solve(
-            stage, cuts, copied(incoming, l.incoming), copied(outcome, l.stage.dimension), radius
+            stage, cuts, copied(incoming, at.incoming), copied(outcome, at.stage.dimension), radius
         )
         walker.answer = x, duals
         answer.verdict = <sc_verdict><int>verdict
-        answer.x = <double*>address(x, np.float64, (l.stage.variables - l.stage.rows,))
-        answer.duals = <double*>address(duals, np.float64, (l.stage.rows,))
+        answer.x = <double*>address(x, np.float64, (at.stage.variables - at.stage.rows,))
+        answer.duals = <double*>address(duals, np.float64, (at.stage.rows,))
     except BaseException as error:
         walker.error = error
         return -1
@@ -308,8 +308,8 @@ cdef class CompiledWalker:
         if trouble != SC_FINE:
             raise Trouble(self.walker.troubled_stage, trouble == SC_ADRIFT)
 
-    cdef const int32_t* nodes_in(self, sc_layer* l, nodes) except? NULL:
-        if len(nodes) and not 0 <= nodes.min() <= nodes.max() < l.nodes:
+    cdef const int32_t* nodes_in(self, sc_layer* at, nodes) except? NULL:
+        if len(nodes) and not 0 <= nodes.min() <= nodes.max() < at.nodes:
             raise ValueError("a node is out of range")
         return <int32_t*>address(nodes, np.int32, (len(nodes),))
 
@@ -318,27 +318,27 @@ cdef class CompiledWalker:
 
         Then the scaled solutions and duals, which have no columns unless `whole`.
         """
-        cdef sc_layer* l = self.owner.layer(stage)
-        cdef const sc_stage* g = l.stage
+        cdef sc_layer* at = self.owner.layer(stage)
+        cdef const sc_stage* g = at.stage
         cdef Py_ssize_t k, j, count = len(nodes), columns = g.variables - g.rows
-        cdef const int32_t* node = self.nodes_in(l, nodes)
-        cdef const double* incoming = <double*>address(states, np.float64, (count, l.incoming))
+        cdef const int32_t* node = self.nodes_in(at, nodes)
+        cdef const double* incoming = <double*>address(states, np.float64, (count, at.incoming))
         cdef const double* outcome = <double*>address(outcomes, np.float64, (count, g.dimension))
         cdef sc_answer answer
         arrays = (
-            np.empty(count, np.int8), np.empty(count), np.empty(count), np.zeros((count, l.outgoing)),
+            np.empty(count, np.int8), np.empty(count), np.empty(count), np.zeros((count, at.outgoing)),
             np.zeros((count, columns * whole)), np.zeros((count, g.rows * whole)),
         )
         cdef int8_t[::1] verdicts = arrays[0]
         cdef double[::1] values = arrays[1], costs = arrays[2]
-        cdef double* outgoing = <double*>address(arrays[3], np.float64, (count, l.outgoing))
+        cdef double* outgoing = <double*>address(arrays[3], np.float64, (count, at.outgoing))
         cdef double* x = <double*>address(arrays[4], np.float64, (count, columns * whole))
         cdef double* duals = <double*>address(arrays[5], np.float64, (count, g.rows * whole))
         with nogil:
             for k in range(count):
                 answer = sc_walker_decide(
-                    &self.walker, stage, node[k], incoming + k * l.incoming, outcome + k * g.dimension, warm,
-                    outgoing + k * l.outgoing,
+                    &self.walker, stage, node[k], incoming + k * at.incoming, outcome + k * g.dimension, warm,
+                    outgoing + k * at.outgoing,
                 )
                 if self.walker.trouble:
                     break
@@ -346,7 +346,7 @@ cdef class CompiledWalker:
                 if answer.verdict != SC_OPTIMAL:
                     continue
                 values[k] = costs[k] = answer.value
-                for j in range(l.own_columns, columns):
+                for j in range(at.own_columns, columns):
                     costs[k] -= g.base[2 * g.width + j] * answer.x[j]
                 if whole:
                     memcpy(x + k * columns, answer.x, columns * sizeof(double))
@@ -356,20 +356,20 @@ cdef class CompiledWalker:
 
     def look_ahead(self, int stage, nodes, states, bint learn):
         """For each node and outgoing state, the value of its children; or with `learn`, how many cuts it gains."""
-        cdef sc_layer* l = self.owner.layer(stage)
+        cdef sc_layer* at = self.owner.layer(stage)
         cdef Py_ssize_t k, count = len(nodes)
-        cdef const int32_t* node = self.nodes_in(l, nodes)
-        cdef const double* state = <double*>address(states, np.float64, (count, l.outgoing))
-        if not l.groups:
+        cdef const int32_t* node = self.nodes_in(at, nodes)
+        cdef const double* state = <double*>address(states, np.float64, (count, at.outgoing))
+        if not at.groups:
             raise ValueError("the stage has no future")
         found = np.zeros(count)
         cdef double[::1] out = found
         with nogil:
             for k in range(count):
                 if learn:
-                    out[k] = sc_walker_improve(&self.walker, stage, node[k], state + k * l.outgoing)
+                    out[k] = sc_walker_improve(&self.walker, stage, node[k], state + k * at.outgoing)
                 else:
-                    out[k] = sc_walker_expect(&self.walker, stage, node[k], state + k * l.outgoing)
+                    out[k] = sc_walker_expect(&self.walker, stage, node[k], state + k * at.outgoing)
                 if self.walker.trouble:
                     break
         self.check()

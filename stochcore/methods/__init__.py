@@ -1,10 +1,12 @@
 """The solution methods. Each is a frozen dataclass of its own options, to pass to `solve` in place of its name."""
 
+from stochcore.methods._barycentric import Barycentric
 from stochcore.methods._benders import SampledBenders
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._lshaped import LShaped
 from stochcore.methods._multistage import SDDP, Nested
 from stochcore.methods._saa import SAA
 from stochcore.methods._sd import SD
+from stochcore.methods._sss import SSS
 
-__all__ = ["SAA", "SD", "SDDP", "Extensive", "LShaped", "Nested", "SampledBenders"]
+__all__ = ["SAA", "SD", "SDDP", "SSS", "Barycentric", "Extensive", "LShaped", "Nested", "SampledBenders"]

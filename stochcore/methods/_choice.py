@@ -5,11 +5,11 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
 from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
-from stochcore.methods import SAA, SD, SDDP, Extensive, LShaped, Nested, SampledBenders
+from stochcore.methods import SAA, SD, SDDP, SSS, Barycentric, Extensive, LShaped, Nested, SampledBenders
 from stochcore.methods._method import Method
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders, Nested, SDDP)
+    method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders, Nested, SDDP, SSS, Barycentric)
 }
 
 
@@ -57,6 +57,10 @@ def _automatic(program: Program, tol: float | None) -> Method:
         return Extensive()
     if against["lshaped"]:
         return _multistage(program, tol)
+    # Cells beat dear passes over many scenarios, if those vary in very few ways.
+    few = sum(program.process.dimensions) <= (3 if tol is not None and tol >= 1e-3 else 2)
+    if few and not against["sss"] and program.scenarios >= 50_000 and program.scenarios * program.stage(1).size >= 2e8:
+        return SSS()
     # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
     affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
     if not (affordable or against["saa"] or (tol is not None and tol <= 1e-6)):

@@ -29,7 +29,7 @@ class Run:
     """All values are costs to minimize. Whatever cuts a method short, what it has put here still holds."""
 
     program: Program
-    problem: Problem | None = None  # the user's, in a run of their own
+    problem: Problem | None = None  # for its names
     tol: float
     atol: float | None  # None for round-off at the problem's own scale
     threads: int
@@ -49,7 +49,7 @@ class Run:
     upper: float = math.inf
     estimate: float | None = None  # of the value of x, where `upper` is not that value itself
     infeasibility: float = 0.0
-    scope: Literal["problem", "sample"] = "problem"
+    scope: Literal["problem", "sample", "truncation"] = "problem"
     certain: bool = True  # whether the bounds hold with no chance of error
     policy: Any = None  # the one to start from, and in the end the one that was found
     iterations: int = 0
@@ -60,6 +60,11 @@ class Run:
         self.cost_unit = cost_unit(np.concatenate([core.cost, terms.of_kind(Kind.COST).at(extent)]))
         sides = terms.of_kind(Kind.ROW_LOWER, Kind.ROW_UPPER).at(extent)
         self._least_cost = self.cost_unit * min(typical(np.concatenate([core.row_lower, core.row_upper, sides])), 1)
+
+    def nested(self, program: Program, *, tol: float, atol: float | None = None, start: Floats | None = None) -> Run:
+        """A run on another program, as a step of this one."""
+        shared: dict[str, Any] = {"threads": self.threads, "deadline": self.deadline, "tick": self.tick}
+        return Run(program=program, problem=Problem(program), tol=tol, atol=atol, start=start, **shared)
 
     def allowed_width(self, value: float, x: Floats | None) -> float:
         """How far below the value of decision x a lower bound may be."""

@@ -43,8 +43,8 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", "nested", "sddp", or an instance of
-            a class in `stochcore.methods`.
+        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", "nested", "sddp", "sss",
+            "barycentric", or an instance of a class in `stochcore.methods`.
         tol: The relative gap at which to stop: by default 1e-6, 1e-4 with integers, and 1e-2 for a method that
             samples. Given no `tol` and no limit, such a method also stops at a cap on its effort.
         atol: A width of the bounds that is also enough: by default, round-off at the problem's own scale.

@@ -117,3 +117,14 @@ def test_saphir_has_its_published_value_as_a_maximization(tmp_path):
 @slow
 def test_saphir_is_unbounded_as_written():
     assert sc.solve(load("zverovich/saphir_50")).status == "unbounded"
+
+
+@pytest.mark.parametrize(
+    ("name", "tol"), [("sd/apl1p", 1e-6), ("sd/pgp2", 1e-6), ("sd/baa99", 1e-6), ("lsw/gbd", 1e-2), ("lsw/LandS", 1e-2)]
+)
+def test_sss_closes_and_always_encloses(name, tol):
+    result = sc.solve(load(name), sc.methods.SSS(passes=name == "lsw/gbd"), tol=tol)
+    assert (result.status, result.confidence) == ("optimal", 1)
+    assert result.gap <= tol
+    for step in result.history:
+        assert_encloses(name, step)

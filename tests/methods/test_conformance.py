@@ -17,6 +17,15 @@ def two_stage_continuous(case):
     return case.stages == 2 and not case.integer[case.column_stage == 1].any()
 
 
+def is_fixed(case, columns):
+    """Whether the matrix is the same in every scenario, in these columns."""
+    return all(np.array_equal(s.matrix[:, columns], case.scenarios[0].matrix[:, columns]) for s in case.scenarios)
+
+
+def saddle(case):
+    return two_stage_continuous(case) and is_fixed(case, case.column_stage == 1)
+
+
 METHODS = {
     "auto": ("auto", lambda case: True),
     "extensive": ("extensive", lambda case: True),
@@ -26,7 +35,16 @@ METHODS = {
     "nested": ("nested", lambda case: not case.integer.any()),
     "nested-groups": (sc.methods.Nested(groups=3), lambda case: not case.integer.any()),
     "sddp": ("sddp", lambda case: not case.integer.any()),
+    "sss": ("sss", saddle),
+    "barycentric": ("barycentric", lambda case: saddle(case) and is_fixed(case, case.column_stage == 0)),
 }
+
+
+def within_reach(name, family):
+    """Some methods need a fixed matrix. One family shows that they refuse, and the others are made to suit them."""
+    banned = {"sd": ["recourse"], "sss": ["recourse"], "barycentric": ["recourse", "technology"]}.get(name, [])
+    random = FAMILIES[family].get("random", ["rhs"])
+    return FAMILIES[family] | {"random": [part for part in random if part not in banned or family in banned]}
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -34,7 +52,7 @@ METHODS = {
 def test_method_matches_the_reference_or_refuses(problem_of, name, family):
     method, applies = METHODS[name]
     for seed in SEEDS:
-        case = random_case(seed, **FAMILIES[family])
+        case = random_case(seed, **within_reach(name, family))
         if applies(case):
             check(case, sc.solve(problem_of(case), method), 1e-4 if case.integer.any() else 1e-6)
         else:
@@ -47,10 +65,7 @@ def continuous(case):
 
 
 def fixed_recourse(case):
-    own = np.ix_(case.row_stage == 1, case.column_stage == 1)
-    return continuous(case) and all(
-        np.array_equal(s.matrix[own], case.scenarios[0].matrix[own]) for s in case.scenarios
-    )
+    return continuous(case) and saddle(case)
 
 
 SAMPLED = {
@@ -66,10 +81,7 @@ SAMPLED = {
 def test_sampled_method_holds_the_reference_or_refuses(problem_of, name, family):
     method, applies = SAMPLED[name]
     for seed in SEEDS[::6]:
-        options = FAMILIES[family]
-        if name == "sd" and family != "recourse":
-            options = options | {"random": [part for part in options.get("random", ["rhs"]) if part != "recourse"]}
-        case = random_case(seed, **options)
+        case = random_case(seed, **within_reach(name, family))
         if applies(case):
             result = sc.solve(problem_of(case), method, tol=0.05, atol=case.cost_scale, confidence=0.9999)
             check_interval(case, result)

@@ -91,8 +91,9 @@ def test_a_measure_of_the_users_and_one_for_each_stage():
         sc.solve(problem.with_risk([None, each]), method).objective
         for each, method in ((Worst(), "sddp"), (sc.risk.MeanCVaR(weight=1, tail=1e-3), "extensive"))
     ]
-    assert plan.optimum(1, 1e-3) + 0.1 < mixed[0] == pytest.approx(mixed[1]) and mixed[0] < plan.optimum() - 0.1
-    with pytest.raises(sc.NotApplicableError, match="cannot honor the risk measure Worst.*nested, sddp"):
+    assert plan.optimum(1, 1e-3) + 0.1 < mixed[0] < plan.optimum() - 0.1
+    assert mixed[0] == pytest.approx(mixed[1])
+    with pytest.raises(sc.NotApplicableError, match=r"cannot honor the risk measure Worst.*nested, sddp"):
         sc.solve(problem.with_risk(Worst()), "extensive")
 
     class Broken(Worst):
@@ -202,8 +203,10 @@ def test_adjusted_cuts_save_work_under_additive_dependence():
 def test_cuts_are_the_same_on_any_threads_and_vector_path():
     program = """
 import hashlib, sys, stochcore as sc
-result = sc.solve(sc.examples.hydro_thermal(persistence=0.3), sc.methods.SDDP(paths=3), iterations=40, threads=int(sys.argv[1]))
-print(result.lower, result.upper, hashlib.sha256(b"".join(cuts.tobytes() for _, cuts in result.policy._learned)).hexdigest())
+problem = sc.examples.hydro_thermal(persistence=0.3)
+result = sc.solve(problem, sc.methods.SDDP(paths=3), iterations=40, threads=int(sys.argv[1]))
+cuts = b"".join(cuts.tobytes() for _, cuts in result.policy._learned)
+print(result.lower, result.upper, hashlib.sha256(cuts).hexdigest())
 """
     runs = [
         subprocess.run(

@@ -9,8 +9,10 @@ import numpy as np
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import INFINITE
+from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.result import relative_gap
+from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
@@ -22,6 +24,7 @@ from stochcore.methods._lshaped.region import Region
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
 
+_PILOT = 1000  # scenarios
 _SUSPICIOUS_GROWTH = 100  # of the region, before the problem is tested for unboundedness
 _LARGEST_RADIUS = INFINITE / 1e4
 
@@ -62,7 +65,8 @@ class Search:
         if x is None:
             self._infeasible()
         run.bound(bound)
-        self._solve_relaxation(x)
+        pilot = pilot_decision(run) if run.start is None else None
+        self._solve_relaxation(x if pilot is None else pilot)
         if self._first.integer.any():
             self._solve_with_integers()
 
@@ -187,7 +191,7 @@ class Search:
             return
         self._known_bounded = True
         program = recession_program(run.program)
-        inner = Run(program=program, tol=0.5, atol=None, threads=run.threads, deadline=run.deadline, tick=run.tick)
+        inner = run.nested(program, tol=0.5)
         search = Search(inner, groups=None, lanes=None, idle=self._idle, stabilized=False)
         with contextlib.suppress(Finished):
             search.solve()
@@ -219,3 +223,20 @@ class Search:
         if self._run.x is None:  # with a decision in hand this can only be round-off, and the run has stalled
             declare_infeasible(self._run)
         raise Finished
+
+
+def solve_by_cuts(run: Run, engine: Engine | None = None, groups: int | None = None) -> None:
+    """The L-shaped method with its usual options, as a step of another method."""
+    with contextlib.suppress(Finished):
+        Search(run, groups=groups, lanes=None, idle=10, stabilized=True, engine=engine).solve()
+
+
+def pilot_decision(run: Run, engine: Engine | None = None) -> Floats | None:
+    """With very many scenarios, the best decision for a few of them saves most passes over the rest."""
+    program = run.program
+    if program.scenarios < 20 * _PILOT or not program.process.normalized or program.first_stage.integer.any():
+        return None
+    outcomes = program.law.draw(min(int(program.scenarios) // 50, 4 * _PILOT), "iid", stream(0, Purpose.SOLVE))
+    inner = run.nested(replace(program, process=Independent.listing(outcomes)), tol=max(run.tol / 10, 1e-4))
+    solve_by_cuts(inner, engine, groups=min(default_groups(inner.program), 8 * program.first_stage.columns // 3 + 1))
+    return inner.x

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from stochcore import _checks
-from stochcore._errors import InputError
 from stochcore._memory import memory_limit
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import Requirements
@@ -86,8 +85,7 @@ class SDDP(Method):
             if getattr(self, name) is not None or name not in ("samples", "stall"):
                 _checks.whole(name, getattr(self, name))
         for name in ("select", "share", "importance", "paired", "exact"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
+            _checks.flag(name, getattr(self, name))
         _checks.one_of("sampler", self.sampler, SAMPLERS)
 
     def _is_exact_on(self, program: Program) -> bool:

@@ -1,6 +1,5 @@
 """Solving many samples of one problem by the L-shaped method, each warm from the last."""
 
-import contextlib
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -13,8 +12,8 @@ from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._threads import OutOfTime, run_tasks
 from stochcore._types import Floats
-from stochcore.methods._lshaped.search import Search
-from stochcore.methods._run import Finished, Run
+from stochcore.methods._lshaped.search import solve_by_cuts
+from stochcore.methods._run import Run
 
 T = TypeVar("T")
 
@@ -55,8 +54,7 @@ class Chain:
             return False
 
         run.observe = observe
-        with contextlib.suppress(Finished):
-            Search(run, groups=None, lanes=None, idle=10, stabilized=True, engine=self.engine).solve()
+        solve_by_cuts(run, self.engine)
         self.masters.update(masters=run.counts()["masters"], replications=1)
         return Solved(run.status, run.message, run.x, run.lower, costs[0] if costs else math.inf)
 

@@ -1,0 +1,154 @@
+"""The cells that simplicial sequential solution leaves, and what they are good for (Edirisinghe 2011, 6.5)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._policy.naming import observed_of
+from stochcore._problem.names import Values, flattened
+from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.result import Result
+from stochcore._types import Floats, Ints
+from stochcore.bounds._cell import Corners
+from stochcore.methods import SSS
+from stochcore.methods._run import Run
+from stochcore.methods._solve import solve
+from stochcore.methods._sss.refinement import Partition, Refinement
+from stochcore.risk._measures import risk_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Keeping(SSS):
+    """Refines the partition that is in `kept`, and leaves it there with the run."""
+
+    kept: dict[str, Any] = field(default_factory=dict)
+
+    def _partition(self, run: Run) -> Partition:
+        self.kept.update(partition=self.kept.get("partition") or Partition(run.program), run=run)
+        return self.kept["partition"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewScenario:
+    """What one more scenario does to a decision.
+
+    Attributes:
+        cluster: The first whose simplex holds it, or None.
+        lower: With `upper`, encloses both the optimum and the decision's value once the scenario is added.
+        upper: See `lower`.
+        holds: Whether those bounds are still within the tolerance.
+    """
+
+    cluster: int | None
+    lower: float
+    upper: float
+    holds: bool
+
+
+class Clusters:
+    """Solves a problem by `sss`, and keeps the partition of its scenarios. Other arguments are those of `solve`.
+
+    `problem` and `result` are those of the latest solve. The tables have one item for each cluster.
+    """
+
+    def __init__(self, problem: Problem, method: SSS | None = None, **options: Any) -> None:
+        if not isinstance(method, SSS | None):
+            raise InputError(f"method must be a stochcore.methods.SSS, not {method!r}")
+        self._method, self._options = _Keeping(**vars(method or SSS())), options
+        self.problem = require_problem(problem)
+        self.result = solve(problem, self._method, **options)
+
+    def resolve(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Result:
+        """Solve again with some parameters changed, from the same decision and cells, splitting more as needed."""
+        problem = self.problem.with_values(values, **more)
+        self.problem, self.result = problem, solve(problem, self._method, **{**self._options, "start": self.result})
+        return self.result
+
+    def sweep(self, parameter: str, values: Iterable[ArrayLike]) -> list[Result]:
+        """`resolve` for each value of one parameter in turn."""
+        return [self.resolve({parameter: value}) for value in values]
+
+    def __len__(self) -> int:
+        return len(self._partition.cells)
+
+    @property
+    def labels(self) -> Ints:
+        """Each scenario's cluster, or -1 if its probability is zero."""
+        labels = np.full(len(self._partition.points), -1)
+        for number, cell in enumerate(self._partition.cells):
+            labels[cell.members] = number
+        return labels
+
+    @property
+    def counts(self) -> Ints:
+        return np.array([len(cell.members) for cell in self._partition.cells])
+
+    @property
+    def probabilities(self) -> Floats:
+        return np.array([cell.corners.weights.sum() for cell in self._partition.cells])
+
+    @property
+    def means(self) -> Values:
+        """Of the random values, by name."""
+        observed = observed_of(self.problem)
+        return Values._of(observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells])))
+
+    @property
+    def diameters(self) -> Floats:
+        """The largest Euclidean distance between two of a cluster's scenarios."""
+        observed, points = observed_of(self.problem), self._partition.points
+        return np.array([_diameter(observed.at(points[cell.members])) for cell in self._partition.cells])
+
+    def test(self, scenario: Mapping[str, ArrayLike], *, probability: float | None = None) -> NewScenario:
+        """The quick test of 6.5.1: whether the decision stays within the tolerance if a scenario is added.
+
+        It is given by the names in `means`. By default it is as likely as the average one is then.
+        """
+        x, partition, observed = self.result.x, self._partition, observed_of(self.problem)
+        if x is None:
+            raise InputError(f"there is no decision to test; the status is {self.result.status!r}")
+        point = observed.paths_for(flattened("random value", observed.groups, scenario)[None])
+        share = _checks.probability(
+            "probability", 1 / (len(partition.points) + 1) if probability is None else probability
+        )
+        old: Run = self._method.kept["run"]
+        run = Run(program=old.program, tol=old.tol, atol=old.atol, threads=old.threads)
+        refinement, (vertices, weights, centers) = Refinement(run, partition, self._method), partition.corners()
+        corners = Corners(
+            np.vstack([vertices, point]), np.append(weights * (1 - share), share), np.vstack([centers, point])
+        )
+        new = run.program.first_stage.value(x) + refinement.stage.costs(x, refinement.roles.join(point, point))[0]
+        run.x, run.upper = x, risk_of(None, np.array([old.upper, new]), np.array([1 - share, share]))
+        run.lower = min(refinement.solve_lower(corners, x, old.tol / 100, None).lower, run.upper)
+        lower, upper = self.problem._bounds(run.lower, run.upper)
+        holds = bool(run.upper < np.inf and run.converged)
+        return NewScenario(cluster=partition.locate(point[0]), lower=lower, upper=upper, holds=holds)
+
+    @property
+    def _partition(self) -> Partition:
+        return self._method.kept["partition"]
+
+    def __repr__(self) -> str:
+        return f"<Clusters: {len(self):,} of {self.problem!r}>"
+
+
+def _diameter(points: Floats) -> float:
+    """Two points are no further apart than the sum of their distances from the mean, which rules out most pairs."""
+    from scipy.spatial.distance import cdist  # slow to import, so only on demand
+
+    radii = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    order = np.argsort(-radii)
+    points, radii, best = points[order], radii[order], 0.0
+    for start in range(0, len(points), 16):
+        partners = points[start : np.count_nonzero(radii + radii[start] > best)]
+        if not len(partners):
+            break
+        best = max(best, cdist(points[start : start + 16], partners).max())
+    return float(best)

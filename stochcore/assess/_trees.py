@@ -1,0 +1,84 @@
+"""The two trees that the barycentric method leaves, and the decisions that they do not rule out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import InputError
+from stochcore._problem.extensive import extensive_form
+from stochcore._problem.names import Values
+from stochcore._problem.problem import Decision, Problem, require_problem
+from stochcore._problem.scaling import cost_unit
+from stochcore._solvers.highs import Solver
+from stochcore.bounds._saddle import CONCAVE
+from stochcore.methods import Barycentric
+from stochcore.methods._barycentric.refinement import Bracketing
+from stochcore.methods._run import Run
+from stochcore.methods._solve import solve
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Keeping(Barycentric):
+    kept: list[tuple[Run, Bracketing]] = field(default_factory=list)
+
+    def _solve(self, run: Run) -> None:
+        self.kept.append((run, Bracketing(run, self)))
+        self.kept[0][1].solve()
+
+
+class BarycentricTrees:
+    """Solves a problem by `barycentric`, and keeps its last trees. Other arguments are those of `solve`.
+
+    `lower` and `upper` are problems, with their correction terms, whose optima are bounds on those sides. Every optimal
+    first decision is in the bounding set (5.16): the tree on the good side values it no worse than `result.objective`.
+    """
+
+    def __init__(self, problem: Problem, method: Barycentric | None = None, **options: Any) -> None:
+        if not isinstance(method, Barycentric | None):
+            raise InputError(f"method must be a stochcore.methods.Barycentric, not {method!r}")
+        keeping = _Keeping(**vars(method or Barycentric()))
+        self._problem, self.result = require_problem(problem), solve(problem, keeping, **options)
+        (run, bracketing), order = keeping.kept[0], -1 if problem.sense == "min" else 1
+        self._programs, self._limit = bracketing.programs, run.upper + run.round_off(run.upper, run.x)
+        self.lower, self.upper = (Problem(program, problem.name, problem.sense) for program in self._programs[::order])
+
+    def contains(self, x: Decision) -> bool:
+        """Whether a first decision is in the bounding set."""
+        self._require_decision()
+        vector, program = self._problem._vector(x), self._programs[CONCAVE]
+        try:
+            self._problem._decision(vector)
+        except InputError:
+            return False
+        lower, upper = program.core.column_lower.copy(), program.core.column_upper.copy()
+        lower[: len(vector)] = upper[: len(vector)] = vector
+        fixed = replace(program, core=replace(program.core, column_lower=lower, column_upper=upper))
+        return solve(Problem(fixed), tol=1e-9).lower <= self._limit
+
+    def ranges(self) -> tuple[Values, Values]:
+        """The least and the most that each first-stage variable is in the bounding set."""
+        self._require_decision()
+        program = self._programs[CONCAVE]
+        lp, count = extensive_form(program), program.first_stage.columns
+        unit, ends = cost_unit(lp.cost), np.empty((2, count))
+        solver = Solver(lp.without_costs(), tolerance=1e-8)
+        if self._limit < np.inf:
+            solver.add_rows(
+                sparse.csr_array(lp.cost[None] / unit), np.array([-np.inf]), np.array([self._limit - lp.offset]) / unit
+            )
+        for side, sign in enumerate((1.0, -1.0)):
+            for column in range(count):
+                solver.set_costs(np.arange(count), sign * (np.arange(count) == column))
+                ends[side, column] = sign * (solver.solve().bound - lp.offset) + 0.0
+        return Values._of(program.first_stage_groups, ends[0]), Values._of(program.first_stage_groups, ends[1])
+
+    def _require_decision(self) -> None:
+        if self.result.status in ("infeasible", "unbounded"):
+            raise InputError(f"there is no bounding set; the status is {self.result.status!r}")
+
+    def __repr__(self) -> str:
+        return f"<BarycentricTrees of {self._problem!r}>"

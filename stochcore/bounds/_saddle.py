@@ -1,0 +1,100 @@
+"""A program's cost as a saddle function: concave in what sets costs, and convex in all else that is random."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from stochcore._problem.linear import Kind, Terms
+from stochcore._problem.process import Independent, Process
+from stochcore._problem.program import Program, Stage
+from stochcore._recourse.engine import Engine
+from stochcore._threads import check_deadline
+from stochcore._types import Floats
+from stochcore.kernels._resolver import INFEASIBLE
+
+CONVEX, CONCAVE = 0, 1
+
+
+def saddle_obstacle(program: Program, technology: bool = True) -> str | None:
+    """Why the cost is no saddle function, where the technology matrix may or may not be random."""
+    entries = program.random_entries()
+    if entries["recourse"] or (entries["technology"] and not technology):
+        kind = "recourse" if entries["recourse"] else "technology"
+        return f"it needs a cost that is convex or concave in each random value, and the {kind} matrix is random"
+    if program.has_vanishing_bounds:
+        return "it averages outcomes, and some random bound is infinite in some of them"
+    return None
+
+
+class Roles:
+    """A component that has both roles gets a copy for the concave one, at the end of its stage's vector."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, terms, dimensions = program, program.terms, program.process.dimensions
+        self._concave_terms = costs = terms.kind == Kind.COST
+        self.used = np.unique(terms.component[~costs]), np.unique(terms.component[costs])
+        count, both = sum(dimensions), np.intersect1d(*self.used)
+        own = np.arange(count) + count * np.isin(np.arange(count), np.setdiff1d(self.used[CONCAVE], both))
+        stages = np.arange(len(dimensions)).repeat(dimensions)
+        self._source = np.append(own, count + both)[np.argsort(np.append(stages, stages[both]), kind="stable")]
+        self.dimensions = np.bincount(np.append(stages, stages[both]), minlength=len(dimensions))
+        self.places = np.zeros((2, count), np.int64)  # in the joined vector, of each role's components
+        self.places.ravel()[self._source] = np.arange(len(self._source))
+
+    def join(self, convex: Floats, concave: Floats) -> Floats:
+        """Rows of the joined vector, whose two parts come from different outcomes."""
+        return np.concatenate([convex, concave], axis=1).take(self._source, axis=1)
+
+    def program(self, process: Process) -> Program:
+        """The program on a process of joined vectors."""
+        terms = self._program.terms
+        components = self.places[self._concave_terms.astype(int), terms.component]
+        return replace(self._program, terms=replace(terms, component=components), process=process)
+
+
+class SecondStage:
+    """Solves the second stage at joined vectors, of which `typical` holds a few."""
+
+    def __init__(self, roles: Roles, typical: Floats, threads: int = 1, deadline: float = math.inf) -> None:
+        self.program, self._threads, self._deadline = roles.program(Independent.listing(typical)), threads, deadline
+
+    @cached_property
+    def engine(self) -> Engine:
+        return Engine(self.program.stage(1), self.program.process, self._threads)
+
+    def costs(self, x: Floats, outcomes: Floats) -> Floats:
+        """Infinite where an outcome cannot be met."""
+        costs, size = np.empty(len(outcomes)), max(2**21 // self.engine.stage.size, 1)
+        for start in range(0, len(outcomes), size):
+            check_deadline(self._deadline)
+            solved = self.engine.solve_here(x, outcomes[start : start + size])
+            costs[start : start + size] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values)
+        return costs
+
+
+def slopes(stage: Stage, outcomes: Floats, x: Floats, y: Floats, duals: Floats) -> Floats:
+    """How a stage's cost changes with each component, from rows of outcomes, earlier columns, solutions and duals."""
+    terms, linking = stage.terms, stage.technology_terms
+    reduced, priced = stage.lp.cost - duals @ stage.lp.matrix, terms.of_kind(Kind.COST)
+    np.add.at(reduced.T, priced.column, (outcomes[:, priced.component] * priced.weight).T)
+    rates = {
+        Kind.COST: y,
+        Kind.COLUMN_LOWER: reduced.clip(min=0),
+        Kind.COLUMN_UPPER: reduced.clip(max=0),
+        Kind.ROW_LOWER: duals.clip(min=0),
+        Kind.ROW_UPPER: duals.clip(max=0),
+        Kind.OFFSET: np.ones((len(y), 1)),
+    }
+    parts: Sequence[tuple[Terms, Floats]] = [
+        *((own := terms.of_kind(kind), rate[:, np.maximum(own.row, own.column)]) for kind, rate in rates.items()),
+        (linking, -duals[:, linking.row] * x[:, linking.column]),
+    ]
+    found = np.zeros(outcomes.shape)
+    for chosen, rate in parts:
+        np.add.at(found.T, chosen.component, (rate * chosen.weight).T)
+    return found

@@ -1,0 +1,231 @@
+"""What a moment bound is about: a problem at a decision, or a function under a law."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stochcore import _checks
+from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.distributions import Discrete, as_distribution, is_law
+from stochcore._problem.laws import Drawn, Law, Marginal, Table
+from stochcore._problem.problem import Problem
+from stochcore._problem.process import Chain, Independent
+from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._recourse.fallback import Fallback
+from stochcore._types import Floats, Ints
+from stochcore.bounds._cell import Corners
+from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles, SecondStage, saddle_obstacle, slopes
+from stochcore.bounds._support import Support
+from stochcore.kernels._resolver import OPTIMAL
+
+_NEEDS = Requirements(two_stages=True, continuous_recourse=True, normalized=True)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DiscreteMeasure:
+    """Finitely many points, under which the mean is a bound.
+
+    Attributes:
+        points: One a row. A problem's random value that sets both costs and other entries is there twice.
+        probabilities: Those of the points.
+        problem: The problem under this measure, whose optimum is a bound on the same side. None for a function, or
+            if the measure gives a bound only at the decision that it was made for.
+    """
+
+    points: Floats
+    probabilities: Floats
+    problem: Problem | None = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MomentBounds:
+    """Bounds on a function's mean, or on the value of a decision in its problem's own sense, first stage included.
+
+    A side that the method does not give is infinite, and has no measure. With no decision, both are infinite.
+    """
+
+    lower: float
+    upper: float
+    lower_measure: DiscreteMeasure | None = field(repr=False)
+    upper_measure: DiscreteMeasure | None = field(repr=False)
+
+
+Side = tuple[float, DiscreteMeasure | None]
+
+
+class Subject:
+    """A cost to minimize, which is convex in the components `used[CONVEX]` and concave in `used[CONCAVE]`."""
+
+    used: tuple[Ints, Ints]
+    is_valued = True
+
+    def __init__(self, name: str, law: Law, offset: Floats | None = None, matrix: Any = None) -> None:
+        self.name, self._law, self._offset, self._matrix = name, law, offset, matrix
+
+    @cached_property
+    def support(self) -> Support:
+        return Support(self._law, self._offset, self._matrix)
+
+    def at_mean(self) -> Corners:
+        if any(isinstance(b, Drawn) or (isinstance(b, Marginal) and not b.has_mean) for b in self._law.blocks):
+            raise NotApplicableError(f"{self.name} needs the mean, which is not known for this law; take a sample")
+        mean = self._law.mean() if self._offset is None else self._offset + self._matrix @ self._law.mean()
+        return Corners(mean[None], np.ones(1), mean[None])
+
+    @property
+    def is_saddle(self) -> bool:
+        return all(map(len, self.used))
+
+    def only_role(self) -> int:
+        if self.is_saddle:
+            raise NotApplicableError(
+                f"{self.name} needs a function that is convex, or concave, in all that is random, and this one is a "
+                "saddle function; cross_moment and mean_covariance bound those"
+            )
+        return CONCAVE if len(self.used[CONCAVE]) else CONVEX
+
+    def require_decision(self) -> None:
+        if not self.is_valued:
+            raise InputError(f"{self.name} needs a decision here, since its measure depends on it")
+
+    def costs(self, convex: Floats, concave: Floats) -> Floats:
+        """At rows whose two parts come from different outcomes."""
+        raise NotImplementedError
+
+    def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
+        """The cost at one such outcome and its slope in a role's components, or None if it is not finite."""
+        raise NotImplementedError
+
+    def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
+        raise NotImplementedError
+
+    def bounds(self, lower: Side | None = None, upper: Side | None = None) -> MomentBounds:
+        lower, upper = lower or (-math.inf, None), upper or (math.inf, None)
+        return MomentBounds(lower=lower[0], upper=upper[0], lower_measure=lower[1], upper_measure=upper[1])
+
+    def side(self, role: int, corners: Corners, universal: bool = True) -> Side:
+        """The bound that takes a role's part from the vertices: the upper for the convex role, else the lower."""
+        kept = (corners.weights > 1e-14) | (role == CONVEX and self._keeps_impossible())
+        vertices, weights, centers = (part[kept] for part in corners)
+        parts, nothing = (vertices, centers) if role == CONVEX else (centers, vertices), (math.inf, -math.inf)[role]
+        measure = self.measure(*parts, weights / weights.sum(), universal)
+        costs = self.costs(*parts) if self.is_valued else np.array([nothing])
+        if np.isinf(costs).any():
+            return (math.inf if costs.max() == math.inf else -math.inf), measure
+        return float(measure.probabilities @ costs), measure
+
+    def _keeps_impossible(self) -> bool:
+        return False
+
+
+class Function(Subject):
+    def __init__(self, name: str, function: Callable[[Any], Any], law: Any, concave: Any, gradient: Any) -> None:
+        if law is None:
+            raise InputError(f"{name} needs a law, or an array of outcomes, after the function")
+        given = as_distribution(law, "the law") if is_law(law) else Discrete(law)
+        super().__init__(name, given._law, given._offset, given._matrix)
+        self._function, self._gradient, self._shape = function, gradient, given.shape
+        self._concave = np.zeros(len(given._offset), dtype=bool)
+        try:
+            self._concave[concave if isinstance(concave, bool) else list(concave)] = True
+        except (IndexError, TypeError):
+            raise InputError(f"concave must be true, or places among the {len(self._concave)} components") from None
+        self.used = np.flatnonzero(~self._concave), np.flatnonzero(self._concave)
+
+    def _call(self, function: Any, point: Floats) -> Floats:
+        argument = point.reshape(self._shape).copy()[()]
+        return _checks.real_array(f"the value at {argument}", function(argument), infinite=True).ravel()
+
+    def costs(self, convex: Floats, concave: Floats) -> Floats:
+        values = [self._call(self._function, point) for point in np.where(self._concave, concave, convex)]
+        if any(len(value) != 1 for value in values):
+            raise InputError(f"the function must return one number, not {len(values[0])}")
+        return np.concatenate(values)
+
+    def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
+        if self._gradient is None:
+            raise InputError(f"{self.name} searches over this saddle function, and needs its gradient=")
+        cost = float(self.costs(convex[None], concave[None])[0])
+        slope = self._call(self._gradient, np.where(self._concave, concave, convex))
+        if slope.shape != convex.shape:
+            raise InputError(f"the gradient must return {len(convex)} numbers, not {len(slope)}")
+        return (cost, slope[self.used[role]]) if np.isfinite(np.append(slope, cost)).all() else None
+
+    def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
+        points = np.where(self._concave, concave, convex).reshape(-1, *self._shape)
+        return DiscreteMeasure(points=points, probabilities=weights, problem=None)
+
+
+class Decision(Subject):
+    def __init__(self, name: str, problem: Problem, x: Any) -> None:
+        program = problem._program
+        if obstacle := _NEEDS.obstacle(program) or saddle_obstacle(program):
+            raise NotApplicableError(f"{name} does not apply: {obstacle}")
+        law = program.law
+        if isinstance(program.process, Chain):
+            if program.scenarios > 10**7:
+                raise NotApplicableError(f"{name} needs the moments of a function of random values; {ADVICE}")
+            law = Law((Table(*program.process.outcomes(0, int(program.scenarios))),))
+        super().__init__(name, law)
+        self._problem, self.roles, self.is_valued = problem, Roles(program), x is not None
+        self.used, self.x = self.roles.used, np.empty(0) if x is None else problem._decision(x)
+
+    @cached_property
+    def second(self) -> SecondStage:
+        ends = np.array(
+            [self._law.mean(), self._law.median(), self._law.extent(), 2 * self._law.mean() - self._law.extent()]
+        )
+        return SecondStage(self.roles, self.roles.join(ends, ends))
+
+    @property
+    def first_cost(self) -> float:
+        return self._problem._program.first_stage.value(self.x)
+
+    def costs(self, convex: Floats, concave: Floats) -> Floats:
+        return self.first_cost + self.second.costs(self.x, self.roles.join(convex, concave))
+
+    @cached_property
+    def _fallback(self) -> Fallback:
+        return Fallback(self.second.engine.stage, self.second.engine.center)
+
+    def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
+        outcome = self.roles.join(convex[None], concave[None])
+        verdict, cost, duals = self._fallback.solve(self.x, outcome[0])
+        if verdict != OPTIMAL:
+            return None
+        slope = slopes(self.second.engine.stage, outcome, self.x[None], self._fallback.x[None], duals[None])[0]
+        return self.first_cost + cost, slope[self.roles.places[role, self.used[role]]]
+
+    def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
+        points, problem = self.roles.join(convex, concave), None
+        if universal:
+            program = self.roles.program(Independent.listing(points, weights))
+            observed = self._problem._observed if points.shape == convex.shape else None
+            problem = replace(self._problem, _program=program, _parameters=None, _observed=observed)
+        return DiscreteMeasure(points=points, probabilities=weights, problem=problem)
+
+    def bounds(self, lower: Side | None = None, upper: Side | None = None) -> MomentBounds:
+        if self._problem.sense == "max":
+            lower, upper = (side and (0.0 - side[0], side[1]) for side in (upper, lower))
+        return super().bounds(lower, upper)
+
+    def _keeps_impossible(self) -> bool:
+        return not all(table.probabilities.all() for table in self._law.tables)
+
+
+def subject_of(name: str, subject: Any, given: Any, concave: Any = (), gradient: Any = None) -> Subject:
+    if isinstance(subject, Problem):
+        if (concave if isinstance(concave, bool) else np.size(concave)) or gradient is not None:
+            raise InputError("concave and gradient are for a function; a problem's follow from its data")
+        return Decision(name, subject, given)
+    if not callable(subject):
+        raise InputError(
+            f"{name} takes a Problem and a decision, or a function and a law, not {type(subject).__name__}"
+        )
+    return Function(name, subject, given, concave, gradient)

@@ -1,0 +1,177 @@
+"""A bounded law as independent pieces, each with points that have its moments and points that span its support."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import NotApplicableError
+from stochcore._problem.laws import Block, Law, Marginal, Table
+from stochcore._problem.program import format_count
+from stochcore._types import Floats, Ints, Sparse
+from stochcore.bounds._cell import Corners
+from stochcore.bounds._simplex import Simplex, enclosing
+
+MOST_CORNERS = 100_000
+MOST_DEGREE = 17  # of the polynomials whose means are exact for a continuous law
+_MOST_LISTED = 10**7  # numbers
+
+
+def require_few(corners: int | float, what: str) -> None:
+    if corners > MOST_CORNERS:
+        raise NotApplicableError(f"{what} needs {format_count(corners)} corners, and the most is {MOST_CORNERS:,}")
+
+
+def unbounded(block: Block) -> str | None:
+    """Why a block has no bounded support to work with."""
+    if isinstance(block, Table) or (isinstance(block, Marginal) and np.isfinite(block.law.support()).all()):
+        return None
+    law = f"the law of {block.name!r}" if block.name else "a law"
+    return f"{law} is not known to be bounded; truncate it, or take a sample of it"
+
+
+@functools.cache
+def _unit_rule() -> tuple[Floats, Floats]:
+    """Gauss's rule on panels that shrink toward both ends, where a quantile function may be steep."""
+    ends = 2.0 ** np.arange(-45, -8)
+    edges = np.concatenate([[0], ends, np.linspace(0, 1, 257)[1:-1], 1 - ends[::-1], [1]])
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+
+
+def between_quantiles(block: Marginal, column: int, low: float, high: float) -> tuple[Floats, Floats, Floats]:
+    """One bounded component between two levels: the ends, and the points and weights of a quadrature rule."""
+    nodes, weights = _unit_rule()
+    levels = np.concatenate([[low, high], low + (high - low) * nodes])
+    values = block.invert(levels[:, None].repeat(block.dimension, axis=1))[:, column]
+    if high - low == 1 and not abs(weights @ values[2:] - block.mean()[column]) <= 1e-8 * (values[1] - values[0]):
+        raise NotApplicableError(f"the law {block.name!r} is too irregular to be integrated; take a sample of it")
+    return values[:2], values[2:], (high - low) * weights
+
+
+def _gauss_rule(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A few points with the same moments, from the Lanczos process (Golub and Welsch 1969)."""
+    center, basis = weights @ points, [np.sqrt(weights)]
+    for _ in range(MOST_DEGREE // 2):
+        vector = (points - center) * basis[-1]
+        for _ in range(2):
+            vector -= np.transpose(basis) @ (basis @ vector)
+        basis.append(vector / np.linalg.norm(vector))
+    nodes, vectors = np.linalg.eigh((basis * (points - center)) @ np.transpose(basis))
+    return center + nodes, vectors[0] ** 2
+
+
+class Piece(NamedTuple):
+    components: Ints
+    points: Floats
+    weights: Floats
+    hull: Floats
+
+
+def _product(pieces: Sequence[Piece], part: str, dimension: int) -> tuple[Floats, Floats]:
+    """Every combination of the pieces' "points" or "hull", and for the former their weights."""
+    sizes = [len(getattr(piece, part)) for piece in pieces]
+    if math.prod(sizes) * dimension > _MOST_LISTED and len(pieces) > 1:
+        raise NotApplicableError(f"this bound lists {format_count(math.prod(sizes))} outcomes; take a sample first")
+    rows, weights = np.zeros((1, dimension)), np.ones(1)
+    for piece, size in zip(pieces, sizes, strict=True):
+        rows = rows.repeat(size, axis=0)
+        rows[:, piece.components] = np.tile(getattr(piece, part), (len(rows) // size, 1))
+        weights = np.outer(weights, piece.weights).ravel() if part == "points" else weights
+    return rows, weights
+
+
+class Support:
+    """That of `offset + matrix @ z`, where z has the law."""
+
+    def __init__(self, law: Law, offset: Floats | None = None, matrix: Sparse = None) -> None:
+        pieces = []
+        for start, block in zip(law.positions, law.blocks, strict=False):
+            if reason := unbounded(block):
+                raise NotApplicableError(f"this bound needs a bounded law, and {reason}")
+            if isinstance(block, Table):
+                pieces.append(
+                    Piece(start + np.arange(block.dimension), block.values, block.probabilities, block.values)
+                )
+            for k in range(block.dimension) if isinstance(block, Marginal) else ():
+                ends, points, weights = between_quantiles(block, k, 0, 1)  # type: ignore[arg-type]
+                points, weights = _gauss_rule(points, weights)
+                pieces.append(Piece(np.array([start + k]), points[:, None], weights, ends[:, None]))
+        self.dimension = law.dimension if offset is None else len(offset)
+        if offset is not None and (
+            offset.any() or matrix.shape[1] != len(offset) or (matrix - sparse.eye_array(len(offset))).count_nonzero()
+        ):
+            (points, weights), (hull, _) = (_product(pieces, part, law.dimension) for part in ("points", "hull"))
+            pieces = [Piece(np.arange(len(offset)), offset + points @ matrix.T, weights, offset + hull @ matrix.T)]
+        self._pieces = pieces
+        self.mean, self.covariance, self._shape = (
+            np.zeros(self.dimension),
+            *np.zeros((2, self.dimension, self.dimension)),
+        )
+        for components, points, weights, hull in pieces:
+            self.mean[components] = mean = points[0] + weights @ (points - points[0])
+            self.covariance[np.ix_(components, components)] = (points - mean).T * weights @ (points - mean)
+            self._shape[np.ix_(components, components)] = (hull - mean).T @ (hull - mean) / len(hull)
+
+    def lowest(self, rows: Floats, components: Ints) -> Floats:
+        """Each row's least product with an outcome less the mean, in some components."""
+        whole, least = np.zeros((len(rows), self.dimension)), np.zeros(len(rows))
+        whole[:, components] = rows
+        for piece in self._pieces:
+            least += (whole[:, piece.components] @ (piece.hull - self.mean[piece.components]).T).min(axis=1)
+        return least
+
+    def simplex(self, components: Ints) -> Simplex:
+        shape = self._shape[np.ix_(components, components)]
+        return enclosing(self.mean[components], shape, lambda rows: self.lowest(rows, components))
+
+    def box(self, components: Ints) -> Floats:
+        """The low ends, and the high ends."""
+        ends = np.empty((2, self.dimension))
+        for piece in self._pieces:
+            ends[:, piece.components] = piece.hull.min(axis=0), piece.hull.max(axis=0)
+        return ends[:, components]
+
+    def listed(self) -> tuple[Floats, Floats]:
+        return _product(self._pieces, "points", self.dimension)
+
+    def embedded(self, components: Ints, rows: Floats) -> Floats:
+        """Outcomes that are at the mean but for some components."""
+        whole = np.tile(self.mean, (len(rows), 1))
+        whole[:, components] = rows
+        return whole
+
+    def simplex_corners(self, components: Ints, simplex: Simplex) -> Corners:
+        """(6.28), (6.31) and (6.46): since the multipliers are linear, their means take only two moments."""
+        weights = (simplex.slopes @ (self.mean[components] - simplex.center) + simplex.at_center).clip(0)
+        shifts = simplex.slopes @ self.covariance[components] / np.where(weights > 1e-14, weights, np.inf)[:, None]
+        return Corners(self.embedded(components, simplex.vertices), weights, self.mean + shifts)
+
+    def box_corners(self, components: Ints) -> Corners:
+        """The multipliers are products of one for each axis, whose means are joint moments (6.34) and (6.35)."""
+        low, high = self.box(np.arange(self.dimension))
+        components = components[high[components] > low[components]]
+        require_few(2 ** len(components), f"a box of {len(components)} random values")
+        vertices, centers = [], []
+        for piece in self._pieces:
+            own = np.flatnonzero(np.isin(piece.components, components))
+            axes, sums = piece.components[own], np.zeros((2 ** len(own), len(piece.components) + 1))
+            for span in map(slice, starts := range(0, len(piece.points), 2**20 // len(sums)), [*starts[1:], None]):
+                multipliers = piece.weights[span, None]
+                for share in ((piece.points[span, own] - low[axes]) / (high - low)[axes]).T[::-1, :, None]:
+                    multipliers = np.hstack([multipliers * (1 - share), multipliers * share])
+                sums += multipliers.T @ np.insert(piece.points[span], 0, 1, axis=1)
+            corners, weights = np.tile(self.mean[piece.components], (len(sums), 1)), sums[:, 0]
+            corners[:, own] = np.where(
+                np.arange(len(sums))[:, None] >> np.arange(len(own))[::-1] & 1, high[axes], low[axes]
+            )
+            means = np.divide(sums[:, 1:], weights[:, None], out=corners.copy(), where=weights[:, None] > 0)
+            vertices.append(piece._replace(points=corners, weights=weights))
+            centers.append(piece._replace(points=means, weights=weights))
+        return Corners(*_product(vertices, "points", self.dimension), _product(centers, "points", self.dimension)[0])

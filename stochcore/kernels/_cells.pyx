@@ -1,0 +1,67 @@
+"""Simplicial cells of points: `csrc/cells.h` says what each step does. All work in place, without the GIL."""
+
+import os
+
+import numpy as np
+
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t
+
+
+cdef extern from "cells.h" nogil:
+    ctypedef struct sc_cell:
+        double* table
+        ptrdiff_t stride, count
+        int corners
+
+    int sc_cell_redefine(sc_cell, double*, int, int)
+    ptrdiff_t sc_cell_split(sc_cell, double*, int64_t*, int, int, double)
+    void sc_cell_moments(sc_cell, const double*, double*, int)
+
+cdef bint portable = os.environ.get("STOCHCORE_PORTABLE") == "1"
+
+
+cdef int view(double[:, :] coordinates, Py_ssize_t count, sc_cell* cell) except -1 nogil:
+    if not coordinates.shape[0] or coordinates.shape[1] != count or not count:
+        raise ValueError("the arrays' shapes do not agree, or the cell is empty")
+    if count > 1 and coordinates.strides[1] != 8:
+        raise ValueError("each row of coordinates must be contiguous")
+    cell.table, cell.stride = &coordinates[0, 0], coordinates.strides[0] // 8
+    cell.count, cell.corners = count, coordinates.shape[0]
+    return 0
+
+
+cdef int redefine_simplex(double[:, ::1] vertices, double[:, :] coordinates, int first) except -1 nogil:
+    cdef sc_cell cell
+    view(coordinates, coordinates.shape[1], &cell)
+    if vertices.shape[0] != cell.corners or not 0 <= first < cell.corners:
+        raise ValueError("the arrays' shapes do not agree, or there is no such vertex")
+    if vertices.shape[1] and not sc_cell_redefine(cell, &vertices[0, 0], vertices.shape[1], first):
+        raise MemoryError
+    return 0
+
+
+def redefine(double[:, ::1] vertices, double[:, :] coordinates, int first=0):
+    with nogil:
+        redefine_simplex(vertices, coordinates, first)
+
+
+def split(double[:, :] coordinates, double[::1] weights, int64_t[::1] members, int i, int j, double share):
+    cdef sc_cell cell
+    view(coordinates, weights.shape[0], &cell)
+    cdef ptrdiff_t middle
+    if members.shape[0] != cell.count or i == j or not (0 <= min(i, j) and max(i, j) < cell.corners and 0 < share < 1):
+        raise ValueError("the arrays' shapes do not agree, or there is no such point on an edge")
+    with nogil:
+        middle = sc_cell_split(cell, &weights[0], &members[0], i, j, share)
+    return middle
+
+
+def moments(double[:, :] coordinates, const double[::1] weights):
+    cdef sc_cell cell
+    view(coordinates, weights.shape[0], &cell)
+    products = np.empty((cell.corners, cell.corners))
+    cdef double[:, ::1] out = products
+    with nogil:
+        sc_cell_moments(cell, &weights[0], &out[0, 0], portable)
+    return products

@@ -1,0 +1,119 @@
+"""The iterations of the barycentric method."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochcore._errors import NotApplicableError
+from stochcore._problem.program import Program, format_count
+from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
+from stochcore.methods._barycentric.corrections import Corrector
+from stochcore.methods._barycentric.errors import node_errors
+from stochcore.methods._barycentric.noise import Noise
+from stochcore.methods._barycentric.trees import Bounding, Split, first_forks, levels, node_count
+from stochcore.methods._extensive import Extensive
+from stochcore.methods._multistage import Nested
+from stochcore.methods._run import Finished, Run
+
+if TYPE_CHECKING:
+    from stochcore.methods._barycentric import Barycentric
+
+
+class Bracketing:
+    """`programs` are those of the latest upper and lower tree, with their corrections."""
+
+    def __init__(self, run: Run, options: Barycentric) -> None:
+        self._run, self._options, self._roles = run, options, Roles(run.program)
+        self._noise = noise = Noise(run.program, options.radius, options.sides)
+        self._root = first_forks(noise)
+        if (nodes := node_count(self._root)) > options.nodes:
+            raise NotApplicableError(
+                f"barycentric does not apply: the corners of its first cells make a tree of {format_count(nodes)} "
+                f"nodes, and the option nodes allows {options.nodes:,}"
+            )
+        self._root = self._root if options.refine == "edge" else self._root.copy()
+        self._corrector = Corrector(run.program, noise, self._roles)
+        self.programs: list[Program] = []
+        self._gaps: list[float] = []
+        counts = self._counts = Counter({"splits": 0})
+        run.counters.append(lambda: counts)
+        if noise.kept < 1:
+            run.scope, run.message = "truncation", f"the truncated normal law keeps {noise.kept:.2%} of the paths"
+
+    def solve(self) -> None:
+        run = self._run
+        while True:
+            trees = [Bounding(self._noise, self._roles, self._root, role) for role in (CONVEX, CONCAVE)]
+            self.programs = [self._corrector.applied(self._roles.program(each.tree), each.role) for each in trees]
+            self._counts["nodes"] = max(int(sum(each.tree.nodes)) for each in trees)
+            widest = self._widest()
+            lower = self._solve(self.programs[CONCAVE], exact=not widest)
+            if lower.status == "infeasible":
+                run.declare("infeasible", "no policy meets every scenario, since none meets some averages of them")
+                return
+            run.bound(lower.lower)
+            upper = self._solve(self.programs[CONVEX], exact=not widest)
+            if upper.status == "unbounded":
+                run.declare("unbounded", upper.message)
+                return
+            if upper.x is not None:
+                run.offer(upper.x, upper.upper)
+            run.end_iteration()
+            if not widest:
+                return
+            self._check_size(1.2 * self._counts["nodes"] * (self._counts["nodes"] > 1000))
+            self._refine(self._by_error(trees, [lower, upper]) or widest)
+
+    def _solve(self, program: Program, exact: bool) -> Run:
+        """While the trees leave a wide gap, rough solutions serve."""
+        run = self._run
+        inner = run.nested(program, tol=run.tol / 10, atol=None if run.atol is None else run.atol / 10)
+        if not exact and math.isfinite(run.upper - run.lower):
+            inner.atol = max(inner.atol or 0.0, (run.upper - run.lower) / 100)
+        with contextlib.suppress(Finished):
+            (Extensive() if program.core.integer.any() else Nested())._solve(inner)
+        self._counts.update(inner.counts())
+        return inner
+
+    def _widest(self) -> list[Split]:
+        """The longest weighted edge of each fork, and one more for every 16 that it has."""
+        splits: list[Split] = []
+        for fork in (fork for level in levels(self._root, CONVEX) for fork in level if fork):
+            own = sorted(fork.widest(), key=lambda split: -split.score)
+            splits += own[: len(own) // 16 + 1]
+        return splits
+
+    def _by_error(self, trees: list[Bounding], solved: list[Run]) -> list[Split]:
+        """The cells that hold most of the error, unless that says little of the gap."""
+        run, splits = self._run, list[Split]()
+        self._gaps.append(run.upper - run.lower)
+        stuck = len(self._gaps) > 2 and self._gaps[-1] > 0.95 * self._gaps[-3]
+        if self._options.refine == "edge" or stuck or any(each.policy is None or each.x is None for each in solved):
+            return []
+        for tree, inner in zip(trees, solved, strict=True):
+            if len(self._roles.used[tree.role]):
+                splits += node_errors(self._noise, self._roles, tree, inner.policy, run.threads)
+        splits.sort(key=lambda split: -split.score)
+        totals = np.cumsum([0, *(split.score for split in splits)])
+        return splits[: totals.searchsorted(0.6 * totals[-1])] if totals[-1] > (run.upper - run.lower) / 20 else []
+
+    def _refine(self, splits: list[Split]) -> None:
+        """Later stages come first, so that the copies of a fork inherit its splits."""
+        depth = {fork: t for t, level in enumerate(levels(self._root, CONVEX)) for fork in level}
+        for _, fork, part, region, edge in sorted(splits, key=lambda split: -depth[split.fork]):
+            if region in fork.regions[part]:
+                fork.split(part, region, edge, shared=self._options.refine == "edge")
+                self._counts["splits"] += 1
+        self._check_size(node_count(self._root))
+
+    def _check_size(self, nodes: float) -> None:
+        if nodes > self._options.nodes:
+            run = self._run
+            reason = f"finer trees would have over {self._options.nodes:,} nodes"
+            run.status, run.message = "iteration_limit", "; ".join(filter(None, (run.message, reason)))
+            raise Finished

@@ -1,0 +1,215 @@
+"""The iterations of simplicial sequential solution."""
+
+from __future__ import annotations
+
+import contextlib
+import heapq
+import itertools
+import math
+from collections import Counter
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stochcore._problem.process import Independent
+from stochcore._problem.program import Program
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._types import Floats
+from stochcore.bounds._cell import Cell, Corners
+from stochcore.bounds._saddle import Roles, SecondStage
+from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._lshaped.search import pilot_decision, solve_by_cuts
+from stochcore.methods._run import Finished, Run
+from stochcore.risk._measures import risk_of
+
+if TYPE_CHECKING:
+    from stochcore.methods._sss import SSS
+
+_MOST_EDGES = 64  # of a cell, whose nonlinearity is measured
+_SPLIT_WORK, _LAST_PASS = 2 * 10**6, 10**8  # work is counted in programs times their size
+_MOST_BLIND_CELLS = 256
+
+
+class Partition:
+    """Cells of a two-stage program's scenarios. Those of probability zero are in none, but have to be met."""
+
+    def __init__(self, program: Program) -> None:
+        self.points, self.chances = program.process.outcomes(0, int(program.scenarios))
+        self.cells = {Cell.around(self.points, self.chances): None}  # in order
+        (root,) = self.cells
+        self.units = np.ptp(root.corners.vertices, axis=0) + 1e-6 * np.abs(root.corners.mean) + 1e-100
+        self.impossible = self.points[self.chances == 0]
+
+    def corners(self) -> Corners:
+        """Those of all cells, and then the scenarios of probability zero."""
+        rest = Corners(self.impossible, np.zeros(len(self.impossible)), self.impossible)
+        return Corners(*map(np.concatenate, zip(*(cell.corners for cell in self.cells), rest, strict=True)))
+
+    def locate(self, point: Floats) -> int | None:
+        """The first cell whose simplex holds a point."""
+        from scipy.optimize import nnls  # slow to import, so only on demand
+
+        for number, cell in enumerate(self.cells):
+            offsets = np.vstack([((cell.corners.vertices - point) / self.units).T, np.ones(len(cell.corners.weights))])
+            if nnls(offsets, np.eye(len(offsets))[-1])[1] < 1e-9:
+                return number
+        return None
+
+
+class Valued(NamedTuple):
+    """A cell's part in the bounds at one decision. The largest gap comes first, and then the likeliest cell."""
+
+    priority: tuple[float, float, int]
+    cell: Cell
+    lower: float
+    upper: float
+
+
+class Refinement:
+    def __init__(self, run: Run, partition: Partition, options: SSS) -> None:
+        self._run, self._partition, self._options, self._splits = run, partition, options, options.splits
+        self._pass_work = run.program.scenarios * run.program.stage(1).size
+        self._sweep: Sweep | None = None
+        self._valued: Floats | None = None
+        self.roles, corners = Roles(run.program), partition.corners()
+        typical = np.vstack([corners.centers, corners.vertices])
+        self.stage = stage = SecondStage(self.roles, self.roles.join(typical, typical), run.threads, run.deadline)
+        self._serial, self._counts = itertools.count(), Counter({"masters": 0, "splits": 0, "passes": 0})
+        counts = self._counts
+        run.counters += [lambda: stage.engine.counters, lambda: {**counts, "cells": len(partition.cells)}]
+        run.counters.append(lambda: self._sweep.engine.counters if self._sweep else {})
+
+    def solve(self) -> None:
+        run = self._run
+        with contextlib.suppress(Finished):
+            self._iterate()
+        if run.x is not None and run.status != "interrupted" and run.lower < run.upper:
+            self._pass(run.x, _LAST_PASS)
+
+    def _pass(self, x: Floats, most_work: float) -> None:
+        """Value a decision on every scenario, if that is allowed and takes no more than so much work."""
+        run = self._run
+        if self._options.passes and x is not self._valued and self._pass_work <= most_work:
+            self._sweep = self._sweep or Sweep(
+                Engine(run.program.stage(1), run.program.process, run.threads), run.program.process, repeated=False
+            )
+            costs, chances = self._sweep.costs(x, run.deadline, run.tick), self._partition.chances
+            self._counts["passes"] += 1
+            if math.isfinite(value := run.program.first_stage.value(x) + risk_of(None, costs, chances)):
+                run.offer(x, value)
+            self._valued = x
+
+    def _iterate(self) -> None:
+        run, x, gap, idle = self._run, self._run.start, math.inf, 0
+        if x is None and (x := pilot_decision(run)) is not None:
+            gap = self._refine_at(x)
+        while idle < 2:
+            # While the cells leave a wide gap, a rough solution serves as well as an exact one.
+            floor = run.allowed_width(run.upper, run.x) / 10
+            rough = max(gap / 20, floor) if gap < math.inf else None
+            lower = self.solve_lower(self._partition.corners(), x, run.tol / 10 if rough else max(run.tol, 1e-3), rough)
+            if lower.status == "infeasible":
+                declare_infeasible(run)
+                return
+            if lower.x is None:
+                self._refine_blindly()
+                run.end_iteration()
+                continue
+            x, before = lower.x, self._counts["splits"]
+            run.bound(lower.lower)
+            gap = self._refine_at(x)
+            if not run.converged:
+                self._pass(x, (self._counts["splits"] - before) * (_SPLIT_WORK + 50 * run.program.stage(1).size))
+            run.end_iteration()
+            idle = 0 if self._counts["splits"] > before else idle + 1
+            gap = 0.0 if idle else gap
+
+    def solve_lower(self, corners: Corners, start: Floats | None, tol: float, atol: float | None) -> Run:
+        """The lower bounding problem, from the last decision and with the bases of all solves so far."""
+        run = self._run
+        process = Independent.listing(self.roles.join(corners.centers, corners.vertices), corners.weights)
+        inner = run.nested(self.roles.program(process), tol=tol, atol=atol, start=start)
+        solve_by_cuts(inner, self.stage.engine, groups=min(len(corners.weights), 32))
+        self._counts["masters"] += inner.counts()["masters"]
+        return inner
+
+    def value(self, x: Floats, cells: list[Cell]) -> list[Valued]:
+        vertices, weights, centers = map(np.concatenate, zip(*(cell.corners for cell in cells), strict=True))
+        both = self.roles.join(np.vstack([centers, vertices]), np.vstack([vertices, centers]))
+        costs = self.stage.costs(x, both).reshape(2, -1)
+        starts = np.cumsum([0, *(len(cell.corners.weights) for cell in cells[:-1])])
+        with np.errstate(invalid="ignore"):
+            lowers, uppers = np.nan_to_num(
+                np.add.reduceat(costs * weights, starts, axis=1), False, np.inf, np.inf, -np.inf
+            )
+        found = []
+        for cell, lower, upper in zip(cells, lowers.tolist(), uppers.tolist(), strict=True):
+            gap = 0.0 if cell.exact or lower == upper else upper - lower
+            found.append(Valued((-gap, -float(cell.corners.weights.sum()), next(self._serial)), cell, lower, upper))
+        return found
+
+    def _refine_at(self, x: Floats) -> float:
+        """Split the cell with the largest weighted gap (6.67), again and again. Returns the gap that is left at x."""
+        run, heap = self._run, self.value(x, list(self._partition.cells))
+        heapq.heapify(heap)
+        first, goal = run.program.first_stage.value(x), None
+        for left in reversed(range((self._splits or max(len(heap), 8)) + 1)):
+            if left % (len(heap) // 64 + 1) == 0 or goal is None:  # the sums take longer than a split
+                upper, gap = first + sum(each.upper for each in heap), -sum(each.priority[0] for each in heap)
+                if math.isfinite(upper):
+                    run.offer(x, upper)
+                goal = gap / 3 if goal is None or goal == math.inf else goal
+                enough = max(0.8 * run.allowed_width(upper, x), 0.0 if self._splits or goal == math.inf else goal)
+                if run.converged or gap <= enough or any(each.lower == math.inf for each in heap):
+                    break
+            if not left or not heap[0].priority[0] < 0:
+                break
+            worst = heapq.heappop(heap)
+            for each in self.value(x, self._split(worst.cell, self._edge(x, worst))):
+                heapq.heappush(heap, each)
+        return gap
+
+    def _split(self, cell: Cell, edge: tuple[int, int]) -> list[Cell]:
+        cells = self._partition.cells
+        try:
+            parts = cell.split(*edge, threads=self._run.threads)
+        except BaseException:  # its coordinates may be half changed, and the partition may be used again
+            del cells[cell]
+            cells[cell.afresh()] = None
+            raise
+        del cells[cell]
+        cells.update(dict.fromkeys(parts))
+        self._counts["splits"] += 1
+        return parts
+
+    def _edge(self, x: Floats, valued: Valued) -> tuple[int, int]:
+        """The edge whose chord is furthest from the cost at the point where it would be split; or else the widest."""
+        corners = valued.cell.corners
+        i, j, spreads = corners.spreads(self._partition.units)
+        order = np.argsort(-spreads, kind="stable")[:_MOST_EDGES]
+        i, j, (vertices, weights, _) = i[order], j[order], corners
+        total = weights[i] + weights[j]
+        points = np.vstack(
+            [vertices, (weights[i, None] * vertices[i] + weights[j, None] * vertices[j]) / total[:, None]]
+        )
+        mean, bends = np.broadcast_to(corners.mean, points.shape), np.zeros(len(i))
+        for role, parts in enumerate(((points, mean), (mean, points))):
+            if len(self.roles.used[role]) and len(i) > 1:
+                costs = self.stage.costs(x, self.roles.join(*parts))
+                broken = np.isinf(costs[i]) | np.isinf(costs[j]) | np.isinf(costs[len(vertices) :])
+                if broken.any():
+                    return int(i[broken.argmax()]), int(j[broken.argmax()])
+                bends += np.abs(weights[i] * costs[i] + weights[j] * costs[j] - total * costs[len(vertices) :])
+        best = bends.argmax() if bends.max() > -1e-3 * valued.priority[0] else 0
+        return int(i[best]), int(j[best])
+
+    def _refine_blindly(self) -> None:
+        """The lower problem is unbounded, which the true one need not be. If splits do not help, solve that one."""
+        run, cells = self._run, [cell for cell in self._partition.cells if not cell.exact]
+        if not cells or len(self._partition.cells) > _MOST_BLIND_CELLS:
+            solve_by_cuts(run)
+            raise Finished
+        for cell in cells:
+            i, j, spreads = cell.corners.spreads(self._partition.units)
+            self._split(cell, (int(i[spreads.argmax()]), int(j[spreads.argmax()])))
