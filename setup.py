@@ -16,7 +16,7 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O3", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden"]
 )
-SIMPLEX = ["factor", "solve", "simplex", "certify", "vector"]
+SIMPLEX = ["factor", "solve", "simplex", "certify", "vector", "branch"]
 C_SOURCES = {
     "_resolver": [*SIMPLEX, "pool", "lane"],
     "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],

@@ -19,6 +19,8 @@ def highs_model(lp: LinearProgram) -> highspy.Highs:
     starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
     highs.addRows(lp.rows, lp.row_lower, lp.row_upper, matrix.nnz, starts, indices, matrix.data)
     highs.changeObjectiveOffset(lp.offset)
+    if len(whole := np.flatnonzero(lp.integer)):
+        highs.changeColsIntegrality(len(whole), whole.astype(np.int32), np.ones(len(whole), np.uint8))
     return highs
 
 
@@ -59,13 +61,13 @@ def highs_extensive(problem: sc.Problem, limit: float) -> tuple[float, float | N
     return time.perf_counter() - started, highs.getObjectiveValue() if solved else None
 
 
-def scip_benders(listing: Path, limit: float) -> tuple[float, float | None]:
-    """The same for SCIP's Benders decomposition to a gap of 1e-6, from a .smps list and with reading included."""
+def scip_benders(listing: Path, limit: float, gap: float = 1e-6, benders: bool = True) -> tuple[float, float | None]:
+    """The same for SCIP, by default with its Benders decomposition, from a .smps list and with reading included."""
     import pyscipopt
 
     model = pyscipopt.Model()
     model.hideOutput()
-    model.setParams({"reading/storeader/usebenders": True, "limits/time": limit, "limits/gap": 1e-6})
+    model.setParams({"reading/storeader/usebenders": benders, "limits/time": limit, "limits/gap": gap})
     started = time.perf_counter()
     model.readProblem(str(listing))
     model.optimize()

@@ -1,9 +1,12 @@
 #include "lane.h"
 
+#include "branch.h"
 #include "pool.h"
 
 #define FACTOR_COST 3.0 /* about how many pivots a factorization and fresh duals are worth */
 #define PROBE_EVERY 16  /* how often the start that seems slower gets another chance */
+#define FEWEST_NODES 200
+#define MOST_NODES 2000
 
 struct sc_lane {
     const sc_stage *stage;
@@ -11,6 +14,8 @@ struct sc_lane {
     sc_program program;
     sc_simplex simplex;
     sc_pool pool;
+    sc_brancher *brancher;
+    int patience; /* nodes for the next search: fewer while searches fail */
     long long version, now;
     int last;                   /* the basis that settled the last outcome by its table, or -1 */
     int repeats;                /* from 0 to 7: how often lately that was the same as the one before */
@@ -21,7 +26,7 @@ struct sc_lane {
 sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
     sc_lane *lane = calloc(1, sizeof *lane);
     if (!lane) return NULL;
-    lane->stage = g, lane->version = g->version - 1;
+    lane->stage = g, lane->version = g->version - 1, lane->patience = MOST_NODES;
     double *numbers = lane->numbers = malloc(sc_stage_numbers(g) * sizeof *numbers);
     if (numbers) {
         const double *entries = numbers + sc_stage_offset_place(g) + 1;
@@ -34,6 +39,7 @@ sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
             .lower = numbers, .upper = numbers + g->width, .cost = numbers + 2 * (size_t)g->width,
         };
         if (sc_simplex_init(&lane->simplex, &lane->program, &g->stop) &&
+            (!g->integers || (lane->brancher = sc_brancher_new(g, g->width))) &&
             sc_pool_init(&lane->pool, g, pool_capacity, pool_budget))
             return lane;
     }
@@ -44,6 +50,7 @@ sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
 void sc_lane_free(sc_lane *lane) {
     if (!lane) return;
     sc_pool_release(&lane->pool);
+    sc_brancher_free(lane->brancher);
     sc_simplex_release(&lane->simplex);
     free(lane->numbers), free(lane);
 }
@@ -122,6 +129,21 @@ static void learn(sc_lane *lane, int k, const double *outcome) {
     }
 }
 
+static sc_verdict resolve(void *owner, int tighter) {
+    sc_simplex *s = &((sc_lane *)owner)->simplex;
+    return sc_simplex_solve(s, tighter ? s->reduced : NULL);
+}
+
+static sc_verdict branch(sc_lane *lane, sc_counts *counts) {
+    double *numbers = lane->numbers;
+    sc_search search = {&lane->simplex, numbers, numbers + lane->stage->width, resolve, lane, lane->patience};
+    const sc_verdict verdict = sc_branch(lane->brancher, &search);
+    const int next = verdict == SC_UNDECIDED ? lane->patience / 2 : lane->patience * 2;
+    counts->branches += lane->patience - search.nodes;
+    lane->patience = next < FEWEST_NODES ? FEWEST_NODES : next > MOST_NODES ? MOST_NODES : next;
+    return verdict;
+}
+
 static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts) {
     const sc_stage *g = lane->stage;
     sc_simplex *s = &lane->simplex;
@@ -137,14 +159,14 @@ static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts)
         fits = lane->repeats >= 5 && lane->last >= 0 && sc_pool_fits(&lane->pool, lane->last, outcome);
         k = fits ? lane->last : sc_pool_choose(&lane->pool, outcome, &fits);
     }
-    if (fits) {
+    if (fits && !g->integers && !g->shown) {
         settle_by_table(lane, k, outcome, chunk, at);
         counts->bunched++;
         return;
     }
 
     realize(lane, outcome);
-    const sc_verdict verdict =
+    sc_verdict verdict =
         k >= 0 ? solve_pooled(lane, k) : solve_restored(lane, own ? states : NULL, own ? weights : NULL);
     if (own)
         lane->own_work += (s->pivots + FACTOR_COST - lane->own_work) / 8;
@@ -156,14 +178,23 @@ static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts)
         if (own) chunk->remembered[at] = 0;
         return;
     }
-    counts->resolved++;
-    chunk->values[at] = s->objective + (verdict == SC_OPTIMAL ? lane->numbers[sc_stage_offset_place(g)] : 0);
-    if (chunk->duals) chunk->choice[at] = report(g, s->reduced, chunk);
     if (states && lane->pool_work > FACTOR_COST / 2 && (!own || s->pivots || s->flipped)) {
         sc_simplex_save(s, states, weights);
         chunk->remembered[at] = 1;
     }
-    if (verdict == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1)) learn(lane, k, outcome);
+    /* Adding to the pool may overwrite the solution. */
+    const int learns = verdict == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1);
+    if (g->integers && verdict != SC_INFEASIBLE) {
+        if (learns) learn(lane, k, outcome), verdict = sc_simplex_solve(s, NULL);
+        chunk->verdicts[at] = (int8_t)(verdict = verdict == SC_OPTIMAL ? branch(lane, counts) : SC_UNDECIDED);
+        if (verdict == SC_UNDECIDED) return;
+    }
+    counts->resolved++;
+    chunk->values[at] = s->objective + (verdict == SC_OPTIMAL ? lane->numbers[sc_stage_offset_place(g)] : 0);
+    if (chunk->duals) chunk->choice[at] = report(g, s->reduced, chunk);
+    for (int c = 0; c < g->shown; c++)
+        chunk->solutions[(size_t)at * g->shown + c] = s->x[g->shown_column[c]] * g->shown_scale[c];
+    if (learns && !g->integers) learn(lane, k, outcome);
 }
 
 void sc_lane_solve(sc_lane *lane, sc_chunk *chunk, sc_counts *counts) {

@@ -10,7 +10,7 @@
 typedef struct sc_lane sc_lane;
 
 typedef struct {
-    long long bunched, resolved, pivots;
+    long long bunched, resolved, pivots, branches;
 } sc_counts;
 
 typedef struct {
@@ -26,6 +26,7 @@ typedef struct {
     /* Each outcome's own last basis, or null if they do not come back: whether it has one, its states and weights. */
     int8_t *remembered, *states;
     float *weights;
+    double *solutions; /* count by the stage's shown columns */
 } sc_chunk;
 
 sc_lane *sc_lane_new(const sc_stage *, int pool_capacity, size_t pool_budget);

@@ -92,8 +92,10 @@ sc_lazy *sc_lazy_new(const sc_layer *l, int slots, const volatile int *stop) {
     sc_program *p = &z->program;
     z->layer = l, z->slots = slots, z->watched = l->outgoing + l->groups;
     *p = (sc_program){.rows = g->rows + slots, .variables = g->variables + slots,
-                      .width = sc_padded(g->variables + slots), .primal_unit = g->primal_unit, .dual_unit = g->dual_unit};
-    if (!(z->block = sc_carve(layout, z)) || !sc_simplex_init(&z->simplex, p, stop)) {
+                      .width = sc_padded(g->variables + slots), .primal_unit = g->primal_unit,
+                      .dual_unit = g->dual_unit};
+    if (!(z->block = sc_carve(layout, z)) || !sc_simplex_init(&z->simplex, p, stop) ||
+        (g->integers && !(z->brancher = sc_brancher_new(g, p->width)))) {
         sc_lazy_free(z);
         return NULL;
     }
@@ -119,6 +121,7 @@ sc_lazy *sc_lazy_new(const sc_layer *l, int slots, const volatile int *stop) {
 void sc_lazy_free(sc_lazy *z) {
     if (!z) return;
     sc_simplex_release(&z->simplex);
+    sc_brancher_free(z->brancher);
     free(z->block), free(z);
 }
 
@@ -335,5 +338,19 @@ sc_verdict sc_lazy_solve(sc_lazy *z, const double *incoming, const double *outco
     realize(z, incoming, outcome, radius);
     for (int attempt = 0; attempt < 2 && verdict == SC_UNDECIDED && !z->full; attempt++)
         if ((verdict = solve_from_here(z)) == SC_UNDECIDED && !z->full) sc_lazy_load(z, NULL);
+    return verdict;
+}
+
+static sc_verdict resolve(void *owner, int tighter) {
+    sc_lazy *z = owner;
+    z->priced &= tighter;
+    return solve_from_here(z);
+}
+
+sc_verdict sc_lazy_branch(sc_lazy *z) {
+    sc_search search = {&z->simplex, z->lower, z->upper, resolve, z, 4000};
+    sc_brancher_forget(z->brancher);
+    const sc_verdict verdict = sc_branch(z->brancher, &search);
+    z->priced = 0;
     return verdict;
 }

@@ -3,8 +3,8 @@
 #ifndef SC_LAZY_H
 #define SC_LAZY_H
 
+#include "branch.h"
 #include "layer.h"
-#include "simplex.h"
 
 /* A basis, with the cuts that bind in it. Null stands for a cold start. Freed with `free`. */
 typedef struct sc_record sc_record;
@@ -14,6 +14,7 @@ typedef struct {
     const sc_model *shared, *fresh; /* the cuts of the node being solved */
     sc_program program;
     sc_simplex simplex;
+    sc_brancher *brancher;
     int slots, watched; /* the watched columns are the state's and the groups' */
     int full;           /* a solve gave up because every slot binds */
     int ready, priced, boxed, modelled, scanned_at;
@@ -44,5 +45,7 @@ void sc_lazy_load(sc_lazy *, const sc_record *);
 /* Solves from the last basis, with outgoing numbers that have no bound held within `radius`. Until every group has a
  * cut, the future costs nothing. The answer is in `simplex`, without `offset`. */
 sc_verdict sc_lazy_solve(sc_lazy *, const double *incoming, const double *outcome, double radius);
+/* Goes on from an optimal solve to an integer one. */
+sc_verdict sc_lazy_branch(sc_lazy *);
 
 #endif

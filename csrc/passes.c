@@ -116,6 +116,7 @@ static sc_answer solve(sc_walker *w, int t, const double *incoming, const double
     while (!w->trouble && !w->graph->stop) {
         sc_lazy *z = p->tiers[p->tier];
         answer.verdict = sc_lazy_solve(z, incoming, outcome, radius);
+        if (w->integral && z->brancher && answer.verdict == SC_OPTIMAL) answer.verdict = sc_lazy_branch(z);
         w->tally.pivots += z->pivots, w->tally.swaps += z->swaps, z->pivots = z->swaps = 0;
         if (answer.verdict != SC_UNDECIDED) {
             answer.value = z->simplex.objective + (answer.verdict == SC_OPTIMAL ? z->offset : 0);
@@ -131,7 +132,8 @@ static sc_answer solve(sc_walker *w, int t, const double *incoming, const double
     if (w->graph->stop) give_up(w, SC_STOPPED, t);
     if (w->trouble) return NO_ANSWER;
     w->tally.highs++;
-    if (w->hooks.solve(w->hooks.context, t, p->node, incoming, outcome, radius, &answer) == 0) return answer;
+    if (w->hooks.solve(w->hooks.context, t, p->node, incoming, outcome, radius, w->integral, &answer) == 0)
+        return answer;
     give_up(w, SC_HOOK_FAILED, t);
     return NO_ANSWER;
 }
@@ -160,7 +162,10 @@ sc_answer sc_walker_decide(sc_walker *w, int t, int node, const double *incoming
     sc_post *p = w->posts + t;
     const sc_layer *l = p->layer;
     if (!warm && !p->has_home[node] && l->anchor && start_from(w, t, node, NULL, 0)) {
+        const int integral = w->integral;
+        w->integral = 0;
         solve(w, t, l->anchor, l->stage->center, INFINITY);
+        w->integral = integral;
         if (!w->trouble) p->home[node] = sc_lazy_save(p->tiers[p->tier]), p->has_home[node] = 1;
     }
     if (!(warm ? turn_to(w, t, node) : start_from(w, t, node, p->home[node], sc_record_slots(p->home[node]))))
@@ -360,7 +365,12 @@ int sc_walker_improve(sc_walker *w, int t, int node, const double *state) {
 /* ---- Passes ---- */
 
 double sc_walker_bound(sc_walker *w) {
-    const sc_answer answer = settle(w, 0, 0, NULL);
+    const int integral = w->integral;
+    w->integral = 0;
+    sc_answer answer = settle(w, 0, 0, NULL);
+    w->integral = integral && w->posts->layer->stage->integers;
+    if (w->integral && answer.verdict == SC_OPTIMAL)
+        answer = solve(w, 0, NULL, outcome_of(w->posts->layer, 0), INFINITY);
     return answer.verdict == SC_OPTIMAL ? answer.value : answer.verdict == SC_INFEASIBLE ? INFINITY : -INFINITY;
 }
 

@@ -27,9 +27,9 @@ typedef struct {
 /* Each returns -1 on failure. */
 typedef struct {
     void *context;
-    /* Solves what the re-solver cannot certify. */
+    /* Solves what the re-solver cannot certify, with integers if `integral`. */
     int (*solve)(void *context, int stage, int node, const double *incoming, const double *outcome, double radius,
-                 sc_answer *);
+                 int integral, sc_answer *);
     /* Replaces the chances of some costs by those of a risk measure. */
     int (*reweight)(void *context, int stage, int count, const double *costs, double *chances);
 } sc_hooks;
@@ -44,6 +44,7 @@ typedef struct {
     const sc_graph *graph;
     sc_hooks hooks;
     sc_post *posts; /* one a stage */
+    int integral; /* whether integers are honored: in decisions and values, but not in passes and cuts */
     sc_tally tally;
     sc_trouble trouble;
     int troubled_stage;

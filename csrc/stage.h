@@ -28,6 +28,9 @@ typedef struct {
     int reported;                     /* the rows whose duals are wanted, and what undoes their scaling */
     const int *reported_row;
     const double *reported_scale;
+    int shown, integers; /* the same for the columns whose values are wanted, and for those that must be whole */
+    const int *shown_column, *integer_column;
+    const double *shown_scale, *integer_scale;
     long long version; /* changes whenever `base` or `weight` does */
     volatile int stop;
 } sc_stage;

@@ -44,7 +44,7 @@ def fingerprint(program: Program) -> str:
     if chain.curves:
         noise = chain.noise.joint.invert(np.linspace(0.05, 0.95, 9)[:, None].repeat(chain.noise.joint.coordinates, 1))
         parts.append(chain.follow(noise, np.full((9, program.stages), 0.5))[0])
-    for measure in program.risk:
+    for measure in map(program.measure, range(1, 1 + len(program.risk))):
         parts.append(
             0 if measure is None else reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500)
         )

@@ -1,12 +1,11 @@
-"""Mean-CVaR written into a linear program."""
+"""Nested mean-CVaR written into an extensive form."""
 
-from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.linear import Kind, LinearProgram, Terms
+from stochcore._problem.linear import LinearProgram
 from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
 from stochcore._problem.scaling import typical
@@ -60,58 +59,4 @@ def with_nested_risk(program: Program, tree: Tree, lp: LinearProgram, offsets: F
         np.concatenate([lp.row_upper, constants, np.full(total - 1, np.inf)]),
         np.append(lp.integer, np.zeros(3 * total, dtype=bool)),
         lp.offset,
-    )
-
-
-def with_threshold(program: Program) -> Program:
-    """A two-stage program under mean-CVaR as one under the mean (Shapiro 2011, 4.9 and 4.11).
-
-    The first stage gains a last column for the threshold, and the second one for the excess over it, and a row.
-    """
-    core, terms, first, measure = program.core, program.terms, program.first_stage.columns, program.measure(1)
-    assert isinstance(measure, MeanCVaR)
-    priced = np.isin(terms.kind, (Kind.COST, Kind.OFFSET))
-    unit = typical(np.append(core.cost[first:], terms.of_kind(Kind.COST).at(program.process.extent())))
-
-    def widened(values: Any, threshold: float, excess: float) -> Any:
-        return np.append(np.insert(values, first, threshold), np.array(excess, values.dtype))
-
-    later = np.where(np.arange(core.columns) >= first, core.cost, 0.0)
-    matrix = sparse.hstack(
-        [
-            core.matrix[:, :first],
-            sparse.csr_array((core.rows, 1)),
-            core.matrix[:, first:],
-            sparse.csr_array((core.rows, 1)),
-        ]
-    )
-    lp = LinearProgram(
-        widened(core.cost - measure.weight * later, measure.weight * unit, measure.weight / measure.tail * unit),
-        sparse.vstack([matrix, sparse.csr_array(widened(later / unit, -1, -1)[None])], format="csr"),
-        widened(core.column_lower, -np.inf, 0),
-        widened(core.column_upper, np.inf, np.inf),
-        np.append(core.row_lower, -np.inf),
-        np.append(core.row_upper, 0.0),
-        widened(core.integer, False, False),
-        core.offset,
-    )
-    terms = replace(terms, column=terms.column + (terms.column >= first))
-    costs, offset = terms[priced], terms.kind[priced] == Kind.OFFSET
-    in_row = replace(
-        costs,
-        kind=np.where(offset, Kind.ROW_UPPER, Kind.MATRIX),
-        row=np.full(len(costs), core.rows),
-        weight=np.where(offset, -1, 1) * costs.weight / unit,
-    )
-    terms = Terms.joined([replace(terms, weight=terms.weight * np.where(priced, 1 - measure.weight, 1)), in_row])
-    names = program.column_names
-    return replace(
-        program,
-        core=lp,
-        terms=terms[terms.weight != 0],
-        column_starts=program.column_starts + np.arange(3),
-        row_starts=program.row_starts + np.array([0, 0, 1]),
-        column_names=(*names[:first], "the threshold of CVaR", *names[first:], "the excess over it"),
-        row_names=(*program.row_names, "the excess cost"),
-        risk=(),
     )

@@ -12,14 +12,16 @@ from stochcore._problem.process import Tree
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import ADVICE, Requirements
 from stochcore._types import Floats, Sparse
+from stochcore.risk import MeanCVaR
 
 # Peak bytes for each row or column and for each entry, HiGHS's presolve and simplex included.
 _LINE_BYTES, _ENTRY_BYTES = 600, 150
+_AS_IT_IS = Requirements(finite=True, risk=(MeanCVaR,))
 
 
-def extensive_obstacle(program: Program) -> str | None:
+def extensive_obstacle(program: Program, needs: Requirements = _AS_IT_IS) -> str | None:
     """Why the extensive form cannot be built, or None if it can."""
-    if obstacle := Requirements(finite=True, risk="mean-cvar").obstacle(program):
+    if obstacle := needs.obstacle(program):
         return obstacle
     rows, columns, entries = extensive_size(program)
     needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES

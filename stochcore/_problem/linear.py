@@ -127,6 +127,11 @@ class LinearProgram(Frozen):
         x = x.clip(self.column_lower, self.column_upper)
         return np.where(self.integer, x.round(), x) + 0.0
 
+    def freed(self, rows: Bools) -> LinearProgram:
+        """Without the sides of some rows."""
+        lower, upper = np.where(rows, -np.inf, self.row_lower), np.where(rows, np.inf, self.row_upper)
+        return replace(self, row_lower=lower, row_upper=upper)
+
     def relaxed(self) -> LinearProgram:
         """The same program with no integer columns."""
         return replace(self, integer=np.zeros(self.columns, dtype=bool))

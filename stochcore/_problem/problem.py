@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,10 +16,13 @@ from stochcore._problem.parameters import Observed, Parameters
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
 from stochcore._types import Floats
-from stochcore.risk import MeanCVaR, Measure
+from stochcore.risk import CVaRLimit, MeanCVaR, MeanRisk, Measure
+from stochcore.risk._limits import Limit
 
 Decision: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """First-stage values in column order, or by name."""
+
+Judgement: TypeAlias = Measure | MeanRisk | None
 
 _SLACK = 1e-6  # by how much, relative to a row's size, a given decision may miss it
 
@@ -68,23 +71,55 @@ class Problem:
         parameters = replace(self._parameters, values=vector)
         return replace(self, _program=parameters.applied_to(self._program), _parameters=parameters)
 
-    def with_risk(self, measure: Measure | Sequence[Measure | None] | None) -> Problem:
+    def with_risk(self, measure: Judgement | Sequence[Judgement]) -> Problem:
         """Return the problem with each stage's outcomes, and all that follows them, judged by a measure.
 
-        Give one measure for all stages, or one for each stage after the first. None is the mean.
+        Give one measure for all stages, or one for each stage after the first. None is the mean. A `MeanRisk` that is
+        no `Measure` needs two stages.
         """
         given = tuple(measure) if isinstance(measure, Sequence) else (measure,) * (self.stages - 1)
-        if len(given) != self.stages - 1 or not all(isinstance(each, Measure | None) for each in given):
-            raise InputError(f"with_risk takes a stochcore.risk.Measure, or {self.stages - 1} of them, not {measure!r}")
-        risk = tuple(None if type(each) is MeanCVaR and each.weight == 0 else each for each in given)
-        if any(risk) and not self._program.process.normalized:
-            raise NotApplicableError("a risk measure needs probabilities that sum to 1, and this problem's do not")
+        if len(given) != self.stages - 1 or not all(isinstance(each, Measure | MeanRisk | None) for each in given):
+            raise InputError(
+                f"with_risk takes a measure of stochcore.risk, or {self.stages - 1} of them, not {measure!r}"
+            )
+        risk = tuple(None if _is_neutral(each) else self._as_costs(each) for each in given)
+        for each in filter(None, risk):
+            self._require_weighable(type(each).__name__, two_stages=not isinstance(each, Measure))
         return replace(self, _program=replace(self._program, risk=risk if any(risk) else ()))
 
     @property
-    def risk(self) -> tuple[Measure | None, ...]:
+    def risk(self) -> tuple[Judgement, ...]:
         """The measure of each stage after the first."""
-        return tuple(map(self._program.measure, range(1, self.stages)))
+        return tuple(map(self._as_costs, self._program.risk)) or (None,) * (self.stages - 1)
+
+    def with_limits(self, *limits: Limit) -> Problem:
+        """Return the two-stage problem with these constraints on risk, in place of any that it has."""
+        for limit in limits:
+            if not isinstance(limit, Limit):
+                raise InputError(f"with_limits takes a Chance, IntegratedChance or CVaRLimit, not {limit!r}")
+            self._require_weighable(type(limit).__name__, two_stages=True)
+        program, named = self._program, [each.constraints for each in limits if not isinstance(each, CVaRLimit)]
+        times = np.bincount(np.concatenate([np.empty(0, np.int64), *map(program.rows_named, named)]))
+        for row in np.flatnonzero(times > 1).tolist():
+            raise InputError(f"the row {program.row_names[row]} is in more than one limit")
+        return replace(self, _program=replace(program, limits=tuple(map(self._as_costs, limits))))
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        """The constraints on risk."""
+        return tuple(map(self._as_costs, self._program.limits))
+
+    def _as_costs(self, given: Any) -> Any:
+        """A measure or limit whose level is in the problem's own sense, with that level as a cost; or the reverse."""
+        if self.sense == "max" and isinstance(given, CVaRLimit):
+            return replace(given, limit=0.0 - given.limit)
+        return given._negated() if self.sense == "max" and isinstance(given, MeanRisk) else given
+
+    def _require_weighable(self, what: str, two_stages: bool) -> None:
+        if two_stages and self.stages != 2:
+            raise NotApplicableError(f"{what} is for two stages, and the problem has {self.stages}")
+        if not self._program.process.normalized:
+            raise NotApplicableError(f"{what} needs probabilities that sum to 1, and this problem's do not")
 
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Problem:
         """Return the problem on a sample of this one's outcomes.
@@ -157,6 +192,10 @@ class Problem:
         for column in np.flatnonzero(lp.integer & (np.abs(vector - np.round(vector)) > _SLACK)).tolist():
             raise InputError(f"the decision sets integer column {names[column]} to {vector[column]:.10g}")
         return vector
+
+
+def _is_neutral(measure: Judgement) -> bool:
+    return not measure.aversion if isinstance(measure, MeanRisk) else type(measure) is MeanCVaR and not measure.weight
 
 
 def require_problem(problem: object) -> Problem:

@@ -10,13 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
+from stochcore import _checks
+from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.laws import Law
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.process import Process
 from stochcore._types import Floats, Ints, Sparse
-from stochcore.risk import Measure
+from stochcore.risk import MeanRisk, Measure
+from stochcore.risk._limits import Limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,8 @@ class Program(Frozen):
     column_names: Sequence[str]
     row_names: Sequence[str]
     stage_names: tuple[str, ...]
-    risk: tuple[Measure | None, ...] = ()  # if any, one for each stage after the first; None is the mean
+    risk: tuple[Measure | MeanRisk | None, ...] = ()  # if any, one for each stage after the first; None is the mean
+    limits: tuple[Limit, ...] = ()
 
     @property
     def stages(self) -> int:
@@ -70,8 +74,31 @@ class Program(Frozen):
         return self.process.nodes[-1]
 
     def measure(self, stage: int) -> Measure | None:
-        """How a stage's outcomes are judged, with all that follows them."""
-        return self.risk[stage - 1] if 0 < stage <= len(self.risk) else None
+        """How a stage's outcomes are judged, with all that follows them, for a method that takes only such measures."""
+        measure = self.risk[stage - 1] if 0 < stage <= len(self.risk) else None
+        assert isinstance(measure, Measure | None)
+        return measure
+
+    @property
+    def objective(self) -> Measure | MeanRisk | None:
+        """How the total cost of two stages is judged."""
+        return self.risk[0] if self.risk else None
+
+    @cached_property
+    def _rows_by_name(self) -> dict[str, range]:
+        groups = groups_of(self.row_names, self.stage_names[1:], self.rows_of(1))
+        starts = np.cumsum([self.row_starts[1], *(group.size for group in groups)]).tolist()
+        spelled = (group.name + suffix for group in groups for suffix in group.suffixes())
+        single = {name: range(row, row + 1) for row, name in enumerate(spelled, starts[0])}
+        return single | {group.name: range(*starts[k : k + 2]) for k, group in enumerate(groups)}
+
+    def rows_named(self, names: Sequence[str]) -> Ints:
+        """The second stage's rows that have these names, or that belong to a constraint that has."""
+        known = self._rows_by_name
+        for name in names:
+            if name not in known:
+                raise InputError(f"the second stage has no constraint {name!r}{_checks.suggestion(name, known)}")
+        return np.unique(np.array([row for name in names for row in known[name]], dtype=np.int64))
 
     @cached_property
     def tree_size(self) -> int | float:
@@ -137,6 +164,12 @@ class Program(Frozen):
     def clairvoyant(self) -> Stage:
         """All stages as one, to be decided with the whole path known. Like any stage, it leaves out the offset."""
         return Stage(replace(self.core, offset=0.0), self.terms, self.core.matrix[:, :0], Terms.of([]))
+
+    def with_decision(self, x: Floats) -> Program:
+        """The program with its first stage fixed at x, which is taken to meet that stage's rows."""
+        core, own = self.core, np.arange(self.core.rows) < self.row_starts[1]
+        lower, upper = (np.append(x, bounds[len(x) :]) for bounds in (core.column_lower, core.column_upper))
+        return replace(self, core=replace(core.freed(own), column_lower=lower, column_upper=upper))
 
     def along(self, path: Floats) -> LinearProgram:
         """The deterministic program of one path."""

@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 from stochcore._problem.program import Program, format_count
-from stochcore.risk import MeanCVaR
+from stochcore.risk import CVaR, ExcessProbability, ExpectedExcess, MeanCVaR, Measure, Semideviation
 
 ADVICE = "take a sample of it, with problem.sample(n) or --samples N"
+
+EXPECTATIONS = (MeanCVaR, CVaR, ExpectedExcess)
+"""The measures that a few more columns and rows turn into a plain mean."""
+
+BUILT_IN = (*EXPECTATIONS, ExcessProbability, Semideviation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +22,8 @@ class Requirements:
     continuous: bool = False
     finite: bool = False
     normalized: bool = False
-    risk: Literal["none", "mean-cvar", "any"] = "none"  # the measures that it can honor
+    risk: tuple[type, ...] = ()  # the measures that it can honor; `Measure` stands for all its subclasses
+    limits: bool = False
     most_scenarios: int | float = math.inf
 
     def obstacle(self, program: Program) -> str | None:
@@ -34,11 +39,14 @@ class Requirements:
             return (
                 f"it allows no integers, and column {program.column_names[int(program.core.integer.argmax())]} is one"
             )
-        for measure in filter(None, program.risk if self.risk != "any" else ()):
-            if self.risk == "none" or type(measure) is not MeanCVaR:
+        for measure in filter(None, program.risk):
+            written_out = type(measure) in self.risk and (type(measure) is MeanCVaR or program.stages == 2)
+            if not (written_out or (Measure in self.risk and isinstance(measure, Measure))):
                 return f"it cannot honor the risk measure {type(measure).__name__}"
+        if program.limits and not self.limits:
+            return f"it cannot honor the limit {type(program.limits[0]).__name__}"
         if self.normalized and not program.process.normalized:
-            return "it samples, and the probabilities were taken as written and do not sum to 1"
+            return "it needs probabilities that sum to 1, and these were taken as written and do not sum to 1"
         if self.finite and program.scenarios == math.inf:
             return f"it needs finitely many scenarios, and the problem has a continuous law; {ADVICE}"
         if program.scenarios > self.most_scenarios:

@@ -28,6 +28,7 @@ class Plan:
     state_columns: Ints
     state: Ints  # what each of those holds: a column of the program, or -1 less a component
     state_bounds: Floats  # two rows
+    state_integer: Bools
     memory: Ints  # the components that are remembered after this stage
 
 
@@ -96,7 +97,7 @@ class _Whole:
     def __init__(self, program: Program, terms: Terms, term_stages: Ints) -> None:
         core, stages = program.core, np.arange(program.stages)
         self.terms, self.term_stages, self._entries = terms, term_stages, core.matrix.tocoo()
-        self._cost, self._meaning = core.cost.copy(), np.arange(core.columns)
+        self._cost, self._meaning, self._integer = core.cost.copy(), np.arange(core.columns), core.integer
         self._columns, self._rows = (
             np.array([core.column_lower, core.column_upper]),
             np.array([core.row_lower, core.row_upper]),
@@ -110,6 +111,7 @@ class _Whole:
         self._cost, self._meaning = np.append(self._cost, np.zeros(count)), np.append(self._meaning, meaning)
         self._columns = np.hstack([self._columns, np.tile([[-np.inf], [np.inf]], count)])
         self._column_stages = np.append(self._column_stages, stages)
+        self._integer = np.append(self._integer, np.zeros(count, dtype=bool))
         return first + np.arange(count)
 
     def add_rows(self, stages: Ints, lower: Floats | float, upper: Floats | float, columns: Ints) -> Ints:
@@ -199,7 +201,7 @@ class _Whole:
                 np.append(self._columns[1, columns], np.inf * ones),
                 np.append(self._rows[0, rows], 0 * ones),
                 np.append(self._rows[1, rows], 0 * ones),
-                np.zeros(n + len(extra), dtype=bool),
+                np.append(self._integer[columns], ones == 0),
             )
             where = np.append(i[~own], m + extra), np.append(place[j[~own]], carried)
             technology = sparse.csr_array((np.append(values[~own], -ones), where), shape=(lp.rows, len(incoming)))
@@ -218,7 +220,13 @@ class _Whole:
             stage = Stage(lp, terms[~linking], technology, terms[linking])
             plans.append(
                 Plan(
-                    stage, inputs, np.append(n + extra, kept), self._meaning[incoming], bounds[:, incoming], memories[t]
+                    stage,
+                    inputs,
+                    np.append(n + extra, kept),
+                    self._meaning[incoming],
+                    bounds[:, incoming],
+                    self._integer[incoming],
+                    memories[t],
                 )
             )
         return plans

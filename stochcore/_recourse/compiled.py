@@ -11,6 +11,8 @@ from stochcore.kernels._resolver import CompiledStage
 LARGEST = 30_000
 """Stages with more rows go to HiGHS: the re-solver makes a dense pass over the rows for each pivot."""
 
+NONE: Ints = np.empty(0, np.int64)
+
 
 class _Pattern:
     """Every entry that the matrix has under any outcome, by rows. Each row ends with its own variable's -1."""
@@ -43,9 +45,12 @@ class _Pattern:
 
 
 class CompiledForm:
-    """`center` is a typical outcome and `extent` the size of each component. Duals are kept for `reported` rows."""
+    """`center` is a typical outcome and `extent` the size of each component.
 
-    def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints) -> None:
+    Duals are kept for the `reported` rows, and values for the `shown` columns.
+    """
+
+    def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints, shown: Ints = NONE) -> None:
         lp, self._stage = stage.lp, stage
         self._technology = compact(stage.technology)
         m, n = lp.rows, lp.columns
@@ -111,6 +116,9 @@ class CompiledForm:
             reported_scale=pattern.row_scale[reported],
             shares_duals=not (len(stage.terms.of_kind(Kind.COST, Kind.MATRIX)) or may_vanish),
             shares_factors=not len(random_entries),
+            column_scale=pattern.column_scale,
+            shown=shown,
+            integers=np.flatnonzero(lp.integer),
             primal_unit=min(typical(sizes[: 2 * width], 0.25), 1.0),
             dual_unit=max(typical(costs, 0.0), typical(costs, 0.5) * 2.0**-20),
         )

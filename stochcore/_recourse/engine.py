@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from stochcore._problem.process import Process
 from stochcore._problem.program import Stage
-from stochcore._recourse.compiled import LARGEST, CompiledForm
+from stochcore._recourse.compiled import LARGEST, NONE, CompiledForm
 from stochcore._recourse.fallback import Fallback
 from stochcore._threads import OutOfTime, run_tasks
 from stochcore._types import Floats, Ints
@@ -34,29 +34,31 @@ _POOL_BYTES = 2**21
 class Solved(NamedTuple):
     """A chunk's answers. An infeasible outcome has its margin of infeasibility for a value, and a ray for duals.
 
-    Outcome s has the duals `duals[choice[s]]`, on the engine's `reported_rows`.
+    Outcome s has the duals `duals[choice[s]]`, on the engine's `reported_rows`. With integers they mean nothing.
     """
 
     verdicts: Ints
     values: Floats
     choice: Ints
     duals: Floats
+    solutions: Floats  # in the engine's `shown` columns
 
 
 class Engine:
     """Solves `stage` for outcomes of `process`, at one decision after another."""
 
-    def __init__(self, stage: Stage, process: Process, threads: int, *, all_duals: bool = False) -> None:
-        self.stage, self.threads = stage, threads
+    def __init__(
+        self, stage: Stage, process: Process, threads: int, *, reported: Ints | None = None, shown: Ints = NONE
+    ) -> None:
+        self.stage, self.threads, self.shown = stage, threads, shown
         self.center = process.mean()
-        self.reported_rows = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
-        if all_duals:
-            self.reported_rows = np.arange(stage.lp.rows)
+        linking = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
+        self.reported_rows = linking if reported is None else reported
         self.x = np.zeros(stage.technology.shape[1])
         self.cancelled = False
         self.form = None
-        if stage.lp.rows <= LARGEST and not stage.lp.integer.any():
-            self.form = CompiledForm(stage, self.center, process.extent(), self.reported_rows)
+        if stage.lp.rows <= LARGEST:
+            self.form = CompiledForm(stage, self.center, process.extent(), self.reported_rows, shown)
         self._lender: CompiledLane | None = None
         self._lanes: dict[int, Lane] = {}
         self._retired: Counter[str] = Counter()
@@ -83,7 +85,7 @@ class Engine:
 
     def default_lanes(self, outcomes: int) -> int:
         """More lanes allow more threads, but each has to find its own bases."""
-        size = self.stage.size * (1 if self.form else 1000)
+        size = self.stage.size * (1000 if not self.form else 50 if self.stage.lp.integer.any() else 1)
         return min(2 * math.isqrt(outcomes * size // 250_000) or 1, outcomes, _MOST_LANES)
 
     @property
@@ -190,18 +192,19 @@ class Lane:
         count, rows = len(outcomes), self._engine.reported_rows
         verdicts, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
         choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
-        used = 0
+        solutions, used = np.zeros((count, len(self._engine.shown))), 0
         if self._compiled:
-            used = self._compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory)
+            used = self._compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
         for s in (verdicts == UNDECIDED).nonzero()[0]:
             if self._cancelled or self._engine.cancelled:
                 raise OutOfTime
             self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)
             verdicts[s], values[s], found = self._fallback.solve(self._engine.x, outcomes[s])
             self._by_highs += 1
+            solutions[s] = self._fallback.x[self._engine.shown]
             if duals:
                 choice[s], table[used] = used, found[rows]
                 used += 1
-            if self._compiled and memory and verdicts[s] == OPTIMAL:
+            if self._compiled and memory and verdicts[s] == OPTIMAL and not self._engine.stage.lp.integer.any():
                 memory[0][s], memory[1][s], memory[2][s] = 1, self._fallback.states(), 1
-        return Solved(verdicts, values, choice, table[:used])
+        return Solved(verdicts, values, choice, table[:used], solutions)

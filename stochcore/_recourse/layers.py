@@ -96,7 +96,7 @@ class Layer:
         )
 
     def solve_by_highs(
-        self, cuts: list[Floats], state: Floats, outcome: Floats, radius: float
+        self, cuts: list[Floats], state: Floats, outcome: Floats, radius: float, integral: bool = False
     ) -> tuple[int, float, Floats, Floats]:
         """The walkers' fallback: the stage with all of a node's cuts, and its answer scaled as the kernel's are."""
         lp, columns = self.stage.lp, self.plan.state_columns
@@ -117,13 +117,14 @@ class Layer:
         upper[columns] = np.where(upper == np.inf, np.maximum(lower, 0) + radius, upper)[columns]
         if not len(cuts[0]):
             lower[future] = upper[future] = 0
-        fallback = Fallback(with_program(self.stage, replace(whole, column_lower=lower, column_upper=upper)), outcome)
+        whole = replace(whole if integral else whole.relaxed(), column_lower=lower, column_upper=upper)
+        fallback = Fallback(with_program(self.stage, whole), outcome)
         verdict, value, duals = fallback.solve(state, outcome)
         return verdict, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
 
 
 class Layers:
-    """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one if its future is risk-averse."""
+    """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one under risk or with integers."""
 
     def __init__(self, program: Program, staging: Staging, chain: Chain, groups: int, share: bool = True) -> None:
         self.program, self.staging, self.chain, self.most_groups = program, staging, chain, groups
@@ -135,7 +136,13 @@ class Layers:
         self.layers = []
         for t, (plan, level) in enumerate(zip(plans, levels, strict=True)):
             following, measure = levels[t + 1] if t + 1 < len(levels) else None, program.measure(t + 1)
-            count = 0 if following is None else 1 if measure else min(groups, int(np.diff(following.child_start).max()))
+            count = (
+                0
+                if following is None
+                else 1
+                if measure or core.integer.any()
+                else min(groups, int(np.diff(following.child_start).max()))
+            )
             kin = np.arange(level.nodes) if following is None else _kin(plans[t + 1], following, share)
             lp = extended(plan.stage.lp, np.full(count, unit), -np.inf)
             self.layers.append(

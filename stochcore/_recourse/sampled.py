@@ -71,6 +71,7 @@ class Sample:
         self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
         self.solved = 0  # for a progress bar
         self.kept: dict[int, Floats] | None = None  # if set, it gets each batch's costs
+        self.surcharge: Callable[[Floats, Floats], Floats] | None = None  # from the decision and the costs
 
     def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Costs:
         lanes = min(self._engine.default_lanes(self._count), self._batches)
@@ -95,6 +96,7 @@ class Sample:
             failed, unbounded = np.flatnonzero(solved.verdicts == INFEASIBLE), int((solved.verdicts == UNBOUNDED).sum())
             worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:8]]])
             return Costs(count, infeasible=len(failed), unbounded=unbounded, trials=trials, failures=worst)
-        total = float(solved.values.sum())
-        units = solved.values if independent else np.array([total / count])
+        values = solved.values + (self.surcharge(self._engine.x, solved.values) if self.surcharge else 0)
+        total = float(values.sum())
+        units = values if independent else np.array([total / count])
         return Costs(count, total, Moments.of(units), trials=trials)

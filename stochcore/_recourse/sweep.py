@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from stochcore._problem.process import Process
+from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
 from stochcore._recourse.engine import Engine, Lane, Memory, Solved
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
-from stochcore.risk._measures import Measure, risk_of
+from stochcore.risk._mean_risk import value_of
+from stochcore.risk._measures import Measure, reweighted
 
 CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
 """What it takes to build exact cuts on the expected second stage."""
@@ -102,9 +105,19 @@ class Sweep:
         self._cached: dict[int, _Chunk] = {}
         self._memories: dict[int, Memory] = {}
         self._accumulator = engine.accumulator
+        self._weights: Floats | None = None  # in place of the probabilities
 
-    def cuts(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Pass:
-        """One optimality cut a group, and feasibility cuts if there are any."""
+    def cuts(
+        self,
+        x: Floats,
+        deadline: float = math.inf,
+        tick: Callable[[], None] | None = None,
+        measure: Measure | None = None,
+    ) -> Pass:
+        """One optimality cut a group, and feasibility cuts if there are any. A measure needs a single group."""
+        costs = self.costs(x, deadline, tick) if measure else np.full(1, np.inf)
+        finite = np.isfinite(costs).all() or (measure and np.isfinite(costs[self.chances > 0]).all())
+        self._weights = reweighted(measure, costs, self.chances) if measure and finite else None
         sums, complete = self._accumulator.zeros(self.groups), np.ones(self.groups, dtype=bool)
         self.solved = 0
         shares = self.engine.map(x, self._share, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
@@ -133,15 +146,15 @@ class Sweep:
         self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
         return costs
 
-    def risk(
-        self, x: Floats, measure: Measure | None, deadline: float = math.inf, tick: Callable[[], None] | None = None
-    ) -> tuple[float, float, float]:
-        """The mean cost, its risk, and the probability of the scenarios that are infeasible."""
-        if measure is None:
-            found = self.cuts(x, deadline, tick)
-            return found.expected_cost, found.expected_cost, found.infeasible_probability
-        costs, chances = self.costs(x, deadline, tick), self._process.outcomes(0, self.scenarios)[1]
-        return risk_of(None, costs, chances), risk_of(measure, costs, chances), float(chances[costs == np.inf].sum())
+    @cached_property
+    def chances(self) -> Floats:
+        return self._process.outcomes(0, self.scenarios)[1]
+
+    def objective(
+        self, program: Program, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None
+    ) -> float:
+        """That of a program with these scenarios at its decision x, under its risk measure."""
+        return value_of(program.objective, program.first_stage.value(x) + self.costs(x, deadline, tick), self.chances)
 
     def _span(self, number: int) -> range:
         return range(self.scenarios * number // self._lanes, self.scenarios * (number + 1) // self._lanes)
@@ -170,6 +183,7 @@ class Sweep:
         share = _Share(self._accumulator.zeros(groups), np.ones(groups, dtype=bool), [])
         for chunk, solved in self._solve(number, lane, duals=True):
             weights = chunk.probabilities
+            weights = weights if self._weights is None else self._weights[chunk.start : chunk.start + len(weights)]
             if solved.verdicts.any():
                 self._note_failures(share, chunk, solved)
                 weights = np.where(solved.verdicts == OPTIMAL, weights, 0.0)

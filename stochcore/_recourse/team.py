@@ -94,17 +94,28 @@ class Team:
             walker.commit(select)
 
     def decide(
-        self, stage: int, nodes: Ints, states: Floats, outcomes: Floats, whole: bool = False, warm: bool = False
+        self,
+        stage: int,
+        nodes: Ints,
+        states: Floats,
+        outcomes: Floats,
+        whole: bool = False,
+        warm: bool = False,
+        relaxed: bool = False,
     ) -> Decided:
-        """With `whole`, also each solution and its duals. With `warm`, ties may be broken in any way."""
+        """With `whole`, also each solution and its duals. With `warm`, ties may be broken in any way.
+
+        A stage with integers has no duals, unless it is `relaxed`.
+        """
         layer, spans = self.layers[stage], self._spans(len(nodes), len(nodes) * self.layers[stage].stage.size)
         states, outcomes = np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
 
         def work(k: int, walker: CompiledWalker) -> tuple[Ints | Floats, ...]:
-            return walker.decide(stage, nodes[spans[k]], states[spans[k]], outcomes[spans[k]], warm, whole)
+            return walker.decide(stage, nodes[spans[k]], states[spans[k]], outcomes[spans[k]], warm, whole, relaxed)
 
         found = Decided(*map(np.concatenate, zip(*self.each(len(spans), work), strict=True)))
-        return found._replace(x=found.x * layer.column_scale, duals=found.duals * layer.row_scale) if whole else found
+        row_scale = np.nan if layer.stage.lp.integer.any() and not relaxed else layer.row_scale
+        return found._replace(x=found.x * layer.column_scale, duals=found.duals * row_scale) if whole else found
 
     def look_ahead(self, stage: int, nodes: Ints, states: Floats, children: int, learn: bool) -> Floats:
         """The value of each node's children, of which there are so many in all; or the cuts that it gains from them."""

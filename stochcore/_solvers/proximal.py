@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import LinearProgram
-from stochcore._types import Floats, Ints
+from stochcore._types import Floats, Ints, Sparse
 
 _LARGEST_DENSE = 400  # columns
 _CURVATURE = 1e-3  # on the model's value, which DAQP needs; it changes the weight by less than that share
@@ -97,25 +97,36 @@ class ProximalMaster:
         return (x, info["lam"]) if flag == 1 and np.isfinite(x).all() else None
 
     def _by_piqp(self, diagonal: Floats, cost: Floats, cuts: Floats, lower: Floats, upper: Floats) -> Any:
-        import piqp
-
         n, extra = self._lp.columns, len(cost) - self._lp.columns
         rows = sparse.hstack([sparse.csr_array(self._matrix), sparse.csr_array((self._matrix.shape[0], extra))])
         matrix = sparse.vstack([rows, sparse.csr_array(cuts)], format="csr")
-        # No step comes near a side this far off, and PIQP fails on it or prints a warning.
-        lower, upper = np.where(lower < -1e10, -np.inf, lower), np.where(upper > 1e10, np.inf, upper)
-        low, high = lower[n:], upper[n:]
-        equal = low == high
-        ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = 1e-10
-        solver.setup(
-            *(sparse.csc_matrix(sparse.diags_array(diagonal)), cost, sparse.csc_matrix(matrix[equal]), low[equal]),
-            *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged]),
-            *(np.append(lower[:n], np.full(extra, -np.inf)), np.append(upper[:n], np.full(extra, np.inf))),
+        free = np.full(extra, np.inf)
+        found = solve_sparse(
+            diagonal, cost, matrix, (lower[n:], upper[n:]), (np.append(lower[:n], -free), np.append(upper[:n], free))
         )
-        if solver.solve() != piqp.PIQP_SOLVED:
-            return None
-        multipliers = np.zeros(len(low))
-        multipliers[ranged] = solver.result.z_u
-        return np.array(solver.result.x), np.where(multipliers > 1e-7 * multipliers[-len(cuts) :].max(), multipliers, 0)
+        return found and (found[0], np.where(found[1] > 1e-7 * found[1][-len(cuts) :].max(), found[1], 0))
+
+
+def solve_sparse(
+    diagonal: Floats, cost: Floats, matrix: Sparse, sides: tuple[Floats, Floats], bounds: tuple[Floats, Floats]
+) -> tuple[Floats, Floats] | None:
+    """A well scaled quadratic program by PIQP: its solution, and the multipliers of the inequalities' upper sides."""
+    import piqp
+
+    # No step comes near a side this far off, and PIQP fails on it or prints a warning.
+    low, high, lower, upper = (
+        np.where(np.abs(side) > 1e10, np.copysign(np.inf, side), side) for side in (*sides, *bounds)
+    )
+    equal = low == high
+    ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = 1e-10
+    solver.setup(
+        *(sparse.csc_matrix(sparse.diags_array(diagonal)), cost, sparse.csc_matrix(matrix[equal]), low[equal]),
+        *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged], lower, upper),
+    )
+    if solver.solve() != piqp.PIQP_SOLVED:
+        return None
+    multipliers = np.zeros(len(low))
+    multipliers[ranged] = solver.result.z_u
+    return np.array(solver.result.x), multipliers

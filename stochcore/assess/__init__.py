@@ -3,6 +3,7 @@
 from stochcore.assess._clusters import Clusters, NewScenario
 from stochcore.assess._compare import compare
 from stochcore.assess._evaluate import evaluate
+from stochcore.assess._frontier import FrontierPoint, frontier
 from stochcore.assess._gap import Gap, gap, sequential_gap
 from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
 from stochcore.assess._scenario import Scenario, scenario
@@ -12,6 +13,7 @@ __all__ = [
     "BarycentricTrees",
     "Clusters",
     "Difference",
+    "FrontierPoint",
     "Gap",
     "NewScenario",
     "Scenario",
@@ -19,6 +21,7 @@ __all__ = [
     "evaluate",
     "evpi",
     "expected_value",
+    "frontier",
     "gap",
     "scenario",
     "sequential_gap",

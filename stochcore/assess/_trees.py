@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -54,10 +54,7 @@ class BarycentricTrees:
             self._problem._decision(vector)
         except InputError:
             return False
-        lower, upper = program.core.column_lower.copy(), program.core.column_upper.copy()
-        lower[: len(vector)] = upper[: len(vector)] = vector
-        fixed = replace(program, core=replace(program.core, column_lower=lower, column_upper=upper))
-        return solve(Problem(fixed), tol=1e-9).lower <= self._limit
+        return solve(Problem(program.with_decision(vector)), tol=1e-9).lower <= self._limit
 
     def ranges(self) -> tuple[Values, Values]:
         """The least and the most that each first-stage variable is in the bounding set."""

@@ -60,7 +60,7 @@ cdef extern from "passes.h" nogil:
 
     ctypedef struct sc_hooks:
         void* context
-        int (*solve)(void*, int, int, const double*, const double*, double, sc_answer*) noexcept nogil
+        int (*solve)(void*, int, int, const double*, const double*, double, int, sc_answer*) noexcept nogil
         int (*reweight)(void*, int, int, const double*, double*) noexcept nogil
 
     ctypedef struct sc_tally:
@@ -69,7 +69,7 @@ cdef extern from "passes.h" nogil:
     ctypedef struct sc_walker:
         sc_tally tally
         sc_trouble trouble
-        int troubled_stage, failed_stage, failed_outcome
+        int integral, troubled_stage, failed_stage, failed_outcome
         double* failed_state
 
     int sc_model_add(sc_model*, double, const double*, const double*, int)
@@ -234,7 +234,8 @@ cdef class CompiledGraph:
 
 
 cdef int solve_by_hook(
-    void* context, int stage, int node, const double* incoming, const double* outcome, double radius, sc_answer* answer
+    void* context, int stage, int node, const double* incoming, const double* outcome, double radius, int integral,
+    sc_answer* answer,
 ) noexcept with gil:
     cdef CompiledWalker walker = <CompiledWalker>context
     cdef sc_layer* at = &walker.owner.graph.layers[stage]
@@ -245,7 +246,7 @@ cdef int solve_by_hook(
             for g in range(at.groups + 1)
         ]
         verdict, answer.value, x, duals = walker.solve(
-            stage, cuts, copied(incoming, at.incoming), copied(outcome, at.stage.dimension), radius
+            stage, cuts, copied(incoming, at.incoming), copied(outcome, at.stage.dimension), radius, bool(integral)
         )
         walker.answer = x, duals
         answer.verdict = <sc_verdict><int>verdict
@@ -313,7 +314,7 @@ cdef class CompiledWalker:
             raise ValueError("a node is out of range")
         return <int32_t*>address(nodes, np.int32, (len(nodes),))
 
-    def decide(self, int stage, nodes, states, outcomes, bint warm, bint whole):
+    def decide(self, int stage, nodes, states, outcomes, bint warm, bint whole, bint relaxed=False):
         """For each row: the verdict, the value, the stage's own cost and the outgoing state.
 
         Then the scaled solutions and duals, which have no columns unless `whole`.
@@ -334,6 +335,7 @@ cdef class CompiledWalker:
         cdef double* outgoing = <double*>address(arrays[3], np.float64, (count, at.outgoing))
         cdef double* x = <double*>address(arrays[4], np.float64, (count, columns * whole))
         cdef double* duals = <double*>address(arrays[5], np.float64, (count, g.rows * whole))
+        self.walker.integral = not relaxed
         with nogil:
             for k in range(count):
                 answer = sc_walker_decide(
@@ -364,6 +366,7 @@ cdef class CompiledWalker:
             raise ValueError("the stage has no future")
         found = np.zeros(count)
         cdef double[::1] out = found
+        self.walker.integral = not learn
         with nogil:
             for k in range(count):
                 if learn:
@@ -377,6 +380,7 @@ cdef class CompiledWalker:
 
     def bound(self):
         cdef double value
+        self.walker.integral = True
         with nogil:
             value = sc_walker_bound(&self.walker)
         self.check()
@@ -386,6 +390,7 @@ cdef class CompiledWalker:
         """One forward and backward pass."""
         if uniforms.shape[0] != self.owner.graph.stages:
             raise ValueError("the arrays' shapes do not agree")
+        self.walker.integral = False
         with nogil:
             sc_walker_pass(&self.walker, &uniforms[0])
         self.check()

@@ -3,6 +3,11 @@
 cdef extern from "stage.h":
     ctypedef struct sc_stage:
         int rows, variables, width, dimension, targets, shares_duals, shares_factors, reported, stop
+        int shown, integers
+        const int* shown_column
+        const int* integer_column
+        const double* shown_scale
+        const double* integer_scale
         const int* column_start
         const int* column_index
         const int* row_start

@@ -40,6 +40,9 @@ class CompiledStage:
         shares_factors: bool,
         primal_unit: float,
         dual_unit: float,
+        column_scale: Floats,
+        shown: Ints,
+        integers: Ints,
     ) -> None: ...
     def update(self, row_lower: Floats, row_upper: Floats, weight: Floats) -> None: ...
     def stop(self) -> None: ...
@@ -58,5 +61,6 @@ class CompiledLane:
         choice: Ints | None = None,
         duals: Floats | None = None,
         memory: tuple[NDArray[Any], ...] | None = None,
+        solutions: Floats | None = None,
     ) -> int: ...
     def study(self, outcomes: Floats) -> None: ...

@@ -19,7 +19,7 @@ cdef extern from "simplex.h":
 
 cdef extern from "lane.h" nogil:
     ctypedef struct sc_counts:
-        long long bunched, resolved, pivots
+        long long bunched, resolved, pivots, branches
 
     ctypedef struct sc_chunk:
         int count, dual_rows
@@ -31,6 +31,7 @@ cdef extern from "lane.h" nogil:
         int8_t* remembered
         int8_t* states
         float* weights
+        double* solutions
 
     ctypedef struct sc_lane:
         pass
@@ -76,7 +77,7 @@ cdef class CompiledStage:
     def __init__(
         self, *, int width, column_start, column_index, row_start, row_index, dense_row, dense, fixed, base, target,
         term_start, component, weight, no_bound, center, precision, reported_row, reported_scale, bint shares_duals,
-        bint shares_factors, double primal_unit, double dual_unit,
+        bint shares_factors, double primal_unit, double dual_unit, column_scale, shown, integers,
     ):
         cdef sc_stage* g = &self.stage
         cdef Py_ssize_t entries = len(column_index)
@@ -102,6 +103,11 @@ cdef class CompiledStage:
         g.precision = <double*>self.keep(precision, np.float64, g.dimension)
         g.reported_row = <int*>self.keep(reported_row, np.intc, g.reported)
         g.reported_scale = <double*>self.keep(reported_scale, np.float64, g.reported)
+        g.shown, g.integers = len(shown), len(integers)
+        g.shown_column = <int*>self.keep(shown, np.intc, g.shown)
+        g.shown_scale = <double*>self.keep(column_scale[shown], np.float64, g.shown)
+        g.integer_column = <int*>self.keep(integers, np.intc, g.integers)
+        g.integer_scale = <double*>self.keep(column_scale[integers], np.float64, g.integers)
         self.base, self.weight = np.array(base, dtype=np.float64), np.array(weight, dtype=np.float64)
         g.base = <double*>address(self.base, np.float64, (3 * width + 1 + 2 * entries,))
         g.weight = <double*>address(self.weight, np.float64, (len(weight),))
@@ -142,17 +148,19 @@ cdef class CompiledLane:
     def __dealloc__(self):
         sc_lane_free(self.lane)
 
-    def solve(self, outcomes, verdicts, values, choice=None, duals=None, memory=None):
+    def solve(self, outcomes, verdicts, values, choice=None, duals=None, memory=None, solutions=None):
         """Solve a chunk into the arrays given, and return how many rows of `duals` were used."""
         cdef sc_stage* g = &self.owner.stage
         cdef int count = len(outcomes)
-        cdef sc_chunk chunk = sc_chunk(count, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL)
+        cdef sc_chunk chunk = sc_chunk(count, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL)
         chunk.outcomes = <double*>address(outcomes, np.float64, (count, g.dimension))
         chunk.verdicts = <int8_t*>address(verdicts, np.int8, (count,))
         chunk.values = <double*>address(values, np.float64, (count,))
         if duals is not None:
             chunk.choice = <int32_t*>address(choice, np.int32, (count,))
             chunk.duals = <double*>address(duals, np.float64, (count, g.reported))
+        if g.shown:
+            chunk.solutions = <double*>address(solutions, np.float64, (count, g.shown))
         if memory is not None:
             remembered, states, weights = memory
             chunk.remembered = <int8_t*>address(remembered, np.int8, (count,))

@@ -3,10 +3,25 @@
 from stochcore.methods._barycentric import Barycentric
 from stochcore.methods._benders import SampledBenders
 from stochcore.methods._extensive import Extensive
-from stochcore.methods._lshaped import LShaped
+from stochcore.methods._lshaped import IntegerLShaped, LShaped
 from stochcore.methods._multistage import SDDP, Nested
 from stochcore.methods._saa import SAA
+from stochcore.methods._scenario import PH, DualAggregation, DualDecomposition
 from stochcore.methods._sd import SD
 from stochcore.methods._sss import SSS
 
-__all__ = ["SAA", "SD", "SDDP", "SSS", "Barycentric", "Extensive", "LShaped", "Nested", "SampledBenders"]
+__all__ = [
+    "PH",
+    "SAA",
+    "SD",
+    "SDDP",
+    "SSS",
+    "Barycentric",
+    "DualAggregation",
+    "DualDecomposition",
+    "Extensive",
+    "IntegerLShaped",
+    "LShaped",
+    "Nested",
+    "SampledBenders",
+]

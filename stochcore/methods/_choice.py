@@ -5,11 +5,43 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
 from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
-from stochcore.methods import SAA, SD, SDDP, SSS, Barycentric, Extensive, LShaped, Nested, SampledBenders
+from stochcore.methods import (
+    PH,
+    SAA,
+    SD,
+    SDDP,
+    SSS,
+    Barycentric,
+    DualAggregation,
+    DualDecomposition,
+    Extensive,
+    IntegerLShaped,
+    LShaped,
+    Nested,
+    SampledBenders,
+)
+from stochcore.methods._exact import exact_method
 from stochcore.methods._method import Method
+from stochcore.methods._saa import bounds_the_truth
+from stochcore.risk import ExcessProbability
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Extensive, LShaped, SAA, SD, SampledBenders, Nested, SDDP, SSS, Barycentric)
+    method.name: method
+    for method in (
+        Extensive,
+        LShaped,
+        SAA,
+        SD,
+        SampledBenders,
+        Nested,
+        SDDP,
+        SSS,
+        Barycentric,
+        IntegerLShaped,
+        DualDecomposition,
+        PH,
+        DualAggregation,
+    )
 }
 
 
@@ -51,20 +83,19 @@ def _automatic(program: Program, tol: float | None) -> Method:
     if all(against.values()):
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in against.items())
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
-    if against["lshaped"] and not against["saa"]:
-        return SAA()
-    if against["lshaped"] and against["sddp"]:
-        return Extensive()
-    if against["lshaped"]:
-        return _multistage(program, tol)
+    if program.stages != 2:
+        small = program.core.integer.any() and not against["extensive"] and sum(extensive_size(program)) < 10**5
+        return Extensive() if small or against["sddp"] else _multistage(program, tol)
+    exact = exact_method(program)
+    if against[exact.name]:
+        return SDDP() if against["saa"] else SAA()
     # Cells beat dear passes over many scenarios, if those vary in very few ways.
     few = sum(program.process.dimensions) <= (3 if tol is not None and tol >= 1e-3 else 2)
     if few and not against["sss"] and program.scenarios >= 50_000 and program.scenarios * program.stage(1).size >= 2e8:
         return SSS()
     # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
     affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
-    if not (affordable or against["saa"] or (tol is not None and tol <= 1e-6)):
-        return SAA()
-    # Decomposition pays a few milliseconds an iteration, and gains nothing without scenarios to spread them over.
-    small = sum(extensive_size(program)) < 30_000 or program.scenarios <= 4
-    return Extensive() if small and not against["extensive"] else LShaped()
+    if program.integer_recourse or isinstance(program.objective, ExcessProbability):
+        affordable = program.scenarios <= (2000 if isinstance(exact, Extensive) else 10_000)
+    hopeless = against["saa"] or not bounds_the_truth(program) or (tol is not None and tol <= 1e-6)
+    return exact if affordable or hopeless else SAA()

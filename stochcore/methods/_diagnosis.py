@@ -23,6 +23,9 @@ def declare_infeasible(run: Run) -> None:
     if Solver(program.first_stage).solve(run.deadline).status == "infeasible":
         run.message = "the first stage's own constraints cannot be met"
         return
+    if program.limits:
+        run.message = "no decision meets the limits on risk together with the other constraints"
+        return
     culprit = _culprit(run, replace(program, core=free.relaxed()))
     if culprit is None and free.integer.any():
         if program.scenarios > _MOST_INTEGER_SCENARIOS:

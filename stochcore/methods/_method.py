@@ -6,6 +6,7 @@ from typing import ClassVar
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
 from stochcore.methods._run import Run
+from stochcore.risk import Chance, ExcessProbability
 
 
 class Method(ABC):
@@ -16,6 +17,12 @@ class Method(ABC):
     def _is_exact_on(self, program: Program) -> bool:
         """Whether it can be expected to close the gap."""
         return not self._samples
+
+    def _usual_tol(self, program: Program) -> float:
+        switches = isinstance(program.objective, ExcessProbability) or any(
+            isinstance(each, Chance) for each in program.limits
+        )
+        return 1e-2 if not self._is_exact_on(program) else 1e-4 if switches or program.core.integer.any() else 1e-6
 
     def _obstacle(self, program: Program) -> str | None:
         """Why the method does not apply, or None if it does."""

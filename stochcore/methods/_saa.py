@@ -1,28 +1,36 @@
 """Sample average approximation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stochcore import _checks
-from stochcore._problem.sampling import SAMPLERS
+from stochcore._problem.process import Independent
+from stochcore._problem.program import Program
+from stochcore._problem.requirements import BUILT_IN, EXPECTATIONS
+from stochcore._problem.sampling import SAMPLERS, Purpose, stream
 from stochcore._types import Floats
+from stochcore.methods._exact import exact_method
+from stochcore.methods._lshaped.start import under_the_mean
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
 from stochcore.methods._sampled.judge import Judge
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
 from stochcore.methods._sampled.replication import Solved
+from stochcore.risk import Chance, Semideviation
 
 
 @dataclass(frozen=True, kw_only=True)
 class SAA(Method):
-    """Replicated samples, each solved by the L-shaped method. The first stage may have integers.
+    """Replicated samples, each solved exactly. Integers may be anywhere.
 
-    An iteration is one look at the bounds, after which the effort grows where the interval is widest.
+    An iteration is one look at the bounds, after which the effort grows where the interval is widest. Under
+    `Semideviation` or a limit on risk, a sample gives no bound on the true problem: one is solved, and `scope` says so.
 
     Attributes:
-        samples: The scenarios in each of the first samples: by default 100 to 1,000, fewer for a larger stage.
+        samples: The scenarios in each of the first samples: by default 100 to 1,000, fewer for a larger stage,
+            and 25 with integer recourse or an excess probability. A single sample has 1,000, or 200 with integers.
         replications: How many samples of one size are solved at first.
         sampler: "lhs", "iid", "sobol" or "antithetic".
     """
@@ -32,7 +40,7 @@ class SAA(Method):
     sampler: str = "lhs"
 
     name = "saa"
-    _needs = SAMPLING_NEEDS
+    _needs = replace(SAMPLING_NEEDS, continuous_recourse=False, risk=BUILT_IN, limits=True)
     _samples = True
 
     def __post_init__(self) -> None:
@@ -42,8 +50,14 @@ class SAA(Method):
         _checks.one_of("sampler", self.sampler, SAMPLERS)
 
     def _solve(self, run: Run) -> None:
+        if not bounds_the_truth(run.program):
+            self._solve_one_sample(run)
+            return
+        if type(run.program.objective) in EXPECTATIONS:
+            under_the_mean(run)
         judge, first = Judge(run, self.sampler), run.program.first_stage
-        size, known_hard = self.samples or default_sample_size(judge), len(judge.hard)
+        convex = not (run.program.integer_recourse or run.program.risk)
+        size, known_hard = self.samples or (default_sample_size(judge) if convex else 25), len(judge.hard)
 
         def improve(x: Floats, replicas: list[Solved], size: int) -> Floats:
             """Solutions of earlier samples are independent of later ones, and their mean beats most of them."""
@@ -54,6 +68,21 @@ class SAA(Method):
                 return judge.decision_from_sample(4 * size, x)
             if first.integer.any():
                 return judge.best_of([x, *solutions])
-            return first.snapped(np.mean(solutions, axis=0))
+            mean = first.snapped(np.mean(solutions, axis=0))
+            return mean if convex else judge.best_of([x, mean, *solutions])
 
         Narrowing(judge, size, self.replications, improve).run(judge.decision_from_sample(4 * size, run.start))
+
+    def _solve_one_sample(self, run: Run) -> None:
+        program = run.program
+        whole = program.core.integer.any() or any(isinstance(limit, Chance) for limit in program.limits)
+        outcomes = program.law.draw(
+            self.samples or (200 if whole else 1000), self.sampler, stream(run.seed, Purpose.SOLVE)
+        )
+        run.program, run.scope, run.certain = replace(program, process=Independent.listing(outcomes)), "sample", True
+        exact_method(run.program)._solve(run)
+
+
+def bounds_the_truth(program: Program) -> bool:
+    """A sample's semideviation can be too high on average, and its limits can rule out the true optimum."""
+    return not (program.limits or isinstance(program.objective, Semideviation))

@@ -43,8 +43,7 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: "auto", "extensive", "lshaped", "saa", "sd", "sampled-benders", "nested", "sddp", "sss",
-            "barycentric", or an instance of a class in `stochcore.methods`.
+        method: "auto", the `name` of a class in `stochcore.methods` such as "lshaped", or an instance of one.
         tol: The relative gap at which to stop: by default 1e-6, 1e-4 with integers, and 1e-2 for a method that
             samples. Given no `tol` and no limit, such a method also stops at a cap on its effort.
         atol: A width of the bounds that is also enough: by default, round-off at the problem's own scale.
@@ -71,7 +70,6 @@ def solve(
     confidence = _checks.probability("confidence", confidence)
     tol = None if tol is None else _checks.non_negative("tol", tol)
     chosen = (with_policy if isinstance(start, Policy) else choose)(program, method, tol)
-    usual = 1e-2 if not chosen._is_exact_on(program) else 1e-4 if program.core.integer.any() else 1e-6
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
@@ -82,7 +80,7 @@ def solve(
         problem=problem,
         certain=not chosen._samples,
         policy=policy if isinstance(chosen, Nested | SDDP) else None,
-        tol=usual if tol is None else tol,
+        tol=chosen._usual_tol(program) if tol is None else tol,
         atol=None if atol is None else _checks.non_negative("atol", atol),
         threads=thread_count(threads),
         deadline=math.inf if time_limit is None else started + _checks.non_negative("time_limit", time_limit),
@@ -154,8 +152,8 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
 def _drive(method: Method, run: Run, repair: bool) -> Status:
     """Run the method, and return the status that applies if it has set none."""
     try:
-        if repair:
-            run.start = nearest_feasible(run)
+        if repair and run.start is not None:
+            run.start = nearest_feasible(run, run.start)
         method._solve(run)
     except Finished:
         pass

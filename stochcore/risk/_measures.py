@@ -24,10 +24,7 @@ class Measure(ABC):
 
     def __call__(self, losses: ArrayLike, probabilities: ArrayLike | None = None) -> float:
         """The risk of some losses, by default equally likely."""
-        values = _checks.real_array("losses", losses)
-        if values.ndim != 1 or not len(values):
-            raise InputError(f"losses must be a vector of at least one number, not of shape {values.shape}")
-        return risk_of(self, values, _checks.probabilities_of("the probabilities", probabilities, len(values)))
+        return risk_of(self, *checked_sample(losses, probabilities))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +43,13 @@ class MeanCVaR(Measure):
         order, worst = np.argsort(-losses, kind="stable"), np.empty(len(losses))
         worst[order] = np.diff(probabilities[order].cumsum().clip(max=self.tail), prepend=0)
         return (1 - self.weight) * probabilities + self.weight / self.tail * worst
+
+
+def checked_sample(losses: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:
+    values = _checks.real_array("losses", losses)
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"losses must be a vector of at least one number, not of shape {values.shape}")
+    return values, _checks.probabilities_of("the probabilities", probabilities, len(values))
 
 
 def reweighted(measure: Measure, losses: Floats, probabilities: Floats) -> Floats:

@@ -157,9 +157,10 @@ def test_gap_tests_and_the_value_of_information(command):
 
 def test_info_and_examples(command):
     facts = strict(command("info", "example:farmer", "--json")[1])
-    assert (facts["scenarios"], facts["random"]["technology"], facts["methods"]) == (3, 3, list(METHODS))
+    assert (facts["scenarios"], facts["random"]["technology"]) == (3, 3)
+    assert set(METHODS) - set(facts["methods"]) == {"barycentric", "integer-lshaped"}
     assert "autumn  3     6" in command("info", "example:farmer")[1]
-    assert command("examples")[1].startswith("example:farmer")
+    assert "\nexample:farmer " in command("examples")[1]
 
 
 def test_the_bar_goes_to_standard_error(command, monkeypatch):

@@ -48,7 +48,7 @@ EDITS = [
     ("sto", "SECOND", "FIRST", 3, "random in the first period"),
     *(
         ("sto", "ENDATA", f"{name}\nENDATA", 6, f"section {name} is not supported")
-        for name in ("CHANCE", "ICC", "SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
+        for name in ("SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
     ),
 ]
 

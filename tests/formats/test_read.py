@@ -234,7 +234,7 @@ def test_explicit_periods_may_come_in_any_order(folder_of):
 
 
 def readable(name, row):
-    return not name.endswith(("-cc", "-icc", "pgp2_normal"))
+    return not name.endswith("pgp2_normal")
 
 
 @pytest.mark.parametrize("name", catalog_names(readable))
@@ -248,5 +248,5 @@ def test_catalog_shapes(name):
 
 @pytest.mark.parametrize("name", catalog_names(lambda name, row: not readable(name, row)))
 def test_catalog_refusals(name):
-    with pytest.raises(sc.FormatError, match=r"line \d+: .*(CHANCE|ICC|'DNODE2' already has a law)"):
+    with pytest.raises(sc.FormatError, match=r"line \d+: .*'DNODE2' already has a law"):
         load(name)

@@ -9,13 +9,12 @@ import stochcore as sc
 
 from support.data import CATALOG, DATA, catalog_names, load, require_data
 
-NEED_CHANCE_CONSTRAINTS = ("features/hv21-cc", "features/hv21-icc")
 SLOW_EXTENSIVE_FORMS = ("posts/pltexpA6_6", "posts/fxm4_16", "hydro/brazil_3")
 slow = pytest.mark.skipif(os.environ.get("STOCHCORE_SLOW") != "1", reason="takes minutes; set STOCHCORE_SLOW=1")
 
 
 def solvable(name, row):
-    return "optimum" in row and name not in NEED_CHANCE_CONSTRAINTS
+    return "optimum" in row
 
 
 def decomposable(row):
@@ -28,7 +27,9 @@ def assert_encloses(name, result):
     assert result.lower - slack <= optimum <= result.upper + slack
 
 
-@pytest.mark.parametrize("name", catalog_names(lambda name, row: solvable(name, row) and decomposable(row)))
+@pytest.mark.parametrize(
+    "name", catalog_names(lambda name, row: solvable(name, row) and decomposable(row) and "hv21" not in name)
+)
 def test_lshaped_matches(name):
     result = sc.solve(load(name), "lshaped")
     assert result.status == "optimal"
@@ -128,3 +129,33 @@ def test_sss_closes_and_always_encloses(name, tol):
     assert result.gap <= tol
     for step in result.history:
         assert_encloses(name, step)
+
+
+@pytest.mark.parametrize(
+    "name", catalog_names(lambda name, row: "optimum" in row and (row["integer"] or "hv21" in name))
+)
+def test_auto_closes_on_integers_and_limits(name):
+    result = sc.solve(load(name))
+    assert (result.status, result.confidence, result.scope) == ("optimal", 1, "problem")
+    assert_encloses(name, result)
+
+
+@pytest.mark.parametrize("method", ["ph", "dual-aggregation"])
+@pytest.mark.parametrize("name", ["slp/electric", "posts/pltexpA2_6", "coin/KandW3R"])
+def test_scenario_methods_close_and_always_enclose(name, method):
+    result = sc.solve(load(name), method)
+    assert (result.status, result.gap <= 1e-4) == ("optimal", True)
+    for step in result.history:
+        assert_encloses(name, step)
+
+
+@pytest.mark.parametrize("name", ["generation_expansion", "sldp_example_two_2"])
+def test_integer_graphs_get_bounds_and_a_policy(name):
+    require_data()
+    problem = sc.read(DATA / "sof" / name)
+    result = sc.solve(problem, "sddp")
+    drawn = result.policy.simulate(2000, confidence=0.999)
+    assert drawn.failures == 0
+    assert result.gap < 0.03
+    assert drawn.lower <= result.upper <= drawn.upper
+    assert problem.stages > 2 or result.lower <= sc.solve(problem).objective <= result.upper

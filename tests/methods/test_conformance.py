@@ -1,6 +1,7 @@
 """One suite for every method. A new method joins by adding a line to METHODS or SAMPLED."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import stochcore as sc
 
 from support.cases import random_case
-from support.conformance import FAMILIES, check, check_interval
+from support.conformance import FAMILIES, check, check_bounds, check_interval
 
 SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "6")))
 
@@ -34,10 +35,22 @@ METHODS = {
     "lshaped-forgetful": (sc.methods.LShaped(groups=2, idle=1, lanes=3), two_stage_continuous),
     "nested": ("nested", lambda case: not case.integer.any()),
     "nested-groups": (sc.methods.Nested(groups=3), lambda case: not case.integer.any()),
-    "sddp": ("sddp", lambda case: not case.integer.any()),
+    "sddp": ("sddp", lambda case: True),
+    "ph": ("ph", lambda case: True),
+    "ph-bundles": (sc.methods.PH(bundle=2), lambda case: True),
+    "dual-aggregation": ("dual-aggregation", lambda case: not case.integer.any()),
+    "dual-decomposition": ("dual-decomposition", lambda case: case.stages == 2),
     "sss": ("sss", saddle),
     "barycentric": ("barycentric", lambda case: saddle(case) and is_fixed(case, case.column_stage == 0)),
 }
+
+
+def may_stall(name, case):
+    """Prices and cuts leave a duality gap with integers, and a Lagrangian has no start if a scenario is unbounded."""
+    if name == "dual-decomposition":
+        alone = (replace(case, scenarios=[replace(s, probability=1.0)]) for s in case.scenarios)
+        return any(each.optimum() * case.factor == -np.inf for each in alone)
+    return name in ("ph", "ph-bundles", "sddp") and case.integer.any()
 
 
 def within_reach(name, family):
@@ -51,10 +64,16 @@ def within_reach(name, family):
 @pytest.mark.parametrize("name", METHODS)
 def test_method_matches_the_reference_or_refuses(problem_of, name, family):
     method, applies = METHODS[name]
-    for seed in SEEDS:
+    for seed in SEEDS[:: 2 if name.startswith(("ph", "dual")) else 1]:
         case = random_case(seed, **within_reach(name, family))
         if applies(case):
-            check(case, sc.solve(problem_of(case), method), 1e-4 if case.integer.any() else 1e-6)
+            by_scenario = name.startswith(("ph", "dual"))
+            slow = by_scenario and (case.stages > 2 or family == "larger" or name == "dual-decomposition")
+            result = sc.solve(problem_of(case), method, iterations=(30 if case.stages > 2 else 100) if slow else None)
+            if (may_stall(name, case) and result.status == "stalled") or (slow and result.status == "iteration_limit"):
+                check_bounds(case, result)
+            else:
+                check(case, result, 1e-4 if by_scenario or case.integer.any() else 1e-6)
         else:
             with pytest.raises(sc.NotApplicableError, match="Methods that do apply: extensive"):
                 sc.solve(problem_of(case), method)
@@ -69,7 +88,7 @@ def fixed_recourse(case):
 
 
 SAMPLED = {
-    "saa": (sc.methods.SAA(samples=100, replications=6), two_stage_continuous),
+    "saa": (sc.methods.SAA(samples=100, replications=6), lambda case: case.stages == 2),
     "sd": (sc.methods.SD(replications=2), fixed_recourse),
     "sampled-benders": (sc.methods.SampledBenders(sampling="crude"), continuous),
     "importance": (sc.methods.SampledBenders(sampling="importance"), continuous),

@@ -18,7 +18,7 @@ PARTS = [("rhs",), ("rhs", "bounds", "constant"), ("rhs", "technology"), ("rhs",
 
 
 def filled(program, x, cache_bytes):
-    engine = Engine(program.stage(1), program.process, 1, all_duals=True)
+    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
     store = DualStore(engine.stage, engine.center, cache_bytes, 1)
     for outcome in program.process.outcomes(0, program.scenarios)[0]:
         store.add_outcome(outcome)
@@ -65,7 +65,7 @@ def test_a_huge_dual_turns_the_cache_to_single_precision(problem_of):
 def test_the_model_stays_below_the_sample_mean_with_negative_costs():
     farmer = sc.examples.farmer()
     run = Run(program=farmer._program, tol=0.01, atol=None, threads=1)
-    engine = Engine(run.program.stage(1), run.program.process, 1, all_duals=True)
+    engine = Engine(run.program.stage(1), run.program.process, 1, reported=np.arange(run.program.stage(1).lp.rows))
     store = DualStore(engine.stage, engine.center, 10**6, 1)
     replica = Replica(run, Feasibility(run, engine), store, np.zeros(3), np.random.default_rng(0))
     replica.step(1.0)

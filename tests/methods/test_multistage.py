@@ -68,7 +68,7 @@ def test_two_stages_with_risk_by_every_method(uses, sense):
     drawn = sc.evaluate(problem, result.x, samples=20_000, confidence=0.999)
     assert drawn.lower <= result.objective <= drawn.upper < drawn.lower + 0.05 * abs(optimum)
     for refused in (
-        lambda: sc.solve(problem, "saa"),
+        lambda: sc.solve(problem, "sd"),
         lambda: sc.Recourse(problem),
         lambda: sc.assess.evpi(problem),
         lambda: sc.assess.gap(problem, result.x),

@@ -112,7 +112,7 @@ def test_auto_samples_what_it_cannot_list(uniform, folder_of):
     with pytest.raises(sc.NotApplicableError, match="Methods that do apply: saa, sd, sampled-benders"):
         sc.solve(uniform, "lshaped")
     integer = sc.read(folder_of(shop.CORE.replace("BOUNDS", "BOUNDS\n UI BND ORDER 99"), shop.TIME, shop.UNIFORM))
-    with pytest.raises(sc.NotApplicableError, match=r"ORDER is one\. Methods that do apply: saa\."):
+    with pytest.raises(sc.NotApplicableError, match=r"ORDER is one\. Methods that do apply: saa, sddp"):
         sc.solve(integer, "sd")
     assert sc.solve(integer).x[0] in (42, 43)
 

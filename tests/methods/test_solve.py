@@ -184,12 +184,13 @@ def test_integer_recourse_is_refused_by_name(folder_of):
         sc.solve(problem, "lshaped")
 
 
-def test_a_continuous_law_with_integer_recourse_is_refused_with_advice(folder_of):
+def test_a_continuous_law_is_refused_by_an_exact_method_with_advice(folder_of):
     problem = sc.read(
         folder_of(shop.CORE.replace(" UP ", " UI "), shop.TIME, shop.stoch("INDEP NORMAL\n RHS DEMAND 20 4"))
     )
     with pytest.raises(sc.NotApplicableError, match=r"continuous law; take a sample"):
-        sc.solve(problem)
+        sc.solve(problem, "extensive")
+    assert sc.solve(problem, iterations=1).method == "saa"
 
 
 def test_a_huge_extensive_form_is_refused_before_it_is_built(folder_of):

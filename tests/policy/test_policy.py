@@ -193,6 +193,7 @@ def test_other_problems_and_damaged_files_are_refused(tmp_path):
 
 
 def test_ctrl_c_and_a_time_limit_keep_the_policy():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell turns it off for a job in the background
     problem = sc.examples.hydro_thermal(stages=24, reservoirs=8)
     stopped = sc.solve(
         problem, SDDP(), tol=1e-9, callback=lambda step: step.iteration == 3 and signal.raise_signal(signal.SIGINT)

@@ -55,7 +55,8 @@ def check(case, result, tol):
         assert result.x is None
         assert result.objective == result.lower == result.upper == optimum
         return
-    slack = 1e-7 * (abs(optimum) + case.cost_scale)
+    precision = 1e-6 if case.integer[case.column_stage > 0].any() else 1e-7  # the reference's own
+    slack = precision * (abs(optimum) + case.cost_scale)
     assert result.status == "optimal"
     assert result.confidence == 1.0
     assert result.lower <= result.objective <= result.upper
@@ -67,6 +68,16 @@ def check(case, result, tol):
     value = case.optimum(result.x)
     assert result.lower - slack <= value <= result.upper + slack
     assert case.stages > 2 or abs(value - result.objective) <= slack
+
+
+def check_bounds(case, result):
+    """However the run ended, its bounds hold, and so does any decision."""
+    optimum = case.optimum()
+    slack = 1e-7 * (abs(optimum) + case.cost_scale) if math.isfinite(optimum) else 0
+    for step in (*result.history, result):
+        assert step.lower - slack <= optimum <= step.upper + slack
+    if result.x is not None and math.isfinite(result.objective):
+        assert result.lower - slack <= case.optimum(result.x) <= result.upper + slack
 
 
 def check_interval(case, result):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stochcore._errors import FormatError, warn
+from stochcore._errors import FormatError, InputError, StochcoreError, warn
 from stochcore._formats.smps.assembly import assemble
 from stochcore._formats.smps.core_file import CoreFile
 from stochcore._formats.smps.entries import Entries
@@ -39,4 +39,13 @@ def _parse(sources: list[Source], as_written: bool) -> Problem:
     stoch = StochFile(stoch_source, entries, time)
     randomness = Randomness(stoch_source, core, entries, stoch, list(time.names), as_written)
     program = assemble(core, time, randomness.process, randomness.settings)
-    return Problem(program, core.name or split_name(core_source.path)[0], "max" if core.maximize else "min")
+    problem = Problem(program, core.name or split_name(core_source.path)[0], "max" if core.maximize else "min")
+    for line, limit in stoch.limits:
+        try:
+            problem.with_limits(limit)
+        except StochcoreError as error:
+            raise stoch_source.error(str(error), line) from None
+    try:
+        return problem.with_limits(*(limit for _, limit in stoch.limits))
+    except InputError as error:
+        raise stoch_source.error(str(error), stoch.limits[-1][0]) from None

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from stochcore._errors import FormatError, InputError
 from stochcore._formats.smps import laws
 from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source, as_number
 from stochcore._formats.smps.time_file import TimeFile
+from stochcore.risk import Chance, IntegratedChance
 
-_REFUSED = ("CHANCE", "ICC", "SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
+_LIMITS = {"CHANCE": "G", "ICC": "L"}  # with their codes
+_REFUSED = ("SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 _LAWS = {
     "INDEP": ("DISCRETE", *laws.NAMES),
@@ -58,6 +62,8 @@ class StochFile:
     def __init__(self, source: Source, entries: Entries, time: TimeFile) -> None:
         self.blocks: dict[Any, DiscreteBlock | AffineBlock] = {}
         self.scenarios: list[Outcome] = []
+        self.limits: list[tuple[int, Chance | IntegratedChance]] = []  # with their lines
+        self._limit_sets: dict[str, str] = {}
         self.ended = False
         self._source, self._entries, self._time = source, entries, time
         self._law, self._mode = "", "REPLACE"
@@ -79,7 +85,7 @@ class StochFile:
             if word == "ENDATA" and len(fields) <= 2:
                 self.ended = True
                 break
-            if (word in _LAWS or word in _REFUSED) and not self._entries.is_record(fields):
+            if (word in _LAWS or word in _LIMITS or word in _REFUSED) and not self._entries.is_record(fields):
                 self._close()
                 handler = self._section(word, [field.upper() for field in fields[1:]])
             elif handler is None:
@@ -105,6 +111,8 @@ class StochFile:
     def _section(self, name: str, words: list[str]) -> Callable[[list[str]], None]:
         if name in _REFUSED:
             raise self._source.error(f"the section {name} is not supported")
+        if name in _LIMITS:
+            return partial(self._limit, name)
         self._mode = words.pop() if words and words[-1] in _MODES else "REPLACE"
         self._law = " ".join(words).replace("LOGNORMAL", "LOGNORM") or "DISCRETE"
         if self._law not in _LAWS[name]:
@@ -115,6 +123,23 @@ class StochFile:
         if name == "BLOCKS":
             return self._discrete_block if self._law == "DISCRETE" else self._affine_block
         return self._independent if name == "INDEP" else self._scenario
+
+    def _limit(self, section: str, fields: list[str]) -> None:
+        """As with right-hand sides, only the first set counts."""
+        source, what = self._source, "a probability" if section == "CHANCE" else "a limit"
+        if len(fields) != 4 or fields[0].upper() != _LIMITS[section]:
+            raise source.malformed(fields, f"{_LIMITS[section]}, a set, a row and {what}")
+        if (used := self._limit_sets.setdefault(section, fields[1])) != fields[1]:
+            source.warn(f"only the first {section} set, {used!r}, is used")
+            return
+        try:
+            row, level = fields[2], source.number(fields[3])
+            limit = Chance(row, probability=level) if section == "CHANCE" else IntegratedChance(row, limit=level)
+        except FormatError:
+            raise
+        except InputError as error:
+            raise source.error(str(error)) from None
+        self.limits.append((source.line, limit))
 
     def _probability(self, token: str) -> float:
         value = self._source.number(token)

@@ -20,6 +20,7 @@ from stochcore._problem.linear import Terms
 from stochcore._problem.problem import Problem
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
+from stochcore.risk import Chance, CVaRLimit
 
 
 def write_smps(problem: Problem, path: str) -> None:
@@ -34,7 +35,12 @@ def write_smps(problem: Problem, path: str) -> None:
     contents = {
         ".cor": chain([f"NAME          {name}"], _core_lines(layout), ["ENDATA"]),
         ".tim": chain([f"TIME          {name}"], _time_lines(layout, problem._program), ["ENDATA"]),
-        ".sto": chain([f"STOCH         {name}"], stoch_lines(layout, problem._program.process), ["ENDATA"]),
+        ".sto": chain(
+            [f"STOCH         {name}"],
+            _limit_lines(layout, problem._program),
+            stoch_lines(layout, problem._program.process),
+            ["ENDATA"],
+        ),
     }
     files = {folder / (stem + suffix): lines for suffix, lines in contents.items()}
     write_texts({**files, folder / f"{stem}.smps": [file.name for file in files]})
@@ -67,6 +73,19 @@ def write_mps(problem: Problem, path: str) -> None:
     name = usable_names([problem.name or Path(path).stem])[0]
     lines = _core_lines(Layout(Problem(whole, sense=problem.sense)))
     write_texts({Path(path): chain([f"NAME          {name}"], lines, ["ENDATA"])})
+
+
+def _limit_lines(layout: Layout, program: Program) -> list[str]:
+    sections: dict[str, list[str]] = defaultdict(list)
+    for limit in program.limits:
+        rows = [] if isinstance(limit, CVaRLimit) else program.rows_named(limit.constraints).tolist()
+        if isinstance(limit, CVaRLimit) or (limit.joint and len(rows) > 1):
+            raise NotApplicableError(f"SMPS holds limits only on single rows, and not {limit!r}")
+        section, code, level = (
+            ("CHANCE", "G", limit.probability) if isinstance(limit, Chance) else ("ICC", "L", limit.limit)
+        )
+        sections[section] += [f" {code}  LIMITS  {layout.rows[row]}  {number(level)}" for row in rows]
+    return [line for section, records in sections.items() for line in (section, *records)]
 
 
 def _core_lines(layout: Layout) -> Iterator[str]:

@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochcore import _checks
-from stochcore._problem.cvar import with_threshold
-from stochcore._recourse.sweep import CUTS_NEED
+from stochcore._problem.program import Program
+from stochcore._problem.requirements import EXPECTATIONS
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import CUTS_NEED, Sweep
+from stochcore._types import Floats
 from stochcore.methods._extensive import value_exactly
 from stochcore.methods._lshaped.search import Search
-from stochcore.methods._lshaped.start import mean_value_start
+from stochcore.methods._lshaped.start import under_the_mean
 from stochcore.methods._method import Method
 from stochcore.methods._run import Finished, Run
+from stochcore.risk import Measure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,7 @@ class LShaped(Method):
 
     Attributes:
         groups: How many cuts an iteration adds: 1 for a single cut, up to one for each scenario.
-            By default it follows from the problem's size.
+            By default it follows from the problem's size. Under `Semideviation` or a user's measure, 1.
         stabilization: "trust-region" keeps each trial decision near the best so far. "none" is the plain method,
             which uses a region only while the master is unbounded.
         idle: A cut is dropped once it has been slack for this many iterations.
@@ -35,7 +39,7 @@ class LShaped(Method):
     lanes: int | None = None
 
     name = "lshaped"
-    _needs = replace(CUTS_NEED, risk="mean-cvar")
+    _needs = replace(CUTS_NEED, risk=(*EXPECTATIONS, Measure))
 
     def __post_init__(self) -> None:
         _checks.one_of("stabilization", self.stabilization, ("trust-region", "none"))
@@ -45,12 +49,50 @@ class LShaped(Method):
                 _checks.whole(name, getattr(self, name))
 
     def _solve(self, run: Run) -> None:
-        program, stabilized = run.program, self.stabilization != "none"
-        if program.risk:
-            run.program, start = with_threshold(program), run.start
-            typical = None if start is None else mean_value_start(run)[0]
-            run.start = None if start is None or typical is None else np.append(start, typical[-1])
+        program = run.program
+        if type(program.objective) in EXPECTATIONS:
+            under_the_mean(run)
         with contextlib.suppress(Finished):
-            Search(run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilized=stabilized).solve()
-        if program.risk and run.x is not None:
-            value_exactly(run, program)
+            Search(
+                run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilized=self.stabilization != "none"
+            ).solve()
+        if run.program is not program and run.x is not None:
+            value_exactly(run, program, run.x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntegerLShaped(Method):
+    """The integer L-shaped method, for a binary first stage and any recourse.
+
+    Cuts come from the relaxed recourse. A decision that they do not rule out is valued exactly, once.
+
+    Attributes:
+        groups: How many cuts a decision adds, as in `LShaped`.
+    """
+
+    groups: int | None = None
+
+    name = "integer-lshaped"
+    _needs = replace(CUTS_NEED, continuous_recourse=False, risk=EXPECTATIONS)
+
+    def __post_init__(self) -> None:
+        if self.groups is not None:
+            _checks.whole("groups", self.groups)
+
+    def _obstacle(self, program: Program) -> str | None:
+        first = program.first_stage
+        others = np.flatnonzero(~first.integer | (first.column_lower <= -1) | (first.column_upper >= 2)).tolist()
+        reasons = (f"it needs a binary first stage, and column {program.column_names[j]} is not binary" for j in others)
+        return super()._obstacle(program) or next(reasons, None)
+
+    def _solve(self, run: Run) -> None:
+        program, counts = run.program, {"exact_values": 0}
+        sweep = Sweep(Engine(program.stage(1), program.process, run.threads), program.process)
+        run.counters += [lambda: sweep.engine.counters, lambda: counts]
+
+        def exact(x: Floats) -> float:
+            counts["exact_values"] += 1
+            return sweep.objective(program, x[: program.first_stage.columns], run.deadline, run.tick)
+
+        under_the_mean(run)
+        Search(run, groups=self.groups, lanes=None, idle=10, stabilized=True, exact=exact).solve()

@@ -36,6 +36,7 @@ class Master:
         self._slack_for = np.zeros(0)  # how many iterations each cut has been idle; -inf for one that must stay
         self._born = np.zeros(0, dtype=np.int64)
         self._scales = np.zeros(0)
+        self._sides = np.zeros((2, 0))  # each cut's lower side, and how fast smoothing lowers it
         self._binding = np.zeros(0, dtype=bool)
         self._integer = False
         self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
@@ -53,17 +54,28 @@ class Master:
         )
 
     @property
+    def groups(self) -> int:
+        return self._groups
+
+    @property
     def modelled(self) -> Bools:
         """Which groups have a cut."""
         return self._modelled
 
-    def add_optimality_cuts(self, groups: Ints, x: Floats, values: Floats, slopes: Floats, label: int) -> None:
-        """Each group's cost at x' is at least `values + slopes @ (x' - x)`. `label` says which iteration made them."""
+    def add_optimality_cuts(
+        self, groups: Ints, x: Floats, values: Floats, slopes: Floats, label: int, sags: Floats | None = None
+    ) -> None:
+        """Each group's cost at x' is at least `values + slopes @ (x' - x)`. `label` says which iteration made them.
+
+        `smooth` lowers them by its argument times `sags`.
+        """
         new = groups[~self._modelled[groups]]
         self._solver.set_column_bounds(len(x) + new, np.full(len(new), -np.inf), np.full(len(new), np.inf))
         self._modelled[new] = True
         factor = self._groups / self._unit
         self._add(x, values * factor, slopes * factor, groups, label)
+        if sags is not None:
+            self._sides[1, -len(sags) :] = sags * factor * self._scales[-len(sags) :]
         self.counters["optimality_cuts"] += len(groups)
 
     def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
@@ -88,8 +100,13 @@ class Master:
         self._solver.add_rows(matrix, values * scale - slopes @ x, np.full(count, np.inf))
         self._slack_for = np.append(self._slack_for, np.full(count, -np.inf if groups is None else 0))
         self._scales = np.append(self._scales, scale)
+        self._sides = np.hstack([self._sides, [values * scale - slopes @ x, 0 * scale]])
         self._born = np.append(self._born, np.full(count, label))
         self._binding = np.append(self._binding, np.ones(count, dtype=bool))
+
+    def smooth(self, amount: float) -> None:
+        rows = self._first.rows + np.arange(len(self._scales))
+        self._solver.set_row_bounds(rows, self._sides[0] - amount * self._sides[1], np.full(len(rows), np.inf))
 
     def age_cuts(self) -> None:
         """Count an iteration for each cut that has not been binding since the last call."""
@@ -103,6 +120,7 @@ class Master:
             self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
             self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
             self._binding, self._scales = self._binding[~dropped], self._scales[~dropped]
+            self._sides = self._sides[:, ~dropped]
             self.counters["dropped_cuts"] += int(dropped.sum())
 
     def require_integers(self) -> None:
@@ -118,10 +136,14 @@ class Master:
 
     def solve(self, center: Floats | None = None, radius: float = math.inf) -> Proposal | str:
         """The optimum within `radius` of `center` in each coordinate, or else "infeasible" or "unbounded"."""
+        lower, upper = self._first.column_lower, self._first.column_upper
+        if center is None:
+            return self.solve_between(lower, upper)
+        return self.solve_between(np.maximum(lower, center - radius), np.minimum(upper, center + radius), whole=True)
+
+    def solve_between(self, lower: Floats, upper: Floats, whole: bool = False) -> Proposal | str:
+        """The same within bounds. The proposal's bound is for the `whole` problem, or else for that part of it."""
         first, n = self._first, self._first.columns
-        lower, upper = first.column_lower, first.column_upper
-        if center is not None:
-            lower, upper = np.maximum(lower, center - radius), np.minimum(upper, center + radius)
         self._solver.set_column_bounds(self._columns, lower, upper)
         solution = self._solver.solve(self._deadline)
         self.counters["masters"] += 1
@@ -133,7 +155,7 @@ class Master:
             multipliers = (solution.row_duals[first.rows :] * self._scales)[self._born >= 0]
             reduced = solution.column_duals[:n]
             boxed_in = np.where(reduced > 0, lower > first.column_lower, upper < first.column_upper)
-            valid &= not (boxed_in & (reduced != 0)).any()
+            valid &= not (whole and (boxed_in & (reduced != 0)).any())
         return Proposal(
             (first if self._integer else first.relaxed()).snapped(solution.x[:n]),
             solution.objective * self._unit,

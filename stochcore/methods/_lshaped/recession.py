@@ -30,6 +30,6 @@ def recession_program(program: Program) -> Program:
         offset=0.0,
     )
     terms, process = program.terms.of_kind(Kind.COST, Kind.MATRIX), program.process
-    if not len(terms) and process.normalized:  # all scenarios are then alike
+    if not len(terms) and process.normalized and program.stages == 2:  # all scenarios are then alike
         process = Independent.listing(np.empty((1, 0)))
     return replace(program, core=core, terms=terms, process=process)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NoReturn
 
@@ -11,13 +12,13 @@ from stochcore._errors import SolverError
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
-from stochcore._problem.result import relative_gap
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._lshaped.integers import IntegerSearch, exclude
 from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.recession import recession_program
 from stochcore.methods._lshaped.region import Region
@@ -31,12 +32,17 @@ _LARGEST_RADIUS = INFINITE / 1e4
 
 def default_groups(program: Program) -> int:
     """More groups mean fewer passes over the scenarios but a dearer master, whose rows are as wide as the decision."""
+    if program.first_stage.integer.any():  # the master is then solved far more often than the scenarios
+        return 8
     wanted = max(4 * math.isqrt(int(program.scenarios)), 64)
     return max(min(wanted, 400, 100_000 // (program.first_stage.columns + 1)), 8)
 
 
 class Search:
-    """Solves the relaxation within a trust region, and then, if the first stage has integers, master MIPs."""
+    """Solves the relaxation within a trust region, and then goes on to any integers of the first stage.
+
+    With integer recourse, the cuts are those of its relaxation, and `exact` gives a decision's true objective.
+    """
 
     def __init__(
         self,
@@ -47,12 +53,15 @@ class Search:
         idle: int,
         stabilized: bool,
         engine: Engine | None = None,
+        exact: Callable[[Floats], float] | None = None,
     ) -> None:
         program = run.program
         self._run, self._idle, self._stabilized = run, idle, stabilized
         self._first = program.first_stage
-        shared = engine or Engine(program.stage(1), program.process, run.threads)
-        self._sweep = Sweep(shared, program.process, groups=groups or default_groups(program), lanes=lanes)
+        stage, self._exact, self._measure = program.stage(1), exact, program.measure(1)
+        shared = engine or Engine(replace(stage, lp=stage.lp.relaxed()), program.process, run.threads)
+        groups = 1 if self._measure else groups or default_groups(program)
+        self._sweep = Sweep(shared, program.process, groups=groups, lanes=lanes)
         self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
         self._known_bounded = False
         self._last_x = np.full(self._first.columns, np.nan)
@@ -67,17 +76,21 @@ class Search:
         run.bound(bound)
         pilot = pilot_decision(run) if run.start is None else None
         self._solve_relaxation(x if pilot is None else pilot)
-        if self._first.integer.any():
-            self._solve_with_integers()
+        if self._first.integer.any() or self._exact:
+            IntegerSearch(run, self._master, self._cut_at, self._exact).solve()
+
+    def _cut_at(self, x: Floats, proposal: Proposal | None) -> bool:
+        self._trial(x, proposal)
+        return self._learned
 
     def _trial(self, x: Floats, proposal: Proposal | None) -> float:
         """Solve every scenario at x, give the master the cuts that it lacks, and return the total cost."""
         run, master = self._run, self._master
-        found = self._sweep.cuts(x, run.deadline, run.tick)
+        found = self._sweep.cuts(x, run.deadline, run.tick, self._measure)
         cost = self._first.value(x) + found.expected_cost
         if cost == -math.inf:
             self._unbounded_if_feasible(x, "the second stage of some scenario is unbounded")
-        if math.isfinite(cost) and self._is_integral(x):
+        if math.isfinite(cost) and self._is_integral(x) and not self._exact:
             run.offer(x, cost)
         wanted = found.complete
         if proposal is not None:
@@ -164,23 +177,6 @@ class Search:
             self._infeasible()
         return whole
 
-    def _solve_with_integers(self) -> None:
-        run, master = self._run, self._master
-        master.require_integers()
-        while True:
-            # While the bounds are far apart, a rough solution of the master serves as well as an exact one.
-            rough = min(relative_gap(run.lower, run.upper), 1.0) / 10 if self._learned else 0.0
-            master.set_gap(max(rough, run.tol / 2), run.allowed_width(0.0, None) / 2)
-            proposal = self._whole_master()
-            if not isinstance(proposal, Proposal):
-                return
-            run.bound(proposal.bound)
-            if not run.converged:
-                self._trial(proposal.x, None)  # a rough solution overstates the model, so every cut is added
-            run.end_iteration()
-            if not self._learned and rough <= run.tol / 2:
-                return
-
     def _is_integral(self, x: Floats) -> bool:
         return bool((x == x.round())[self._first.integer].all())
 
@@ -203,18 +199,21 @@ class Search:
     def _unbounded_if_feasible(self, x: Floats, reason: str) -> NoReturn:
         """The relaxation is unbounded from the feasible point x. So is the problem, if it has an integer point."""
         run, master = self._run, self._master
-        if not self._is_integral(x):
+        if self._exact or not self._is_integral(x):
             master.seek_feasibility_only()
             master.require_integers()
+            x = np.full(len(x), np.nan)
             while True:
                 proposal = self._whole_master()
                 if not isinstance(proposal, Proposal) or np.array_equal(proposal.x, x):
                     raise Finished
                 x = proposal.x
-                cuts = self._sweep.cuts(x, run.deadline, run.tick).feasibility
-                if cuts is None:
+                if (cuts := self._sweep.cuts(x, run.deadline, run.tick).feasibility) is not None:
+                    master.add_feasibility_cuts(x, cuts.margins, cuts.slopes)
+                elif self._exact and self._exact(x) == math.inf:
+                    exclude(master, self._first, x)
+                else:
                     break
-                master.add_feasibility_cuts(x, cuts.margins, cuts.slopes)
                 run.end_iteration()
         run.declare("unbounded", reason)
         raise Finished

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.neutral import neutral
 from stochcore._solvers.highs import Solution, Solver
 from stochcore._types import Floats
 from stochcore.methods._run import Run
@@ -28,7 +29,7 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     solution, bound = best_for(process.mean()), -np.inf
     if solution.status == "optimal":
         convex = not len(program.stage(1).terms.of_kind(Kind.COST, Kind.MATRIX))
-        if convex and not program.has_vanishing_bounds and process.normalized:
+        if convex and not program.has_vanishing_bounds and process.normalized and not program.risk:
             bound = solution.bound * unit
     else:
         solution = best_for(program.law.median())
@@ -37,10 +38,18 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound
 
 
-def nearest_feasible(run: Run) -> Floats | None:
-    """The decision that meets the first stage with the least total change from the run's start, if there is one."""
-    first, x = run.program.first_stage, run.start
-    assert x is not None
+def under_the_mean(run: Run) -> None:
+    """Give the run its program with the risk measure written out, and its start a threshold if that has one."""
+    written, start = neutral(run.program), run.start
+    run.program = written.program
+    if start is not None and written.threshold is not None:
+        typical = mean_value_start(run)[0]
+        run.start = None if typical is None else np.append(start, typical[-1])
+
+
+def nearest_feasible(run: Run, x: Floats) -> Floats | None:
+    """The decision that meets the first stage with the least total change from x, if there is one."""
+    first = run.program.first_stage
     identity, zeros = sparse.eye_array(len(x)), np.zeros(2 * len(x))
     lp = LinearProgram(
         np.append(np.zeros(len(x)), zeros + 1),

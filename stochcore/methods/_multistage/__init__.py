@@ -13,6 +13,7 @@ from stochcore.methods._multistage.sampling import sampled_stages
 from stochcore.methods._multistage.sddp import Driver, is_small
 from stochcore.methods._multistage.training import Training
 from stochcore.methods._run import Run
+from stochcore.risk import Measure
 
 _BYTES_PER_SIZE = 4  # of a tree: a node's state, outcome and results are far smaller than its program
 
@@ -30,7 +31,7 @@ class Nested(Method):
     groups: int = 1
 
     name = "nested"
-    _needs = Requirements(continuous=True, finite=True, later_stages=True, risk="any")
+    _needs = Requirements(continuous=True, finite=True, later_stages=True, risk=(Measure,))
 
     def __post_init__(self) -> None:
         _checks.whole("groups", self.groups)
@@ -63,6 +64,7 @@ class SDDP(Method):
         stall: The fewest iterations after which a bound that has all but stopped rising ends the run. None never does.
         paired: Whether the run also ends when a paired test finds that the policy has stopped improving.
         exact: Whether a small tree is evaluated exactly. If not, it is treated like a large one.
+        lagrangian: With integers, the most steps from a strengthened cut toward the Lagrangian one.
     """
 
     paths: int = 2
@@ -76,9 +78,10 @@ class SDDP(Method):
     stall: int | None = 100
     paired: bool = False
     exact: bool = True
+    lagrangian: int = 20
 
     name = "sddp"
-    _needs = Requirements(continuous=True, later_stages=True, risk="any")
+    _needs = Requirements(later_stages=True, risk=(Measure,))
 
     def __post_init__(self) -> None:
         for name in ("paths", "groups", "replications", "samples", "stall"):
@@ -86,15 +89,16 @@ class SDDP(Method):
                 _checks.whole(name, getattr(self, name))
         for name in ("select", "share", "importance", "paired", "exact"):
             _checks.flag(name, getattr(self, name))
+        _checks.whole("lagrangian", self.lagrangian, 0)
         _checks.one_of("sampler", self.sampler, SAMPLERS)
 
     def _is_exact_on(self, program: Program) -> bool:
         return self.exact and is_small(program) and not sampled_stages(program, self.samples)
 
     def _obstacle(self, program: Program) -> str | None:
-        samples = Requirements(normalized=bool(sampled_stages(program, self.samples)), risk="any")
+        samples = Requirements(normalized=bool(sampled_stages(program, self.samples)), risk=(Measure,))
         return super()._obstacle(program) or samples.obstacle(program)
 
     def _solve(self, run: Run) -> None:
-        with Training(run) as training:
+        with Training(run, self.lagrangian) as training:
             Driver(training, self).solve()

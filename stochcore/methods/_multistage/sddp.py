@@ -147,9 +147,10 @@ class Driver:
 
     @property
     def _most_work(self) -> float:
-        """Work is counted as if a program took a few pivots. Where it takes many, less is allowed."""
+        """Work is counted as if a program took a few pivots. Where it takes many, or has integers, less is allowed."""
         counts = self._training.trainers[0].team.counts()
-        return MOST_WORK / max(counts["pivots"] / (6 * counts["resolved"] + 1), 1)
+        effort = max(counts["pivots"] / (6 * counts["resolved"] + 1), 1)
+        return MOST_WORK / effort / (200 if self._run.program.core.integer.any() else 1)
 
     def _work_done(self) -> float:
         return self._work + len(self._lowers) * self._iteration_work
@@ -212,6 +213,9 @@ class Driver:
         """Returns whether more points might do better."""
         training, run, layers = self._training, self._run, self._training.trainers[0].layers
         widths = [len(plan.state) for plan in layers.staging.plans]
+        if run.program.core.integer.any():
+            run.message = "there is no upper bound under a risk measure with integers, unless the tree is small"
+            return False
         if max(widths) > MOST_INNER_STATES:
             run.message = (
                 f"there is no upper bound under a risk measure with over {MOST_INNER_STATES} numbers in the state"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter
 from typing import NoReturn
@@ -22,6 +23,7 @@ from stochcore._recourse.team import Team
 from stochcore._types import Floats
 from stochcore.kernels._passes import Trouble
 from stochcore.methods._extensive import Extensive
+from stochcore.methods._multistage.lagrangian import Lagrangian
 from stochcore.methods._run import Finished, Run
 
 
@@ -32,7 +34,11 @@ class Trainer:
         self._training, self.layers, self._select, run = training, layers, select, training.run
         self.team = team = Team(layers.layers, start._learned if start else ())
         team.threads, team.deadline, team.tick = run.threads, run.deadline, run.tick
-        self.lower = -math.inf
+        self.lower, self._lagrangian = -math.inf, None
+        if run.program.core.integer.any():
+            self._lagrangian = lagrangian = Lagrangian(layers, team, training.lagrangian_steps)
+            counts = lagrangian.counters
+            run.counters.append(lambda: counts)
 
     def begin(self) -> None:
         self._take(self.team.each(1, lambda _, walker: walker.bound())[0])
@@ -41,6 +47,23 @@ class Trainer:
         """A forward and backward pass for each row."""
         self.team.each(len(uniforms), lambda k, walker: walker.walk(uniforms[k]))
         self._update()
+        if self._lagrangian is not None:  # those passes were the relaxation's
+            self.improve(self._forward(uniforms))
+
+    def _forward(self, uniforms: Floats) -> list[Reached]:
+        levels, reached = self.layers.levels, list[Reached]()
+        outcomes, states = np.zeros(len(uniforms), np.int64), np.empty((len(uniforms), 0))
+        for stage, (level, following) in enumerate(itertools.pairwise(levels)):
+            nodes = level.node_of[outcomes]
+            found = self.team.decide(stage, nodes, states, level.outcomes[outcomes], warm=True)
+            alive, sums = np.isfinite(found.values), np.append(0, following.chance.cumsum())
+            nodes, states, uniforms = nodes[alive], found.states[alive], uniforms[alive]
+            distinct = np.unique(np.column_stack([nodes, states]), axis=0)
+            reached.append(Reached(distinct[:, 0].astype(np.int32), np.ascontiguousarray(distinct[:, 1:])))
+            first, end = following.child_start[nodes], following.child_start[nodes + 1]
+            places = sums.searchsorted(sums[first] + uniforms[:, stage] * (sums[end] - sums[first]), "right") - 1
+            outcomes = following.child[places.clip(first, end - 1)]
+        return reached
 
     def improve(self, reached: list[Reached]) -> int:
         """Make cuts at all that a policy has reached, from the last stage back. Returns how many."""
@@ -49,6 +72,8 @@ class Trainer:
             children = int(np.diff(self.layers.levels[stage + 1].child_start)[nodes].sum())
             added += self.team.look_ahead(stage, nodes, states, children, learn=True).sum()
             self.team.commit(self._select)
+            if self._lagrangian is not None and len(nodes):
+                added += self._lagrangian.improve(stage, nodes, states)
         self._update()
         return int(added)
 
@@ -69,8 +94,8 @@ class Trainer:
 class Training:
     """A context for a run. However that ends, it is left with a policy if there are cuts enough to make one."""
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self, run: Run, lagrangian_steps: int = 0) -> None:
+        self.run, self.lagrangian_steps = run, lagrangian_steps
         self._best: tuple[Layers, Rules] | None = None
         self.trainers: list[Trainer] = []  # the first is the policy's
         self._decider: Decider | None = None

@@ -18,6 +18,7 @@ from stochcore._statistics import RiskBudget, chance_limit
 from stochcore._types import Floats
 from stochcore.methods._run import Finished, Run
 from stochcore.methods._sampled.replication import Chain, Replicator, Solved
+from stochcore.risk import ExcessProbability
 
 MOST_LOOKS, MOST_WORK = 12, 10**10
 """The cap on a default run: looks at the bounds, and programs solved times their size."""
@@ -26,6 +27,7 @@ AT_CAP = "the default cap on effort was reached; give tol or a limit to go on"
 
 _FEASIBILITY_DRAWS = 3000
 _MOST_HARD = 2000
+_PIVOT_WORK = 20_000  # in a sample's extensive form, with its share of branching
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Judge:
         self.looks = 0
         # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
         self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, 6400), 160_000)
+        self.least_samples = max(self.least_samples // 8, 3200) if program.integer_recourse else self.least_samples
         self._replicator = Replicator(run)
         self._positions = itertools.count()
         self._started = time.monotonic()
@@ -65,7 +68,13 @@ class Judge:
 
     def sample(self, count: int, sampler: str) -> Sample:
         position = next(self._positions)
-        return Sample(self.engine, self.run.program.law, count, sampler, self.run.seed, Purpose.SOLVE, position)
+        program = self.run.program
+        sample = Sample(self.engine, program.law, count, sampler, self.run.seed, Purpose.SOLVE, position)
+        if isinstance(measure := program.objective, ExcessProbability):
+            sample.surcharge = lambda x, costs: (
+                measure.aversion * measure._exceeds(program.first_stage.value(x) + costs)
+            )
+        return sample
 
     def with_hard(self, outcomes: Floats, weights: Floats | None = None) -> Independent:
         weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
@@ -166,7 +175,8 @@ class Judge:
     @property
     def work(self) -> int:
         counts = self.run.counts()
-        return (counts["bunched"] + counts["resolved"] + counts["highs"]) * self.engine.stage.size
+        programs = sum(counts.get(name, 0) for name in ("bunched", "resolved", "highs", "branches"))
+        return programs * self.engine.stage.size + _PIVOT_WORK * counts.get("highs_pivots", 0)
 
     def affordable(self, programs: float) -> float:
         """As many of these as the cap allows."""

@@ -95,5 +95,6 @@ class Narrowing:
             judge.give_up(AT_CAP)
         if wanted * (judge.run.program.law.dimension + 8) > _LARGEST_SAMPLE:
             judge.give_up("larger samples would not fit in memory")
-        self._size = 100 * math.ceil(wanted / 100)
+        step = 100 if self._size >= 100 else 25
+        self._size = step * math.ceil(wanted / step)
         return "size"

@@ -1,10 +1,13 @@
-"""Solving many samples of one problem by the L-shaped method, each warm from the last."""
+"""Solving many samples of one problem exactly. The L-shaped method starts each warm from the last."""
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
+
+import numpy as np
 
 from stochcore._problem.process import Independent
 from stochcore._problem.result import Status
@@ -12,8 +15,9 @@ from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._threads import OutOfTime, run_tasks
 from stochcore._types import Floats
+from stochcore.methods._exact import exact_method
 from stochcore.methods._lshaped.search import solve_by_cuts
-from stochcore.methods._run import Run
+from stochcore.methods._run import Finished, Run
 
 T = TypeVar("T")
 
@@ -44,9 +48,15 @@ class Chain:
         self.masters: Counter[str] = Counter()
 
     def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
-        program = replace(self._run.program, process=sample)
+        program = self._run.program
+        if program.integer_recourse or program.risk:  # a repeated outcome is then worth finding
+            outcomes, chances = sample.outcomes(0, int(sample.nodes[-1]))
+            distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
+            sample = Independent.listing(distinct, np.bincount(kind, chances).astype(float))
+        program = replace(program, process=sample)
         run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start, tick=self._check)
         costs: list[float] = []
+        run.deadline = self._run.deadline
 
         def observe() -> bool:
             self._check()
@@ -54,8 +64,17 @@ class Chain:
             return False
 
         run.observe = observe
-        solve_by_cuts(run, self.engine)
-        self.masters.update(masters=run.counts()["masters"], replications=1)
+        if program.integer_recourse or program.risk:
+            costs.append(
+                math.inf if start is None else Sweep(self.engine, sample).objective(program, start, tick=self._check)
+            )
+            with contextlib.suppress(Finished):
+                exact_method(program)._solve(run)
+            self.masters.update(run.counts())
+        else:
+            solve_by_cuts(run, self.engine)
+            self.masters.update(masters=run.counts()["masters"])
+        self.masters.update(replications=1)
         return Solved(run.status, run.message, run.x, run.lower, costs[0] if costs else math.inf)
 
     def costs(self, sample: Independent, x: Floats) -> Floats:
@@ -95,5 +114,6 @@ class Replicator:
     def _counts(self) -> dict[str, int]:
         totals: Counter[str] = Counter()
         for chain in list(self._chains.values()):
-            totals.update({**chain.engine.counters, **chain.masters})
+            totals.update(chain.engine.counters)
+            totals.update(chain.masters)
         return dict(totals)

@@ -25,7 +25,9 @@ class Driver:
         self._run, self._replications, self._least = run, replications, least
         self._resample, self._cache_bytes = resample, cache_bytes // replications
         self._judge = Judge(run, "lhs")
-        self._engine = engine = Engine(self._judge.engine.stage, run.program.process, 1, all_duals=True)
+        self._engine = engine = Engine(
+            self._judge.engine.stage, run.program.process, 1, reported=np.arange(self._judge.engine.stage.lp.rows)
+        )
         self._feasibility = feasibility = Feasibility(run, engine)
         self._replicas: list[Replica] = []
         run.counters += [lambda: engine.counters, lambda: feasibility.master.counters, self._counts]

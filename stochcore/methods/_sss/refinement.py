@@ -21,7 +21,6 @@ from stochcore.bounds._saddle import Roles, SecondStage
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._lshaped.search import pilot_decision, solve_by_cuts
 from stochcore.methods._run import Finished, Run
-from stochcore.risk._measures import risk_of
 
 if TYPE_CHECKING:
     from stochcore.methods._sss import SSS
@@ -94,9 +93,8 @@ class Refinement:
             self._sweep = self._sweep or Sweep(
                 Engine(run.program.stage(1), run.program.process, run.threads), run.program.process, repeated=False
             )
-            costs, chances = self._sweep.costs(x, run.deadline, run.tick), self._partition.chances
             self._counts["passes"] += 1
-            if math.isfinite(value := run.program.first_stage.value(x) + risk_of(None, costs, chances)):
+            if math.isfinite(value := self._sweep.objective(run.program, x, run.deadline, run.tick)):
                 run.offer(x, value)
             self._valued = x
 

@@ -1,0 +1,30 @@
+/* Depth-first branch and bound over the warm simplex, for the small integer programs of single scenarios.
+ *
+ * It has no cuts and no presolve. It rests on the same checked solves as everything else, and gives up after a limited
+ * number of nodes. */
+#ifndef SC_BRANCH_H
+#define SC_BRANCH_H
+
+#include "simplex.h"
+#include "stage.h"
+
+typedef struct sc_brancher sc_brancher;
+
+typedef struct {
+    sc_simplex *simplex;   /* holds the relaxation's optimum */
+    double *lower, *upper; /* its program's, which are changed and put back */
+    /* Solves again after a change of bounds. `tighter` means that they only shrank since an optimal solve. */
+    sc_verdict (*resolve)(void *owner, int tighter);
+    void *owner;
+    int nodes; /* the most to solve; and afterward, how many are left */
+} sc_search;
+
+sc_brancher *sc_brancher_new(const sc_stage *, int width);
+void sc_brancher_free(sc_brancher *);
+/* Forgets which branches have paid off, so that the next answer depends on nothing before it. */
+void sc_brancher_forget(sc_brancher *);
+
+/* Leaves an optimum in the simplex's `x` and `objective`. Its basis stays usable, and its duals do not. */
+sc_verdict sc_branch(sc_brancher *, sc_search *);
+
+#endif

@@ -1,0 +1,57 @@
+"""The trade-off between the mean and a risk."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.requirements import BUILT_IN, Requirements
+from stochcore._problem.result import Result
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._threads import thread_count
+from stochcore.methods._solve import solve
+from stochcore.risk import CVaR, MeanRisk, Measure
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontierPoint:
+    """The best decision at one aversion. `mean`, and `risk` if it is a CVaR, are in the problem's own sense."""
+
+    aversion: float
+    mean: float
+    risk: float
+    result: Result = field(repr=False)
+
+
+def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **options: Any) -> list[FrontierPoint]:
+    """Solve a two-stage problem under a measure with each aversion in turn, each from the decision before.
+
+    The scenarios must be few enough to list. With integers there may be efficient points between these, which no
+    aversion finds. Other arguments are those of `solve`.
+    """
+    program = require_problem(problem)._program
+    if not isinstance(measure, MeanRisk):
+        raise InputError(f"frontier takes a CVaR, ExcessProbability, ExpectedExcess or Semideviation, not {measure!r}")
+    if obstacle := Requirements(two_stages=True, finite=True, most_scenarios=10**7, risk=(*BUILT_IN, Measure)).obstacle(
+        program
+    ):
+        raise NotApplicableError(f"frontier does not apply: {obstacle}")
+    sweep = Sweep(Engine(program.stage(1), program.process, thread_count(options.get("threads"))), program.process)
+    points: list[FrontierPoint] = []
+    for each in [replace(measure, aversion=aversion) for aversion in aversions]:
+        result = solve(problem.with_risk(each), **{**options, **({"start": points[-1].result} if points else {})})
+        if result.x is None:
+            raise NotApplicableError(
+                f"there is no decision at the aversion {each.aversion:g}; the status is {result.status}"
+            )
+        possible = sweep.chances > 0
+        sample = (program.first_stage.value(result.x) + sweep.costs(result.x))[possible], sweep.chances[possible]
+        risk = problem._as_costs(each).risk(*sample) * (problem._sign if isinstance(each, CVaR) else 1)
+        points.append(
+            FrontierPoint(
+                aversion=each.aversion, mean=problem._sign * float(sample[0] @ sample[1]), risk=risk, result=result
+            )
+        )
+    return points

@@ -1,0 +1,99 @@
+"""The methods that decompose by scenario, and price the disagreement between scenarios."""
+
+from dataclasses import dataclass, replace
+
+from stochcore import _checks
+from stochcore._errors import InputError
+from stochcore._problem.program import Program
+from stochcore._problem.requirements import BUILT_IN, Requirements
+from stochcore.methods._method import Method
+from stochcore.methods._run import Run
+from stochcore.methods._scenario.aggregation import aggregate
+from stochcore.methods._scenario.branching import Branching
+from stochcore.methods._scenario.hedging import hedge
+
+_NEEDS = Requirements(later_stages=True, finite=True, normalized=True, most_scenarios=200_000)
+
+
+def _positive(name: str, value: object) -> None:
+    if not _checks.finite(name, value) > 0:
+        raise InputError(f"{name} must be above 0, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualDecomposition(Method):
+    """Branch and bound on the first of two stages, with bounds from the Lagrangian dual of nonanticipativity.
+
+    Integers may be anywhere. An iteration is one node.
+
+    Attributes:
+        steps: The most that the bundle method takes at a node. The root gets five times as many.
+    """
+
+    steps: int = 20
+
+    name = "dual-decomposition"
+    _needs = replace(_NEEDS, two_stages=True, risk=BUILT_IN)
+
+    def __post_init__(self) -> None:
+        _checks.whole("steps", self.steps)
+
+    def _usual_tol(self, program: Program) -> float:
+        return 1e-4
+
+    def _solve(self, run: Run) -> None:
+        Branching(run, self.steps).solve()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PH(Method):
+    """Progressive hedging, on two stages or a tree. With integers it is a heuristic, whose bounds still hold.
+
+    Attributes:
+        penalty: The weight of the proximal term, the same for every column. By default each has its own, which follows
+            from how far the scenarios differ, and all are adjusted as the run goes.
+        bundle: How many consecutive scenarios make one subproblem, in which they share the first stage.
+    """
+
+    penalty: float | None = None
+    bundle: int = 1
+
+    name = "ph"
+    _needs = _NEEDS
+
+    def __post_init__(self) -> None:
+        _checks.whole("bundle", self.bundle)
+        if self.penalty is not None:
+            _positive("penalty", self.penalty)
+
+    def _usual_tol(self, program: Program) -> float:
+        return 1e-4
+
+    def _solve(self, run: Run) -> None:
+        hedge(run, self.penalty, self.bundle)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualAggregation(Method):
+    """The dual strategy of Rockafellar and Wets (1991): cutting planes on the scenarios' Moreau envelopes.
+
+    Attributes:
+        groups: The most cuts that an iteration adds, each for a run of scenarios. The paper has 1.
+        smoothing: The first lambda, relative to the problem's own scale. It falls as the run goes.
+    """
+
+    groups: int = 200
+    smoothing: float = 1.0
+
+    name = "dual-aggregation"
+    _needs = replace(_NEEDS, continuous=True)
+
+    def __post_init__(self) -> None:
+        _checks.whole("groups", self.groups)
+        _positive("smoothing", self.smoothing)
+
+    def _usual_tol(self, program: Program) -> float:
+        return 1e-4
+
+    def _solve(self, run: Run) -> None:
+        aggregate(run, self.groups, self.smoothing)

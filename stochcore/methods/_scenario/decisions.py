@@ -1,0 +1,129 @@
+"""From what the scenarios propose to a feasible decision and its value."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.program import Program
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._types import Floats
+from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._extensive import Extensive
+from stochcore.methods._lshaped.recession import recession_program
+from stochcore.methods._lshaped.search import solve_by_cuts
+from stochcore.methods._lshaped.start import nearest_feasible
+from stochcore.methods._multistage import Nested
+from stochcore.methods._run import Finished, Run
+
+
+class Decisions:
+    """No decision is valued twice."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._program, program = run, run.program, run.program
+        self._values: dict[bytes, float] = {}
+        self.may_be_unbounded = False
+        counts = self._counts = Counter({"exact_values": 0, "repairs": 0})
+        run.counters.append(lambda: counts)
+        self._sweep = None
+        if program.stages == 2:
+            self._sweep = sweep = Sweep(Engine(program.stage(1), program.process, run.threads), program.process)
+            run.counters.append(lambda: sweep.engine.counters)
+
+    def consider(self, proposal: Floats, *, repair: bool = False) -> float:
+        """Offer the run the nearest decision that meets the first stage; or with `repair`, every scenario."""
+        first = self._program.first_stage
+        x: Floats | None = first.snapped(proposal[: first.columns])
+        assert x is not None
+        activity, slack = first.matrix @ x, 1e-9 * (abs(first.matrix) @ np.abs(x))
+        outside = (x < first.column_lower).any() or (x > first.column_upper).any()
+        if outside or (np.maximum(first.row_lower - activity, activity - first.row_upper) > slack).any():
+            x = nearest_feasible(self._run, proposal[: first.columns])
+        value = math.inf if x is None else self._value(x)
+        if value == math.inf and repair and not self._program.integer_recourse:
+            self._counts["repairs"] += 1
+            nearest = self._solved(_distance_program(self._program, proposal[: first.columns]), 0.1)
+            if nearest.status == "infeasible":
+                self.infeasible()
+            value = math.inf if nearest.x is None else self._value(first.snapped(nearest.x[: first.columns]))
+        return value
+
+    def offer(self, x: Floats, value: float) -> None:
+        """Once there is a feasible decision, a direction of descent would make the problem unbounded."""
+        run = self._run
+        if value < math.inf and self.may_be_unbounded:
+            self.may_be_unbounded, directions = (
+                False,
+                self._solved(recession_program(replace(self._program, risk=())), 0.5),
+            )
+            falls = directions.upper < -10 * directions.round_off(directions.upper, directions.x)
+            value = -math.inf if (falls or directions.status == "unbounded") and not self._program.risk else value
+        if value == -math.inf:
+            run.declare("unbounded", "")
+            raise Finished
+        run.offer(x, value)
+
+    def infeasible(self) -> None:
+        if self._run.x is None:  # with a decision in hand this can only be round-off
+            declare_infeasible(self._run)
+        raise Finished
+
+    def _value(self, x: Floats) -> float:
+        run, program, key = self._run, self._program, x.tobytes()
+        if key not in self._values:
+            self._counts["exact_values"] += 1
+            if self._sweep is not None:
+                self._values[key] = self._sweep.objective(program, x, run.deadline, run.tick)
+            else:
+                self._values[key] = self._solved(program.with_decision(x), run.tol / 20).upper
+            self.offer(x, self._values[key])
+        return self._values[key]
+
+    def _solved(self, program: Program, tol: float) -> Run:
+        inner = self._run.nested(program, tol=tol)
+        with contextlib.suppress(Finished):
+            if program.stages == 2:
+                solve_by_cuts(inner)
+            else:
+                (Extensive() if program.core.integer.any() else Nested())._solve(inner)
+        return inner
+
+
+def _distance_program(program: Program, x: Floats) -> Program:
+    """The same constraints, where the cost is the first decision's total distance from x."""
+    core, n, m = program.core, len(x), program.first_stage.rows
+    columns = np.insert(np.arange(core.columns), [n] * (2 * n), core.columns + np.arange(2 * n))
+    rows = np.insert(np.arange(core.rows), [m] * n, core.rows + np.arange(n))
+    identity, zeros = sparse.eye_array(n), np.zeros(2 * n)
+    blocks = [[core.matrix, None, None], [sparse.eye_array(n, core.columns), identity, -identity]]
+    lp = LinearProgram(
+        np.append(np.zeros(core.columns), zeros + 1)[columns],
+        sparse.block_array(blocks, format="csr")[rows][:, columns],
+        np.append(core.column_lower, zeros)[columns],
+        np.append(core.column_upper, zeros + np.inf)[columns],
+        np.append(core.row_lower, x)[rows],
+        np.append(core.row_upper, x)[rows],
+        np.append(core.integer, zeros > 0)[columns],
+    )
+    terms, later = (
+        program.terms[~np.isin(program.terms.kind, (Kind.COST, Kind.OFFSET))],
+        np.arange(program.stages + 1) > 0,
+    )
+    return replace(
+        program,
+        core=lp,
+        terms=replace(terms, row=terms.row + n * (terms.row >= m), column=terms.column + 2 * n * (terms.column >= n)),
+        column_starts=program.column_starts + 2 * n * later,
+        row_starts=program.row_starts + n * later,
+        column_names=tuple(np.array([*program.column_names, *["a change"] * (2 * n)], dtype=object)[columns]),
+        row_names=tuple(np.array([*program.row_names, *["a change"] * n], dtype=object)[rows]),
+        risk=(),
+    )

@@ -1,0 +1,217 @@
+"""Whole scenarios as separate programs, with prices on the columns that they have to agree on.
+
+Prices, bounds and proximal terms are all components of a subproblem's outcome, so the recourse engine solves them: side
+by side, each from its own last basis, and with integers where there are any.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._problem.linear import HUGE, Kind, LinearProgram, Terms
+from stochcore._problem.process import Independent
+from stochcore._problem.program import Program, Stage
+from stochcore._recourse.engine import Engine, Lane, Memory
+from stochcore._recourse.layers import extended
+from stochcore._types import Floats, Ints
+from stochcore.kernels._resolver import INFEASIBLE
+from stochcore.methods._run import Run
+
+_KNOTS = np.array([0, 1, 2.5, 6, 15, 40])  # of the chords that stand for a square; the last goes on without end
+_SLOPES = (_KNOTS[:-1] + _KNOTS[1:]) / 2
+_LEAST_MASS = 0.1  # of the average
+
+
+class Found(NamedTuple):
+    """By subproblem. `x` is its optimum under the prices `slopes`, unless there are integers and a proximal term."""
+
+    costs: Floats  # without prices; infinite where there is no optimum
+    x: Floats
+    slopes: Floats
+    first: Floats  # all columns of the first stage
+
+
+def _terms(kind: Kind, places: Ints, components: Ints, weight: Floats | float = 1.0) -> Terms:
+    unused, on_rows = np.full(len(places), -1), kind in (Kind.ROW_LOWER, Kind.ROW_UPPER)
+    rows, columns = (places, unused) if on_rows else (unused, places)
+    return Terms(np.full(len(places), kind), rows, columns, components, weight * np.ones(len(places)))
+
+
+class Subproblems:
+    """Each is a bundle of scenarios that share their first stage.
+
+    Its slot k is a copy of the tree's variable `variable[s, k]`, and counts with `mass[s, k]` in averages. Masses
+    follow the probabilities, but none is tiny or zero. The objective is `weights @ costs`, plus the core's offset.
+    """
+
+    def __init__(self, run: Run, program: Program, watched: Ints, bundle: int = 1) -> None:
+        self._run, self._program, tree = run, program, program.process.tree()
+        count, first = len(tree.parents[-1]), program.first_stage.columns
+        self.own, later, bundle = watched[watched < first], watched[watched >= first], min(bundle, count)
+        members = np.arange(-(-count // bundle) * bundle).reshape(-1, bundle)
+        real, members = members < count, members.clip(max=count - 1)
+        paths, chances = tree.outcomes(0, count)
+        masses = np.maximum(chances, _LEAST_MASS / count)
+        masses = (masses / masses.sum())[members] * real
+        self.weights = masses.sum(axis=1)
+        ratios = chances[members] * real / self.weights[:, None]
+        parts = [paths[members], ratios[..., None], ratios[..., None] * paths[members]]
+        self._data = np.column_stack([ratios.sum(axis=1), np.concatenate(parts, axis=2).reshape(len(members), -1)])
+
+        stages = program.column_starts.searchsorted(later, "right") - 1
+        nodes = np.array(tree.ancestors(program.stages - 1, np.arange(count)))[stages].T
+        sizes = np.array(tree.nodes, dtype=np.int64)[stages]
+        self.columns = np.append(self.own, later.repeat(sizes))  # of the program, for each variable
+        copies = (len(self.own) + sizes.cumsum() - sizes + nodes)[members].reshape(len(members), -1)
+        self.variable = np.hstack([np.tile(np.arange(len(self.own)), (len(members), 1)), copies])
+        self.mass = np.hstack([self.weights[:, None].repeat(len(self.own), axis=1), masses.repeat(len(later), axis=1)])
+        self.share = self.mass / self.weights[:, None]
+        self._slots = np.append(self.own, np.add.outer((program.core.columns - first) * np.arange(bundle), later))
+        self._stage = self._bundled(bundle, paths.shape[1])
+        self.box = np.array([program.core.column_lower[self.own], program.core.column_upper[self.own]])
+        self._engines: dict[bool, tuple[Engine, Memory]] = {}
+
+    def average(self, values: Floats) -> Floats:
+        """For each variable, over its copies."""
+        flat = self.variable.ravel()
+        return np.bincount(flat, (self.mass * values).ravel()) / np.bincount(flat, self.mass.ravel())
+
+    def bound(self, found: Found) -> float:
+        """The Lagrangian's value, which is a lower bound if the prices average to zero."""
+        if np.isinf(found.costs).any():
+            return np.inf if found.costs.max() == np.inf else -np.inf
+        return float(
+            self.weights @ found.costs + (self.mass * found.slopes * found.x).sum() + self._program.core.offset
+        )
+
+    def solve(self, prices: Floats) -> Found:
+        """With the first stage's watched columns kept in `box`."""
+        values, x, _, first = self._solve(np.arange(len(prices)), prices, [])
+        return Found(values - (self.share * prices * x).sum(axis=1), x, prices, first)
+
+    def solve_near(self, rows: Ints, prices: Floats, centers: Floats, steps: Floats, penalties: Floats) -> Found:
+        """Some subproblems, with chords for `penalties / 2 * (x - centers)**2` whose knots go by `steps`.
+
+        A step of 0 leaves the slot free, and one that is not a number fixes it.
+        """
+        share, lengths = self.share[rows], np.nan_to_num(steps)
+        blocks = [centers, lengths, share * penalties * lengths, np.where(np.isnan(steps), 0.0, HUGE)]
+        values, x, duals, first = self._solve(rows, prices, blocks)
+        distances = np.abs(x - centers)[..., None] - lengths[..., None] * _KNOTS[:-1]
+        chords = blocks[2] * (distances.clip(0) @ np.diff(_SLOPES, prepend=0))
+        slopes = prices - np.divide(duals, share, out=np.zeros(duals.shape), where=share > 0)
+        return Found(values - (share * prices * x + chords).sum(axis=1), x, slopes, first)
+
+    def _solve(self, rows: Ints, prices: Floats, blocks: list[Floats]) -> tuple[Floats, Floats, Floats, Floats]:
+        run, box = self._run, np.tile(self.box.clip(-HUGE, HUGE).ravel(), (len(rows), 1))
+        outcomes = np.hstack([self._data[rows], box, self.share[rows] * prices, *blocks])
+        if bool(blocks) not in self._engines:
+            self._engines[bool(blocks)] = self._new_engine(outcomes, bool(blocks))
+        engine, memory = self._engines[bool(blocks)]
+        lanes, count = engine.default_lanes(len(self.weights)), len(self._slots)
+        values, shown, duals = (
+            np.empty(len(rows)),
+            np.empty((len(rows), len(engine.shown))),
+            np.zeros((len(rows), len(engine.reported_rows))),
+        )
+
+        def work(number: int, lane: Lane) -> None:
+            own = np.flatnonzero(rows * lanes // len(self.weights) == number)
+            bases = tuple(part[rows[own]] for part in memory)
+            solved = lane.solve(outcomes[own], duals=bool(blocks), memory=bases)
+            for whole, part in zip(memory, bases, strict=True):
+                whole[rows[own]] = part
+            values[own], shown[own] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values), solved.solutions
+            if blocks:
+                duals[own] = solved.duals[solved.choice]
+
+        engine.map(np.empty(0), work, lanes, deadline=run.deadline, tick=run.tick)
+        shown[np.isinf(values)], duals[np.isinf(values)] = 0, 0
+        return values, shown[:, :count], duals, shown[:, count:]
+
+    def _new_engine(self, outcomes: Floats, proximal: bool) -> tuple[Engine, Memory]:
+        stage = self._with_chords(outcomes.shape[1]) if proximal else self._stage
+        shown = np.append(self._slots, np.arange(self._program.first_stage.columns))
+        reported = np.arange(self._stage.lp.rows, stage.lp.rows)
+        typical = np.median(outcomes, axis=0)
+        typical[self._data.shape[1] :] *= np.abs(typical[self._data.shape[1] :]) == HUGE  # small prices are no guide
+        typical = np.hstack([self._data, np.tile(typical[self._data.shape[1] :], (len(self._data), 1))])
+        typical[:, self._data.shape[1] :][:, : self.box.size] = self.box.clip(-HUGE, HUGE).ravel()
+        engine = Engine(stage, Independent.listing(typical), self._run.threads, reported=reported, shown=shown)
+        self._run.counters.append(lambda: engine.counters)
+        return engine, engine.new_memory(len(self.weights))
+
+    def _bundled(self, bundle: int, width: int) -> Stage:
+        """The components are the first stage's weight; each member's path, weight and their product; box; prices."""
+        program, core = self._program, self._program.core
+        n, m = program.first_stage.columns, program.first_stage.rows
+        columns = np.append(np.arange(n), np.tile(np.arange(n, core.columns), bundle))
+        rows = np.append(np.arange(m), np.tile(np.arange(m, core.rows), bundle))
+        later = sparse.kron(sparse.eye_array(bundle), core.matrix[m:, n:])
+        matrix = sparse.hstack(
+            [core.matrix[rows][:, :n], sparse.vstack([sparse.csr_array((m, later.shape[1])), later])], format="csr"
+        )
+        lower, upper = core.column_lower[columns], core.column_upper[columns]
+        lower[self.own] = upper[self.own] = 0
+        lp = LinearProgram(
+            np.zeros(len(columns)),
+            matrix,
+            lower,
+            upper,
+            core.row_lower[rows],
+            core.row_upper[rows],
+            core.integer[columns],
+        )
+        owner = np.append(
+            np.zeros(n, np.int64), 1 + width + (2 * width + 1) * np.arange(bundle).repeat(core.columns - n)
+        )
+        priced, terms, start = np.flatnonzero(core.cost[columns]), program.terms, self._data.shape[1]
+        parts = [_terms(Kind.COST, priced, owner[priced], core.cost[columns][priced])]
+        for b in range(bundle):
+            weighed = np.isin(terms.kind, (Kind.COST, Kind.OFFSET))
+            row, column = (
+                terms.row + b * (core.rows - m) * (terms.row >= m),
+                terms.column + b * (core.columns - n) * (terms.column >= n),
+            )
+            parts.append(
+                replace(
+                    terms,
+                    row=row,
+                    column=column,
+                    component=1 + b * (2 * width + 1) + terms.component + weighed * (width + 1),
+                )
+            )
+        for kind, places in ((Kind.COLUMN_LOWER, self.own), (Kind.COLUMN_UPPER, self.own), (Kind.COST, self._slots)):
+            parts.append(_terms(kind, places, start + np.arange(len(places))))
+            start += len(places)
+        return Stage(lp, Terms.joined(parts), matrix[:, :0], Terms.of([]))
+
+    def _with_chords(self, components: int) -> Stage:
+        """A row for each slot sets its distance from a center, as a sum of pieces up and of pieces down."""
+        lp, count, pieces = self._stage.lp, len(self._slots), len(_SLOPES)
+        picks = sparse.csr_array((np.ones(count), (np.arange(count), self._slots)), (count, lp.columns))
+        rows = sparse.hstack([picks, sparse.kron(sparse.eye_array(count), np.repeat([[-1.0, 1.0]], pieces, axis=1))])
+        whole = extended(lp, np.zeros(2 * count * pieces), 0.0, rows, (np.zeros(count),) * 2)
+        whole = replace(whole, column_upper=np.append(lp.column_upper, np.zeros(2 * count * pieces)))
+        center, step, cost, reach = components - count * np.arange(4, 0, -1)
+        new, slot, piece = (
+            lp.columns + np.arange(2 * count * pieces),
+            np.arange(count).repeat(2 * pieces),
+            np.tile(np.arange(pieces), 2 * count),
+        )
+        last = piece == pieces - 1
+        parts = [
+            *(
+                _terms(kind, lp.rows + np.arange(count), center + np.arange(count))
+                for kind in (Kind.ROW_LOWER, Kind.ROW_UPPER)
+            ),
+            _terms(
+                Kind.COLUMN_UPPER, new, np.where(last, reach, step) + slot, np.where(last, 1, np.diff(_KNOTS)[piece])
+            ),
+            _terms(Kind.COST, new, cost + slot, _SLOPES[piece]),
+        ]
+        return Stage(whole, Terms.joined([self._stage.terms, *parts]), whole.matrix[:, :0], Terms.of([]))
