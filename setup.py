@@ -14,7 +14,7 @@ from setuptools import Extension, setup
 FLAGS = (
     ["/O2", "/std:c11"]
     if sys.platform == "win32"
-    else ["-O3", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden"]
+    else ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-wrapv", "-fvisibility=hidden"]
 )
 SIMPLEX = ["factor", "solve", "simplex", "certify", "vector", "branch"]
 C_SOURCES = {
@@ -22,6 +22,7 @@ C_SOURCES = {
     "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
     "_argmax": ["argmax"],
     "_cells": ["cells"],
+    "_transport": ["transport"],
 }
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"
 

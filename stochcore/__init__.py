@@ -16,8 +16,10 @@ from stochcore._errors import (
 )
 
 if TYPE_CHECKING:
-    from stochcore import assess, bounds, examples, kernels, methods, risk
+    from stochcore import assess, bounds, examples, kernels, methods, risk, scenarios
     from stochcore._formats import read, write
+    from stochcore._formats.paths import Paths, read_paths
+    from stochcore._formats.tables import read_table
     from stochcore._modeling.arrays import two_stage
     from stochcore._modeling.expression import Constraint, Expression
     from stochcore._modeling.model import Model, Stage
@@ -43,9 +45,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Public names load on first use.
-_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods", "risk")
+_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods", "risk", "scenarios")
 _HOMES = {
     "_formats": "read write",
+    "_formats.paths": "Paths read_paths",
+    "_formats.tables": "read_table",
     "_modeling.arrays": "two_stage",
     "_modeling.expression": "Constraint Expression",
     "_modeling.model": "Model Stage",
@@ -80,6 +84,7 @@ __all__ = [
     "MultivariateLognormal",
     "MultivariateNormal",
     "NotApplicableError",
+    "Paths",
     "Policy",
     "Problem",
     "Recourse",
@@ -103,7 +108,10 @@ __all__ = [
     "kernels",
     "methods",
     "read",
+    "read_paths",
+    "read_table",
     "risk",
+    "scenarios",
     "solve",
     "two_stage",
     "write",

@@ -72,13 +72,42 @@ def real_array(name: str, given: object, *, infinite: bool = False) -> Floats:
             raise TypeError
         array = array.astype(float, copy=False)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be real numbers in a rectangular array, not {reprlib.repr(given)}") from None
+        fault = _ragged(given) or f"not {reprlib.repr(given)}"
+        raise InputError(f"{name} must be real numbers in a rectangular array, {fault}") from None
+    if array.size > 10_000 and math.isfinite(_quiet_sum(array)):
+        return array
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         place = np.argwhere(np.atleast_1d(bad))[0].tolist()
         value = "NaN" if np.isnan(array[bad][0]) else "an infinity"
         raise InputError(f"{name} holds {value}" + (f" at {place}" if array.ndim else ""))
     return array
+
+
+def _quiet_sum(array: Floats) -> float:
+    with np.errstate(all="ignore"):
+        return float(array.sum())
+
+
+def _ragged(given: Any) -> str:
+    """The first place in nested lists whose length differs from that of the first at its depth, or nothing."""
+    level: list[tuple[list[int], Any]] = [([], given)]
+    while level and len(level[0][0]) < 32:
+        lengths = [len(x) if isinstance(x, list | tuple) or getattr(x, "ndim", False) else None for _, x in level]
+        for (place, _), length in zip(level, lengths, strict=True):
+            if length != lengths[0]:
+                return f"but {place} has length {length or 0} and {level[0][0]} has length {lengths[0] or 0}"
+        level = [([*place, k], x) for place, items in level for k, x in enumerate(items)] if lengths[0] else []
+    return ""
+
+
+def broadcast(name: str, given: object, shape: tuple[int, ...]) -> Floats:
+    """Return `given` as a new array of this shape."""
+    array = real_array(name, given)
+    try:
+        return np.broadcast_to(array, shape).copy()
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
 
 
 def shape_of(name: str, given: object) -> tuple[int, ...]:

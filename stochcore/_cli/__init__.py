@@ -7,10 +7,24 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
+from stochcore._cli import commands, data
 from stochcore._cli.arguments import build_parser
-from stochcore._cli.commands import COMMANDS, Exit
+from stochcore._cli.commands import Exit
 from stochcore._errors import InputError, NotApplicableError, StageError, StochcoreError, StochcoreWarning
 from stochcore._threads import work_left_behind
+
+COMMANDS = {
+    command.__name__: command
+    for command in (
+        commands.solve,
+        commands.evaluate,
+        commands.simulate,
+        commands.convert,
+        commands.info,
+        commands.examples,
+        data.tree,
+    )
+}
 
 
 def run(argv: Sequence[str] | None = None) -> int:

@@ -77,6 +77,31 @@ def build_parser() -> argparse.ArgumentParser:
     simulate("--record", action="append", metavar="NAME", help="a variable, constraint or random value to keep")
     simulate("--output", metavar="FILE", help="save each path's stage objectives, and what is recorded, as JSON")
 
+    tree = command("tree", "make a scenario tree, or fewer scenarios, from tables of paths", problem=False)
+    tree("files", nargs="+", metavar="FILE", help="paths by steps; further files are further dimensions")
+    size = commands.choices["tree"].add_mutually_exclusive_group(required=True).add_argument
+    size("--tol", type=float, metavar="T", help="the distance allowed, as a share of that to the best single path")
+    size("--scenarios", type=int, metavar="N", help="keep N whole paths instead")
+    tree("--order", type=float, default=2.0, metavar="R", help="of the distance; by default 2")
+    tree("--branch-at", type=int, nargs="*", metavar="STEP", help="the steps, from 0, at which paths may part")
+    tree("--scale", action="store_true", help="measure each dimension in its own standard deviations")
+    tree("--root", action="store_true", help="replace the first step by its mean, as it is known when deciding")
+    tree("--one-step", action="store_true", help="each row is one outcome of a two-stage problem")
+    tree("--output", metavar="FILE", help="write the scenarios as CSV; with --problem, the stem of the SMPS files")
+    tree("--problem", metavar="PROBLEM", help="write this problem, with the tree in place of its own laws")
+    tree("--threads", type=int, metavar="K", help="by default, every core")
+    commands.choices["tree"].set_defaults(probabilities="normalize")
+
+    for add in (tree,):
+        add("--drop-missing", action="store_true", help="leave out the paths or periods that lack a value")
+        add("--missing", nargs="*", metavar="MARK", help="further marks of a missing value; none to say there are none")
+        add("--delimiter", metavar="C", help="this and the options below are worked out from the file if they can be")
+        add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+        add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+        add("--index", type=int, metavar="N", help="how many columns at the left hold labels")
+        add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+        add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode")
+        add("--table", type=int, metavar="N", help="which one, from 1, in a file of several")
     for add in (solve, evaluate, convert):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
     for add in (solve, evaluate, convert, simulate):

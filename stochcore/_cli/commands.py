@@ -30,10 +30,11 @@ class Exit(IntEnum):
 
 
 def _examples() -> dict[str, Callable[[], sc.Problem]]:
-    return {name.replace("_", "-"): getattr(sc.examples, name) for name in sc.examples.__all__}
+    known = {name.replace("_", "-"): getattr(sc.examples, name) for name in sc.examples.__all__}
+    return {name: build for name, build in known.items() if build.__annotations__.get("return") is sc.Problem}
 
 
-def _problem(arguments: Namespace, source: str | None = None) -> sc.Problem:
+def load_problem(arguments: Namespace, source: str | None = None) -> sc.Problem:
     source = source or arguments.problem
     if source.startswith("example:"):
         problem = _examples()[_checks.one_of("example", source.removeprefix("example:"), _examples())]()
@@ -44,7 +45,7 @@ def _problem(arguments: Namespace, source: str | None = None) -> sc.Problem:
 
 
 def _problem_or_sample(arguments: Namespace) -> sc.Problem:
-    problem, samples = _problem(arguments), arguments.samples
+    problem, samples = load_problem(arguments), arguments.samples
     return problem if samples is None else problem.sample(samples, seed=arguments.seed, sampler=arguments.sampler)
 
 
@@ -102,7 +103,7 @@ def evaluate(arguments: Namespace) -> Exit:
         raise sc.InputError("--gap-samples and --replications need --gap")
     if (arguments.gap == "sequential") != (arguments.atol is not None):
         raise sc.InputError("--gap sequential and --atol go together")
-    problem = _problem(arguments)
+    problem = load_problem(arguments)
     shared = {name: getattr(arguments, name) for name in ("sampler", "confidence", "seed", "threads")}
     estimate, extras = None, dict[str, Any]()
     if arguments.decision is not None:
@@ -139,8 +140,8 @@ def simulate(arguments: Namespace) -> Exit:
         raise sc.InputError("give --paths or --draw-from, not both")
     if arguments.output is not None:
         check_writable(Path(arguments.output))
-    policy = sc.Policy.load(arguments.policy, _problem(arguments))
-    paths: Any = None if arguments.draw_from is None else _problem(arguments, arguments.draw_from)
+    policy = sc.Policy.load(arguments.policy, load_problem(arguments))
+    paths: Any = None if arguments.draw_from is None else load_problem(arguments, arguments.draw_from)
     if arguments.paths is not None:
         paths = {name: part.value for name, part in Part.read(Path(arguments.paths)).items()}
     shared = {name: getattr(arguments, name) for name in ("confidence", "seed", "threads", "progress")}
@@ -161,7 +162,7 @@ def convert(arguments: Namespace) -> Exit:
 
 
 def info(arguments: Namespace) -> Exit:
-    problem = _problem(arguments)
+    problem = load_problem(arguments)
     program = problem._program
     sizes = []
     for stage, name in enumerate(program.stage_names):
@@ -186,13 +187,3 @@ def examples(arguments: Namespace) -> Exit:
     lines = [(f"example:{name}", summary) for name, summary in summaries.items()]
     print(to_json(summaries) if arguments.json else report.table(lines))
     return Exit.DONE
-
-
-COMMANDS = {
-    "solve": solve,
-    "evaluate": evaluate,
-    "simulate": simulate,
-    "convert": convert,
-    "info": info,
-    "examples": examples,
-}

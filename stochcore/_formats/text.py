@@ -11,13 +11,13 @@ from pathlib import Path
 from stochcore._errors import FormatError
 
 
-def read_text(path: Path) -> str:
-    """The text of a plain or gzipped file, with every line ending as a newline."""
+def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.decode("latin-1")) -> str:
+    """The text of a plain or gzipped file, with every line ending as a newline. `fallback` decodes what is no UTF."""
     try:
         raw = path.read_bytes()
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
-        text = _decode(raw)
+        text = _decode(raw, fallback)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise FormatError(path, None, "the gzip data is damaged or cut short") from None
     except UnicodeDecodeError as error:
@@ -30,7 +30,7 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, fallback: Callable[[bytes], str]) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -40,7 +40,7 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        return fallback(raw.removeprefix(codecs.BOM_UTF8))
 
 
 def write_texts(files: Mapping[Path, Iterable[str]]) -> None:

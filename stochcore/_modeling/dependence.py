@@ -43,6 +43,13 @@ class Randomness:
 
     def add(self, stage: int, group: Group, law: Any, shape: tuple[int, ...] | None, labels: Any) -> Expression:
         """`group` has the name and the stage."""
+        if stage == 0:
+            if not isinstance(law, MarkovChain) or law in self._stages or len(law._step(0, group.name)[0]) > 1:
+                raise InputError(
+                    f"{group.name!r} cannot be random in the first stage, which is decided before anything is seen"
+                )
+            self._stages[law] = [0]
+            return constant(np.array(law._step(0, group.name)[0][0]))
         if not isinstance(law, MarkovChain | Autoregressive):
             return self._declare(stage, group, as_distribution(law, repr(group.name), shape), labels)[0]
         taken = self._stages.setdefault(law, [])

@@ -111,11 +111,9 @@ class Stage:
 
         `law` is a `Distribution` or a frozen `scipy.stats` law. A `shape` with more axes in front than the law has
         gives independent copies along them. A `MarkovChain`, `ScenarioTree` or `Autoregressive` takes its next step
-        each time that a stage is given it. All else is independent.
+        each time that a stage is given it. All else is independent. The first stage can take only the root of a tree.
         """
         self._symbols.check_free(RANDOM, self._number, name)
-        if self._number == 0:
-            raise InputError(f"{name!r} cannot be random in the first stage, which is decided before anything is seen")
         wanted = None if shape is None else _checks.shape_of(repr(name), shape)
         return self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
 

@@ -7,9 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from stochcore._problem.linear import Kind
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.parameters import Observed
 from stochcore._problem.problem import Problem
@@ -20,52 +18,16 @@ from stochcore._types import Floats, Ints
 MARKOV_STATE = "(Markov state)"
 
 
-def observed_of(problem: Problem) -> Observed:
-    """A problem from files names each random component after the entry that it sets."""
-    if problem._observed is not None:
-        return problem._observed
-    program, terms = problem._program, problem._program.terms
-    stages = [
-        name for name, count in zip(program.stage_names, program.process.dimensions, strict=True) for _ in range(count)
-    ]
-    names, scales = [f"component {k}" for k in range(len(stages))], np.ones(len(stages))
-    keys = np.column_stack([terms.kind, terms.row, terms.column])
-    _, entry, sharing = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    base, taken = program.core, set()
-    for k in np.flatnonzero(sharing[entry] == 1)[::-1].tolist():
-        kind, row, column = keys[k].tolist()
-        if kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
-            name, constant = program.row_names[row], (base.row_lower if kind == Kind.ROW_LOWER else base.row_upper)[row]
-        elif kind == Kind.MATRIX:
-            name, constant = f"{program.column_names[column]} in {program.row_names[row]}", 0.0
-        elif kind != Kind.OFFSET:
-            what = ("cost", "lower bound", "upper bound")[kind]
-            name = f"{what} of {program.column_names[column]}"
-            constant = (base.cost, base.column_lower, base.column_upper)[kind][column]
-        if kind != Kind.OFFSET and constant == 0 and name not in taken:
-            taken.add(name)
-            names[terms.component[k]] = name
-            scales[terms.component[k]] = terms.weight[k] * (problem._sign if kind == Kind.COST else 1)
-    groups = tuple(Group(name, (), stage) for name, stage in zip(names, stages, strict=True))
-    return Observed(groups, np.zeros(len(names)), sparse.diags_array(scales, format="csr"))
-
-
 class Naming:
     def __init__(self, problem: Problem, staging: Staging) -> None:
         self._problem, self._program, self._staging = problem, problem._program, staging
 
     @cached_property
     def observed(self) -> Observed:
-        return observed_of(self._problem)
+        return self._problem._random_values()
 
     def observed_in(self, stage: int) -> Observed:
-        """The same for one stage's own vector."""
-        observed, name = self.observed, self._program.stage_names[stage]
-        rows = np.repeat(
-            [group.stage == name for group in observed.groups], [group.size for group in observed.groups]
-        ).astype(bool)
-        groups = tuple(group for group in observed.groups if group.stage == name)
-        return Observed(groups, observed.offset[rows], observed.matrix[rows][:, self._staging.chain.spans[stage]])
+        return self.observed.of_stage(self._program.stage_names[stage], self._staging.chain.spans[stage])
 
     def state_groups(self, stage: int) -> list[Group]:
         """What a stage hands on: its plan's state in `state_order`, its memory, and its Markov state if it has any."""

@@ -17,7 +17,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, StageError
 from stochcore._formats import path_of
 from stochcore._policy import storage
-from stochcore._policy.naming import MARKOV_STATE, Naming, observed_of, state_order
+from stochcore._policy.naming import MARKOV_STATE, Naming, state_order
 from stochcore._policy.record import Record
 from stochcore._policy.rules import Decider, Rules
 from stochcore._policy.valuation import follow
@@ -271,7 +271,7 @@ class Policy:
         if other._program.process is self._problem._program.process:
             return self._layers.staging.chain.draw
         chain = Chain.of(other._program.process)
-        theirs = observed_of(other)
+        theirs = other._random_values()
         if [(g.name, g.shape) for g in theirs.groups] != [(g.name, g.shape) for g in self._naming.observed.groups]:
             raise InputError("the problem to draw paths from must have the same random values as the policy's")
         return lambda count, generator: (

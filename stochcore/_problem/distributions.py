@@ -44,10 +44,10 @@ class Distribution:
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Floats:
         """Draws, along a first axis."""
         generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
-        drawn = self._law.draw(
-            _checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator
-        )
-        return (self._offset + drawn @ self._matrix.T).reshape(samples, *self.shape)
+        return self._draw(_checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator)
+
+    def _draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
+        return (self._offset + self._law.draw(count, sampler, generator) @ self._matrix.T).reshape(count, *self.shape)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape}>"
@@ -112,6 +112,7 @@ class FactorModel(Distribution):
     """The law of the vector `mean + loadings @ factors + noise`, where the noise is independent of the factors.
 
     `loadings` is dense or sparse. A law of one number, for `factors` or `noise`, stands for independent copies.
+    `mean` and the sparse `loadings` are kept as attributes.
     """
 
     def __init__(self, mean: ArrayLike, loadings: Any, factors: Any, *, noise: Any = None) -> None:
@@ -120,6 +121,7 @@ class FactorModel(Distribution):
         offset = _checks.real_array("mean", mean)
         if offset.shape not in ((), (size,)):
             raise InputError(f"mean has shape {offset.shape}, but loadings has {size} rows")
+        self.mean, self.loadings = np.broadcast_to(offset, size).copy(), matrix.copy()
         parts = [as_distribution(factors, "factors", (count,))]
         if noise is not None:
             parts.append(as_distribution(noise, "noise", (size,)))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
+from scipy import sparse
 
 from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.linear import LinearProgram, Terms
+from stochcore._problem.linear import Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, Values
 from stochcore._problem.program import Program
 from stochcore._types import Floats, Ints, Sparse
@@ -45,6 +47,12 @@ class Observed(Frozen):
     def at(self, paths: Floats) -> Floats:
         return self.offset + paths @ self.matrix.T
 
+    def of_stage(self, name: str, span: slice) -> Observed:
+        """The same for one stage's own vector, which is that span of the path."""
+        own = [group.stage == name for group in self.groups]
+        rows = np.repeat(own, [group.size for group in self.groups]).astype(bool)
+        return Observed(tuple(compress(self.groups, own)), self.offset[rows], self.matrix[rows][:, span])
+
     def paths_for(self, values: Floats) -> Floats:
         """The shortest paths, one a row, that give these values."""
         wanted = values - self.offset
@@ -57,3 +65,31 @@ class Observed(Frozen):
             if any(np.any(part) for part in (missed if isinstance(missed, list) else [missed])):
                 raise InputError(f"the law of {name!r} cannot take this value: it has fewer factors than components")
         return paths
+
+
+def observed_entries(program: Program, sign: float) -> Observed:
+    """A problem from files names each random component after the entry that it sets."""
+    terms = program.terms
+    stages = [
+        name for name, count in zip(program.stage_names, program.process.dimensions, strict=True) for _ in range(count)
+    ]
+    names, scales = [f"component {k}" for k in range(len(stages))], np.ones(len(stages))
+    keys = np.column_stack([terms.kind, terms.row, terms.column])
+    _, entry, sharing = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    base, taken = program.core, set()
+    for k in np.flatnonzero(sharing[entry] == 1)[::-1].tolist():
+        kind, row, column = keys[k].tolist()
+        if kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
+            name, constant = program.row_names[row], (base.row_lower if kind == Kind.ROW_LOWER else base.row_upper)[row]
+        elif kind == Kind.MATRIX:
+            name, constant = f"{program.column_names[column]} in {program.row_names[row]}", 0.0
+        elif kind != Kind.OFFSET:
+            what = ("cost", "lower bound", "upper bound")[kind]
+            name = f"{what} of {program.column_names[column]}"
+            constant = (base.cost, base.column_lower, base.column_upper)[kind][column]
+        if kind != Kind.OFFSET and constant == 0 and name not in taken:
+            taken.add(name)
+            names[terms.component[k]] = name
+            scales[terms.component[k]] = terms.weight[k] * (sign if kind == Kind.COST else 1)
+    groups = tuple(Group(name, (), stage) for name, stage in zip(names, stages, strict=True))
+    return Observed(groups, np.zeros(len(names)), sparse.diags_array(scales, format="csr"))

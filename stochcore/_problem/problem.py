@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.names import Values, flattened
-from stochcore._problem.parameters import Observed, Parameters
+from stochcore._problem.parameters import Observed, Parameters, observed_entries
+from stochcore._problem.process import Tree
+from stochcore._problem.processes import ScenarioTree
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
 from stochcore._types import Floats
@@ -136,6 +138,38 @@ class Problem:
         except MemoryError:
             raise InputError(f"a sample of {format_count(samples)} outcomes does not fit in memory") from None
         return replace(self, _program=replace(self._program, process=process))
+
+    def with_tree(self, tree: ScenarioTree) -> Problem:
+        """Return the problem with its random values taken from a tree, in place of their laws.
+
+        The tree has a step for each stage after the first, and may have a root before them. A node's value holds its
+        stage's random values in the order that they were stated, or that the stoch file lists them.
+        """
+        if not isinstance(tree, ScenarioTree):
+            raise InputError(f"with_tree takes a ScenarioTree, not {type(tree).__name__}")
+        program, levels = self._program, [tree._level(step) for step in range(tree.steps)]
+        levels = levels[1:] if len(levels) == self.stages and len(levels[0][0]) == 1 else levels
+        if len(levels) != self.stages - 1:
+            raise InputError(f"the tree has {len(levels)} random steps, but the problem has {self.stages - 1}")
+        observed, ends = self._random_values(), np.cumsum(program.process.dimensions).tolist()
+        parents, chances, values = [np.zeros(1, np.int64)], [np.ones(1)], [np.zeros((1, ends[0]))]
+        place = parents[0]
+        for stage, (above, given, table) in enumerate(levels, 1):
+            own = observed.of_stage(program.stage_names[stage], slice(*ends[stage - 1 : stage + 1]))
+            if table[0].size != len(own.offset):
+                raise InputError(
+                    f"the stage {program.stage_names[stage]!r} has {len(own.offset)} random values, but the tree's "
+                    f"nodes for it have {table[0].size}"
+                )
+            order = np.argsort(place[above], kind="stable")  # children go in the order of their parents
+            parents.append(place[above][order])
+            chances.append(chances[-1][parents[-1]] * given[order])
+            values.append(own.paths_for(table.reshape(len(table), -1)[order]))
+            place = order.argsort()
+        return replace(self, _program=replace(program, process=Tree(tuple(parents), tuple(chances), tuple(values))))
+
+    def _random_values(self) -> Observed:
+        return self._observed or observed_entries(self._program, self._sign)
 
     def __repr__(self) -> str:
         core = self._program.core

@@ -12,7 +12,7 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.distributions import Distribution, as_distribution, matrix_of
-from stochcore._types import Floats, Sparse
+from stochcore._types import Floats, Ints, Sparse
 
 
 class MarkovChain:
@@ -49,10 +49,28 @@ class MarkovChain:
             self._steps.append((values, _transitions(f"step {k}", matrix, before, len(values), keep_zeros)))
             before = len(values)
 
+    @property
+    def steps(self) -> int:
+        """How many steps are stated. A chain with one matrix has two, and repeats the second without end."""
+        return len(self._steps)
+
+    @property
+    def states(self) -> list[Floats]:
+        """For each stated step, the states."""
+        return [self._at(step)[0].copy() for step in range(self.steps)]
+
+    @property
+    def transitions(self) -> list[Sparse]:
+        """For each stated step, the sparse matrix that leads to it. The first has one row."""
+        return [self._at(step)[1].copy() for step in range(self.steps)]
+
+    def _at(self, step: int) -> tuple[Floats, Sparse]:
+        return self._steps[step]
+
     def _step(self, number: int, name: str) -> tuple[Floats, Sparse]:
-        if number >= len(self._steps) and not self._repeats:
-            raise InputError(f"{name!r} asks for step {number + 1} of a process that has {len(self._steps)}")
-        return self._steps[min(number, len(self._steps) - 1)]
+        if number >= self.steps and not self._repeats:
+            raise InputError(f"{name!r} asks for step {number + 1} of a process that has {self.steps}")
+        return self._at(min(number, self.steps - 1))
 
 
 class ScenarioTree(MarkovChain):
@@ -78,20 +96,51 @@ class ScenarioTree(MarkovChain):
     @staticmethod
     def from_paths(paths: ArrayLike, probabilities: ArrayLike | None = None) -> ScenarioTree:
         """The tree of an array of paths by steps. Paths share a node for as long as they have been equal."""
-        table = _checks.real_array("paths", paths)
-        if table.ndim < 2 or not table.size:
-            raise InputError(f"paths must be an array of paths by steps, not of shape {table.shape}")
-        weights = _checks.probabilities_of("the probabilities", probabilities, len(table))
-        parents, chances, values, nodes = [], [], [], np.zeros(len(table), np.int64)
+        table, weights = checked_paths(paths, probabilities)
+        levels, nodes = [], np.zeros(len(table), np.int64)
         for step in table.swapaxes(0, 1):
-            keys = np.column_stack([nodes, step.reshape(len(step), -1)])
-            _, first, new = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            parents.append(nodes[first])
-            above, even = np.bincount(nodes, weights)[nodes[first]], 1 / np.bincount(nodes[first])[nodes[first]]
-            chances.append(np.divide(np.bincount(new, weights), above, out=even, where=above > 0))
-            values.append(step[first])
-            nodes = new
-        return ScenarioTree(parents, chances, values)
+            kinds = np.unique(step.reshape(len(step), -1), axis=0, return_inverse=True)[1]
+            first, nodes, parents, chances = level_of(nodes, kinds, weights)
+            levels.append((parents, chances, step[first]))
+        return ScenarioTree(*zip(*levels, strict=True))
+
+    @property
+    def parents(self) -> list[Ints]:
+        """For each step, each node's parent."""
+        return [self._level(step)[0].copy() for step in range(self.steps)]
+
+    @property
+    def probabilities(self) -> list[Floats]:
+        """For each step, each node's chance given its parent."""
+        return [self._level(step)[1].copy() for step in range(self.steps)]
+
+    @property
+    def values(self) -> list[Floats]:
+        """For each step, each node's value."""
+        return self.states
+
+    @property
+    def scenarios(self) -> int:
+        """The number of nodes in the last step."""
+        return len(self._level(self.steps - 1)[0])
+
+    def paths(self) -> tuple[Floats, Floats]:
+        """The scenarios as an array of paths by steps, and their probabilities."""
+        nodes, weights, steps = np.arange(self.scenarios), np.ones(self.scenarios), []
+        for parents, chances, values in map(self._level, reversed(range(self.steps))):
+            steps.append(values[nodes])
+            nodes, weights = parents[nodes], weights * chances[nodes]
+        if len({step.shape for step in steps}) > 1:
+            raise InputError("the tree's values differ in shape from step to step, so its paths make no array")
+        return np.stack(steps[::-1], axis=1), weights
+
+    def _level(self, step: int) -> tuple[Ints, Floats, Floats]:
+        values, matrix = self._at(step)
+        by_child = matrix.tocsc()
+        return by_child.indices.astype(np.int64), by_child.data, values
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.steps} steps and {self.scenarios} scenarios>"
 
 
 class Autoregressive:
@@ -133,17 +182,39 @@ class Autoregressive:
             )
             if lags.shape[1:] != (size, size):
                 raise InputError(f"coefficients has shape {np.shape(given)}, but the noise has {size} components")
-            self._steps.append((lags.copy(), law, _fitted("intercept", intercept, shape).ravel()))
+            self._steps.append((lags.copy(), law, _checks.broadcast("intercept", intercept, shape).ravel()))
         order = max(len(lags) for lags, _, _ in self._steps)
-        self._initial = _fitted("initial", initial, (order, *shape)).reshape(order, size)
+        self._initial = _checks.broadcast("initial", initial, (order, *shape)).reshape(order, size)
+
+    @property
+    def coefficients(self) -> list[Floats]:
+        """For each season from the first step's on, a matrix for each lag."""
+        return [lags.copy() for lags, _, _ in self._steps]
+
+    @property
+    def intercept(self) -> list[Floats]:
+        """For each season."""
+        return [intercept.reshape(self.shape).copy() for _, _, intercept in self._steps]
+
+    @property
+    def noise(self) -> list[Distribution]:
+        """For each season."""
+        return [law for _, law, _ in self._steps]
 
 
-def _fitted(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    array = _checks.real_array(name, given)
-    try:
-        return np.broadcast_to(array, shape).copy()
-    except ValueError:
-        raise InputError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
+def checked_paths(paths: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:
+    values = _checks.real_array("paths", paths)
+    if values.ndim < 2 or not values.size:
+        raise InputError(f"paths must be an array of paths by steps, not of shape {values.shape}")
+    return values, _checks.probabilities_of("the probabilities", probabilities, len(values))
+
+
+def level_of(nodes: Ints, kinds: Ints, weights: Floats) -> tuple[Ints, Ints, Ints, Floats]:
+    """Paths of one node and kind share a child. Gives a path of each child, each path's child, parents and chances."""
+    _, first, children = np.unique(nodes * len(nodes) + kinds, return_index=True, return_inverse=True)
+    parents = nodes[first]
+    above, even = np.bincount(nodes, weights)[parents], 1 / np.bincount(parents)[parents]
+    return first, children, parents, np.divide(np.bincount(children, weights), above, out=even, where=above > 0)
 
 
 def _states(name: str, given: ArrayLike) -> Floats:

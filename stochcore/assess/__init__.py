@@ -7,6 +7,7 @@ from stochcore.assess._frontier import FrontierPoint, frontier
 from stochcore.assess._gap import Gap, gap, sequential_gap
 from stochcore.assess._information import Difference, evpi, expected_value, vss, wait_and_see
 from stochcore.assess._scenario import Scenario, scenario
+from stochcore.assess._stability import Stability, stability
 from stochcore.assess._trees import BarycentricTrees
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Gap",
     "NewScenario",
     "Scenario",
+    "Stability",
     "compare",
     "evaluate",
     "evpi",
@@ -25,6 +27,7 @@ __all__ = [
     "gap",
     "scenario",
     "sequential_gap",
+    "stability",
     "vss",
     "wait_and_see",
 ]

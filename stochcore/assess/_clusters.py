@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._policy.naming import observed_of
 from stochcore._problem.names import Values, flattened
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._problem.result import Result
@@ -97,13 +96,13 @@ class Clusters:
     @property
     def means(self) -> Values:
         """Of the random values, by name."""
-        observed = observed_of(self.problem)
+        observed = self.problem._random_values()
         return Values._of(observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells])))
 
     @property
     def diameters(self) -> Floats:
         """The largest Euclidean distance between two of a cluster's scenarios."""
-        observed, points = observed_of(self.problem), self._partition.points
+        observed, points = self.problem._random_values(), self._partition.points
         return np.array([_diameter(observed.at(points[cell.members])) for cell in self._partition.cells])
 
     def test(self, scenario: Mapping[str, ArrayLike], *, probability: float | None = None) -> NewScenario:
@@ -111,7 +110,7 @@ class Clusters:
 
         It is given by the names in `means`. By default it is as likely as the average one is then.
         """
-        x, partition, observed = self.result.x, self._partition, observed_of(self.problem)
+        x, partition, observed = self.result.x, self._partition, self.problem._random_values()
         if x is None:
             raise InputError(f"there is no decision to test; the status is {self.result.status!r}")
         point = observed.paths_for(flattened("random value", observed.groups, scenario)[None])

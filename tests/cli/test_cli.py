@@ -189,3 +189,19 @@ def test_ctrl_c_prints_a_result_and_exits_with_130(folder_of, method):
         out, err = process.communicate()
     assert (process.returncode, strict(out)["status"]) == (130, "interrupted")
     assert b"Traceback" not in err
+
+
+def test_tree_writes_scenarios_and_problems(command, tmp_path):
+    table = tmp_path / "yields.csv"
+    table.write_text("Yields\n\nyear;wheat;corn;beets\n2001;2;2,4;16\n2002;2,5;3;20\n2003;3;3,6;24\n2004;3;3,6;NA\n")
+    assert command("tree", table, "--tol", 0)[0::2] == (
+        2,
+        f"stochcore: error: {table}, line 7: 'beets' has no value; drop_missing leaves out such paths\n",
+    )
+    words = ["tree", table, "--drop-missing", "--json", "--output"]
+    facts = strict(command(*words, tmp_path / "two.csv", "--scenarios", 2)[1])
+    assert (facts["paths"], facts["nodes"]) == (3, [2, 2, 2])
+    assert facts["distance"] == pytest.approx((16.61 / 3) ** 0.5)
+    assert sorted(sc.read_paths(tmp_path / "two.csv").probabilities) == pytest.approx([1 / 3, 2 / 3])
+    assert command(*words, tmp_path / "farm", "--tol", 0, "--one-step", "--problem", "example:farmer")[0] == 0
+    assert sc.solve(sc.read(tmp_path / "farm")).objective == pytest.approx(-108390)
