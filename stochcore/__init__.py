@@ -16,7 +16,7 @@ from stochcore._errors import (
 )
 
 if TYPE_CHECKING:
-    from stochcore import assess, bounds, examples, kernels, methods, risk, scenarios
+    from stochcore import assess, bounds, control, examples, kernels, methods, portfolio, risk, scenarios
     from stochcore._formats import read, write
     from stochcore._formats.paths import Paths, read_paths
     from stochcore._formats.tables import read_table
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Public names load on first use.
-_PACKAGES = ("assess", "bounds", "examples", "kernels", "methods", "risk", "scenarios")
+_PACKAGES = ("assess", "bounds", "control", "examples", "kernels", "methods", "portfolio", "risk", "scenarios")
 _HOMES = {
     "_formats": "read write",
     "_formats.paths": "Paths read_paths",
@@ -101,12 +101,14 @@ __all__ = [
     "Values",
     "assess",
     "bounds",
+    "control",
     "evaluate",
     "examples",
     "from_pyomo",
     "get_include",
     "kernels",
     "methods",
+    "portfolio",
     "read",
     "read_paths",
     "read_table",

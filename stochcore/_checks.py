@@ -35,6 +35,13 @@ def finite(name: str, value: object) -> float:
     return float(value)
 
 
+def positive(name: str, value: object) -> float:
+    """Return `value` as a finite float above zero."""
+    if not finite(name, value) > 0:
+        raise InputError(f"{name} must be above 0, not {value!r}")
+    return finite(name, value)
+
+
 def probability(name: str, value: object) -> float:
     """Return `value` as a float strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:

@@ -23,6 +23,7 @@ COMMANDS = {
         commands.info,
         commands.examples,
         data.tree,
+        data.portfolio,
     )
 }
 

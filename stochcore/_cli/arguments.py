@@ -9,6 +9,15 @@ from stochcore._problem.sampling import SAMPLERS
 from stochcore.assess._gap import PROCEDURES
 from stochcore.methods._choice import METHODS
 
+# The options that each takes.
+PORTFOLIO_MODELS = {
+    "mad": ("target", "ub"),
+    "mean-variance": ("target", "ub"),
+    "cvar": ("target", "tail", "ub"),
+    "dominance": ("benchmark", "ub"),
+    "kelly": ("riskless", "fraction", "ub"),
+    "tangency": ("riskless",),
+}
 _EPILOG = (
     "exit status: 0 with a decision, 2 for bad input or usage, 3 for infeasible or unbounded, "
     "130 when interrupted, 1 for anything else"
@@ -92,7 +101,18 @@ def build_parser() -> argparse.ArgumentParser:
     tree("--threads", type=int, metavar="K", help="by default, every core")
     commands.choices["tree"].set_defaults(probabilities="normalize")
 
-    for add in (tree,):
+    portfolio = command("portfolio", "choose weights from a table of returns or prices", problem=False)
+    portfolio("file", metavar="FILE", help="periods by assets")
+    portfolio("--model", choices=PORTFOLIO_MODELS, default="mad", help="by default the least mean absolute deviation")
+    portfolio("--kind", choices=("plain", "percent", "gross", "prices"), default="plain", help="what the table holds")
+    portfolio("--target", type=float, metavar="R", help="the least mean, as a plain return for one period")
+    portfolio("--tail", type=float, metavar="T", help="of cvar; by default 0.05")
+    portfolio("--benchmark", metavar="COLUMN", help="for dominance, and then no asset; by default equal weights")
+    portfolio("--riskless", type=float, metavar="R", help="what cash earns in a period, for tangency and kelly")
+    portfolio("--fraction", type=float, metavar="F", help="of kelly")
+    portfolio("--ub", type=float, metavar="W", help="the most weight of one asset")
+
+    for add in (tree, portfolio):
         add("--drop-missing", action="store_true", help="leave out the paths or periods that lack a value")
         add("--missing", nargs="*", metavar="MARK", help="further marks of a missing value; none to say there are none")
         add("--delimiter", metavar="C", help="this and the options below are worked out from the file if they can be")

@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import stochcore as sc
+from stochcore import _checks
 from stochcore._cli import report
+from stochcore._cli.arguments import PORTFOLIO_MODELS
 from stochcore._cli.commands import Exit, load_problem
 from stochcore._formats.paths import write_paths
 from stochcore._formats.results import check_writable, to_json
+from stochcore._formats.tables import located_table
 
 _TABLE_OPTIONS = ("delimiter", "decimal", "header", "index", "dayfirst", "missing", "encoding", "table")
 
@@ -51,3 +54,30 @@ def tree(arguments: Namespace) -> Exit:
     facts |= {"scenarios": made.scenarios, "nodes": nodes if arguments.json else sum(nodes), "distance": distance}
     print(to_json(facts) if arguments.json else report.table([(name, f"{x:.10g}") for name, x in facts.items()]))
     return Exit.DONE
+
+
+def portfolio(arguments: Namespace) -> Exit:
+    given = {name: getattr(arguments, name) for names in PORTFOLIO_MODELS.values() for name in names}
+    options = {name: value for name, value in given.items() if value is not None}
+    for name in sorted(set(options) - set(PORTFOLIO_MODELS[arguments.model])):
+        raise sc.InputError(f"--{name} does not go with --model {arguments.model}")
+    table = located_table(arguments.file, **_table_options(arguments))
+    if not arguments.drop_missing:
+        table.require_complete("--drop-missing leaves out such periods")
+    frame = table.frame.rename(columns=str)
+    if arguments.kind == "prices" and frame.index.dtype.kind in "iM":
+        frame = frame.sort_index(kind="stable")
+    returns = sc.portfolio.as_returns(frame, arguments.kind, drop_missing=arguments.drop_missing)
+    if arguments.model == "dominance":
+        column = options.get("benchmark") and _checks.one_of("column", options["benchmark"], list(returns.columns))
+        options["benchmark"] = returns.pop(column) if column else returns.mean(axis=1)
+    found = getattr(sc.portfolio, arguments.model.replace("-", "_"))(returns, **options)
+    facts = {"model": arguments.model, "periods": len(returns), "status": found.status}
+    facts |= {name: getattr(found, name) for name in ("mean", "risk", "growth") if hasattr(found, name)}
+    weights = None if found.weights is None else found.weights.to_dict()
+    if arguments.json:
+        print(to_json(facts | {"weights": weights}))
+    else:
+        rows = [(name, f"{x:.6g}" if isinstance(x, float) else str(x)) for name, x in facts.items() if x == x]
+        print(report.table(rows + [(f"  {name}", f"{x:.6f}") for name, x in (weights or {}).items() if abs(x) > 5e-7]))
+    return Exit.NO_SOLUTION if weights is None else Exit.DONE

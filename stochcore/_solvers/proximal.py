@@ -1,10 +1,11 @@
-"""The proximal master: a quadratic program for DAQP if it is small, and for PIQP otherwise or if that fails."""
+"""Quadratic programs, chiefly the proximal master: for DAQP if small, and for PIQP otherwise or if that fails."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from stochcore._errors import SolverError
 from stochcore._problem.linear import LinearProgram
 from stochcore._types import Floats, Ints, Sparse
 
@@ -107,10 +108,30 @@ class ProximalMaster:
         return found and (found[0], np.where(found[1] > 1e-7 * found[1][-len(cuts) :].max(), found[1], 0))
 
 
+def solve_dense(hessian: Floats, lp: LinearProgram) -> Floats:
+    """Minimize `x @ hessian @ x / 2 + lp.cost @ x` over a feasible, well scaled `lp`. The Hessian may be singular."""
+    import daqp
+
+    lower, upper = np.append(lp.column_lower, lp.row_lower), np.append(lp.column_upper, lp.row_upper)
+    sense, sides = np.where(lower == upper, _EQUALITY, 0).astype(np.intc), (upper.clip(max=1e30), lower.clip(min=-1e30))
+    spectrum = np.linalg.eigvalsh(hessian)
+    if spectrum[0] > 1e-9 * spectrum[-1]:
+        x, _, flag, _ = daqp.solve(hessian.copy(), lp.cost.copy(), lp.matrix.toarray(), *sides, sense, primal_tol=1e-11)
+        if flag == 1 and np.isfinite(x).all():
+            return np.array(x)
+    found = solve_sparse(hessian, lp.cost, lp.matrix, (lp.row_lower, lp.row_upper), (lp.column_lower, lp.column_upper))
+    if found is None:
+        raise SolverError("a quadratic program could not be solved; it may be infeasible or badly scaled")
+    return found[0]
+
+
 def solve_sparse(
-    diagonal: Floats, cost: Floats, matrix: Sparse, sides: tuple[Floats, Floats], bounds: tuple[Floats, Floats]
+    hessian: Floats, cost: Floats, matrix: Sparse, sides: tuple[Floats, Floats], bounds: tuple[Floats, Floats]
 ) -> tuple[Floats, Floats] | None:
-    """A well scaled quadratic program by PIQP: its solution, and the multipliers of the inequalities' upper sides."""
+    """A well scaled quadratic program by PIQP: its solution, and the multipliers of the inequalities' upper sides.
+
+    A vector stands for a diagonal Hessian.
+    """
     import piqp
 
     # No step comes near a side this far off, and PIQP fails on it or prints a warning.
@@ -122,7 +143,12 @@ def solve_sparse(
     solver = piqp.SparseSolver()
     solver.settings.eps_abs = 1e-10
     solver.setup(
-        *(sparse.csc_matrix(sparse.diags_array(diagonal)), cost, sparse.csc_matrix(matrix[equal]), low[equal]),
+        *(
+            sparse.csc_matrix(sparse.diags_array(hessian) if hessian.ndim == 1 else hessian),
+            cost,
+            sparse.csc_matrix(matrix[equal]),
+            low[equal],
+        ),
         *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged], lower, upper),
     )
     if solver.solve() != piqp.PIQP_SOLVED:

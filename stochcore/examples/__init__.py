@@ -6,6 +6,14 @@ from stochcore.examples._climate import ClimateOutlook, act_then_learn, climate_
 from stochcore.examples._farmer import farmer
 from stochcore.examples._hydro import hydro_thermal
 from stochcore.examples._inventory import newsvendor, shipping, shipping_twice
+from stochcore.examples._markets import (
+    changing_world,
+    merton_market,
+    pension_fund,
+    pension_returns,
+    term_structure_basis,
+    term_structure_market,
+)
 from stochcore.examples._network import network_capacity
 from stochcore.examples._portfolio import multiperiod_portfolio
 from stochcore.examples._power import power_paths, power_portfolio
@@ -18,17 +26,23 @@ __all__ = [
     "ProductionLine",
     "act_then_learn",
     "asset_allocation",
+    "changing_world",
     "climate_outlook",
     "farmer",
     "hydro_thermal",
+    "merton_market",
     "multiperiod_portfolio",
     "negishi_weights",
     "network_capacity",
     "newsvendor",
     "non_maturing_account",
+    "pension_fund",
+    "pension_returns",
     "power_paths",
     "power_portfolio",
     "production_plan",
     "shipping",
     "shipping_twice",
+    "term_structure_basis",
+    "term_structure_market",
 ]

@@ -55,7 +55,7 @@ def learning_tree(paths: ArrayLike, probabilities: ArrayLike | None = None, *, l
 
 def _levels(process: Any, counts: list[int], sampler: str, seed: int) -> list[Floats]:
     generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
-    step, memory = _stepper(process, _checks.one_of("sampler", sampler, SAMPLERS), generator)
+    step, memory = stepper(process, _checks.one_of("sampler", sampler, SAMPLERS), generator)
     levels = []
     for number, count in enumerate(counts):
         values, memory = step(number, memory, count)
@@ -63,7 +63,7 @@ def _levels(process: Any, counts: list[int], sampler: str, seed: int) -> list[Fl
     return levels
 
 
-def _stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple[Step, Any]:
+def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple[Step, Any]:
     def for_each(draw: Callable[[int, str], Floats], parents: int, count: int) -> Floats:
         if sampler == "iid" or count == 1:
             return draw(parents * count, "iid")

@@ -205,3 +205,16 @@ def test_tree_writes_scenarios_and_problems(command, tmp_path):
     assert sorted(sc.read_paths(tmp_path / "two.csv").probabilities) == pytest.approx([1 / 3, 2 / 3])
     assert command(*words, tmp_path / "farm", "--tol", 0, "--one-step", "--problem", "example:farmer")[0] == 0
     assert sc.solve(sc.read(tmp_path / "farm")).objective == pytest.approx(-108390)
+
+
+def test_portfolio_reads_prices_and_reports(command, tmp_path):
+    table = tmp_path / "prices.csv"
+    table.write_text("date,a,b,best\n2024-03-01,108,48,160\n2024-02-01,120,40,125\n2024-01-01,100,50,100\n")
+    words = ["portfolio", table, "--kind", "prices"]
+    assert strict(command(*words, "--model", "kelly", "--json")[1])["weights"]["best"] == pytest.approx(1)
+    assert strict(command(*words, "--model", "cvar", "--json")[1])["risk"] == pytest.approx(-0.2516, abs=2e-3)
+    assert "infeasible" in (found := command(*words, "--model", "dominance", "--benchmark", "best"))[1]
+    assert found[0] == 3
+    assert "look like prices" in command("portfolio", table)[2]
+    assert "can range from" in command(*words, "--target", 5)[2]
+    assert "--tail does not go with" in command(*words, "--tail", 0.1)[2]

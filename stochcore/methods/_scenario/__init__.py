@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 from stochcore import _checks
-from stochcore._errors import InputError
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN, Requirements
 from stochcore.methods._method import Method
@@ -13,11 +12,6 @@ from stochcore.methods._scenario.branching import Branching
 from stochcore.methods._scenario.hedging import hedge
 
 _NEEDS = Requirements(later_stages=True, finite=True, normalized=True, most_scenarios=200_000)
-
-
-def _positive(name: str, value: object) -> None:
-    if not _checks.finite(name, value) > 0:
-        raise InputError(f"{name} must be above 0, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +58,7 @@ class PH(Method):
     def __post_init__(self) -> None:
         _checks.whole("bundle", self.bundle)
         if self.penalty is not None:
-            _positive("penalty", self.penalty)
+            _checks.positive("penalty", self.penalty)
 
     def _usual_tol(self, program: Program) -> float:
         return 1e-4
@@ -90,7 +84,7 @@ class DualAggregation(Method):
 
     def __post_init__(self) -> None:
         _checks.whole("groups", self.groups)
-        _positive("smoothing", self.smoothing)
+        _checks.positive("smoothing", self.smoothing)
 
     def _usual_tol(self, program: Program) -> float:
         return 1e-4
