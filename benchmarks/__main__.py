@@ -3,11 +3,11 @@
 import argparse
 import sys
 
-from benchmarks import coverage, exact, integers, modeling, moments, multistage, portfolio, sampled, scenarios
+from benchmarks import cluster, coverage, exact, integers, modeling, moments, multistage, portfolio, sampled, scenarios
 from benchmarks.common import DATA
 
 RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS | multistage.RUNS | moments.RUNS | integers.RUNS
-RUNS |= scenarios.RUNS | portfolio.RUNS
+RUNS |= scenarios.RUNS | portfolio.RUNS | cluster.RUNS
 WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS, *moments.RUNS, *scenarios.RUNS, *portfolio.RUNS)
 
 

@@ -409,7 +409,17 @@ void sc_walker_commit(sc_walker *w, int t, int select) {
                               is_optimality ? p->trial : NULL, select))
                 give_up(w, SC_NO_MEMORY, t);
         }
-        sc_model_clear(fresh);
     }
+    sc_walker_discard(w, t);
+}
+
+const sc_model *sc_walker_uncommitted(const sc_walker *w, int t) {
+    return w->posts[t].uncommitted ? w->posts[t].fresh : NULL;
+}
+
+void sc_walker_discard(sc_walker *w, int t) {
+    sc_post *p = w->posts + t;
+    for (size_t m = 0; m < (size_t)p->layer->nodes * (p->layer->groups + 1) && p->uncommitted; m++)
+        sc_model_clear(p->fresh + m);
     p->uncommitted = 0;
 }

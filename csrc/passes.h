@@ -71,5 +71,9 @@ double sc_walker_bound(sc_walker *);
 void sc_walker_pass(sc_walker *, const double *uniforms);
 /* Moves a walker's cuts for one stage to the layer. No walker may be at work. */
 void sc_walker_commit(sc_walker *, int stage, int select);
+/* Those cuts and their points, as models like the layer's; or null if there are none. */
+const sc_model *sc_walker_uncommitted(const sc_walker *, int stage);
+/* Forgets them, once they have reached the layer in another way. */
+void sc_walker_discard(sc_walker *, int stage);
 
 #endif

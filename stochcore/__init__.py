@@ -14,9 +14,10 @@ from stochcore._errors import (
     StochcoreError,
     StochcoreWarning,
 )
+from stochcore._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from stochcore import assess, bounds, control, examples, kernels, methods, portfolio, risk, scenarios
+    from stochcore import assess, bounds, control, examples, kernels, methods, plot, portfolio, risk, scenarios
     from stochcore._formats import read, write
     from stochcore._formats.paths import Paths, read_paths
     from stochcore._formats.tables import read_table
@@ -42,10 +43,8 @@ if TYPE_CHECKING:
     from stochcore.assess import evaluate
     from stochcore.methods._solve import solve
 
-__version__ = "0.1.0"
-
 # Public names load on first use.
-_PACKAGES = ("assess", "bounds", "control", "examples", "kernels", "methods", "portfolio", "risk", "scenarios")
+_PACKAGES = ("assess", "bounds", "control", "examples", "kernels", "methods", "plot", "portfolio", "risk", "scenarios")
 _HOMES = {
     "_formats": "read write",
     "_formats.paths": "Paths read_paths",
@@ -108,6 +107,7 @@ __all__ = [
     "get_include",
     "kernels",
     "methods",
+    "plot",
     "portfolio",
     "read",
     "read_paths",

@@ -68,15 +68,15 @@ class RiskBudget:
     """Shares out the chance of a wrong bound among repeated looks, so that all of them hold together."""
 
     def __init__(self, confidence: float) -> None:
-        self._left = 1 - confidence
+        self.left = 1 - confidence
 
     def offer(self, decisive: bool) -> float:
         """What the next look would get. One that is expected to end the run gets most of what is left."""
-        return self._left * (0.6 if decisive else 0.1)
+        return self.left * (0.6 if decisive else 0.1)
 
     def spend(self, decisive: bool) -> float:
         risk = self.offer(decisive)
-        self._left -= risk
+        self.left -= risk
         return risk
 
 

@@ -68,6 +68,10 @@ def work_left_behind() -> bool:
     return bool(_left_behind)
 
 
+def in_background(work: Callable[[], T]) -> Future[T]:
+    return _pool.submit(work)
+
+
 def check_deadline(deadline: float) -> None:
     if time.monotonic() >= deadline:
         raise OutOfTime

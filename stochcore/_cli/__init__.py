@@ -2,13 +2,15 @@
 
 import contextlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from stochcore._cli import commands, data
+from stochcore._cli import bench, commands, data
 from stochcore._cli.arguments import build_parser
+from stochcore._cli.cluster import on_cluster
 from stochcore._cli.commands import Exit
 from stochcore._errors import InputError, NotApplicableError, StageError, StochcoreError, StochcoreWarning
 from stochcore._threads import work_left_behind
@@ -24,6 +26,7 @@ COMMANDS = {
         commands.examples,
         data.tree,
         data.portfolio,
+        bench.bench,
     )
 }
 
@@ -35,7 +38,7 @@ def run(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", StochcoreWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            status = COMMANDS[arguments.command](arguments)
+            status = on_cluster(COMMANDS[arguments.command], arguments)
         sys.stdout.flush()
         return status
     except StochcoreError as error:
@@ -57,6 +60,7 @@ def main() -> NoReturn:
     sys.set_int_max_str_digits(0)  # a number of scenarios may have any number of digits
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = run()
     if work_left_behind():  # HiGHS cannot be stopped in some phases, and a normal exit would wait for it
         sys.stderr.flush()

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import stochcore
@@ -57,6 +58,8 @@ def build_parser() -> argparse.ArgumentParser:
     solve("--iterations", type=int, metavar="K", help="the most to make")
     solve("--samples", type=int, metavar="N", help="solve a sample of N scenarios; the bounds are then for the sample")
     solve("--output", metavar="FILE", help="also save the result, as JSON")
+    solve("--report", metavar="FILE.html", help="also write one page with the decision, the bounds and pictures")
+    solve("--checkpoint", metavar="FILE", help="save the run there as it goes, and go on from it if it is there")
     solve("--policy", metavar="FILE", help="also save the policy of a multistage method")
     solve("--start", metavar="FILE", help="a saved policy to train further")
 
@@ -98,7 +101,6 @@ def build_parser() -> argparse.ArgumentParser:
     tree("--one-step", action="store_true", help="each row is one outcome of a two-stage problem")
     tree("--output", metavar="FILE", help="write the scenarios as CSV; with --problem, the stem of the SMPS files")
     tree("--problem", metavar="PROBLEM", help="write this problem, with the tree in place of its own laws")
-    tree("--threads", type=int, metavar="K", help="by default, every core")
     commands.choices["tree"].set_defaults(probabilities="normalize")
 
     portfolio = command("portfolio", "choose weights from a table of returns or prices", problem=False)
@@ -112,6 +114,15 @@ def build_parser() -> argparse.ArgumentParser:
     portfolio("--fraction", type=float, metavar="F", help="of kelly")
     portfolio("--ub", type=float, metavar="W", help="the most weight of one asset")
 
+    bench = command("bench", "run methods over a folder of problems, and compare their times", problem=False)
+    bench("folder", type=Path, metavar="FOLDER", help="its problems, and those of the folders in it")
+    bench("--method", action="append", metavar="M", help="give it again, or a list with commas; by default auto")
+    bench("--time-limit", type=float, default=60.0, metavar="S", help="for each run; by default 60 seconds")
+    bench("--tol", type=float, metavar="T", help="by default, each method's own")
+    bench("--output", type=Path, default="bench.csv", metavar="FILE", help="a row for each run; by default bench.csv")
+    bench("--profile", type=Path, metavar="FILE", help="the performance profile: by default a .png beside the output")
+    bench("--probabilities", choices=PROBABILITIES, default="normalize", help="rescale them to sum to 1, or not")
+
     for add in (tree, portfolio):
         add("--drop-missing", action="store_true", help="leave out the paths or periods that lack a value")
         add("--missing", nargs="*", metavar="MARK", help="further marks of a missing value; none to say there are none")
@@ -124,12 +135,18 @@ def build_parser() -> argparse.ArgumentParser:
         add("--table", type=int, metavar="N", help="which one, from 1, in a file of several")
     for add in (solve, evaluate, convert):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
-    for add in (solve, evaluate, convert, simulate):
+    for add in (solve, evaluate, convert, simulate, bench):
         add("--seed", type=int, default=0, metavar="S", help="of the random draws")
+    for add in (solve, evaluate, simulate, tree, bench):
+        add("--threads", type=int, metavar="K", help="by default, every core")
+    for name in ("solve", "evaluate", "simulate"):
+        where = commands.choices[name].add_mutually_exclusive_group().add_argument
+        where("--dask", metavar="ADDRESS", help="work on the workers of this Dask scheduler")
+        where("--mpi", action="store_true", help="work on the ranks that mpiexec has started")
+    for add in (solve, evaluate, convert, simulate):
         add("--cvar", type=float, nargs=2, metavar=("WEIGHT", "TAIL"), help="judge each stage by mean and CVaR")
     for add in (solve, evaluate, simulate):
         add("--confidence", type=float, default=0.95, metavar="C", help="of bounds that come from sampling")
-        add("--threads", type=int, metavar="K", help="by default, every core")
         add("--progress", action=argparse.BooleanOptionalAction, help="show a bar; by default, on a terminal")
 
     command("info", "describe a problem, and say which methods apply")

@@ -12,10 +12,11 @@ from typing import Any
 import stochcore as sc
 from stochcore import _checks
 from stochcore._cli import report
+from stochcore._cli.page import write_page
+from stochcore._files.document import Part, to_json
+from stochcore._files.text import check_writable, write_texts
 from stochcore._formats.decision import read_decision
-from stochcore._formats.document import Part
-from stochcore._formats.results import check_writable, result_data, save_result, to_json
-from stochcore._formats.text import write_texts
+from stochcore._problem.saved import result_data
 from stochcore._types import Floats
 from stochcore.methods._choice import METHODS, obstacles, with_policy
 from stochcore.methods._method import Method
@@ -70,22 +71,30 @@ def _method(name: str, options: list[str]) -> str | Method:
 
 def solve(arguments: Namespace) -> Exit:
     method = _method(arguments.method, arguments.option)
-    for path in (arguments.output, arguments.policy):
-        if path is not None:
-            check_writable(Path(path))
+    given = (arguments.output, arguments.policy, arguments.report, arguments.checkpoint)
+    outputs = [Path(path) for path in given if path is not None]
+    for k, path in enumerate(outputs):
+        check_writable(path)
+        if path.resolve() in map(Path.resolve, outputs[:k]):
+            raise sc.InputError(f"{path} is given for two different outputs")
+    if arguments.report is not None:
+        _checks.optional("matplotlib", "plot")
     problem = _problem_or_sample(arguments)
     if arguments.policy is not None or arguments.start is not None:
         method = with_policy(problem._program, method, arguments.tol)
     start = None if arguments.start is None else sc.Policy.load(arguments.start, problem)
-    shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress")
-    result = sc.solve(problem, method, start=start, **{name: getattr(arguments, name) for name in shared})
+    shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress", "executor")
+    options = {name: getattr(arguments, name) for name in (*shared, "checkpoint")}
+    result = sc.solve(problem, method, start=start, **options)
     if arguments.samples is not None:
         result = replace(result, scope="sample")
     try:
         if arguments.output is not None:
-            save_result(result, Path(arguments.output))
+            result.save(arguments.output)
         if arguments.policy is not None and result.policy is not None:
             result.policy.save(arguments.policy)
+        if arguments.report is not None:
+            write_page(Path(arguments.report), problem, result, arguments.threads)
     finally:  # the answer is shown even if the disk turns out to be full
         print(to_json(result_data(result)) if arguments.json else report.result(problem, result))
     if result.status == "interrupted":
@@ -108,9 +117,10 @@ def evaluate(arguments: Namespace) -> Exit:
     estimate, extras = None, dict[str, Any]()
     if arguments.decision is not None:
         x = read_decision(Path(arguments.decision), problem)
+        own = shared | {"executor": arguments.executor}
         if arguments.gap:
-            extras["gap"] = _gap(problem, x, arguments, shared)
-        estimate = sc.evaluate(problem, x, samples=arguments.samples, progress=arguments.progress, **shared)
+            extras["gap"] = _gap(problem, x, arguments, own)
+        estimate = sc.evaluate(problem, x, samples=arguments.samples, progress=arguments.progress, **own)
     if arguments.evpi and arguments.vss:  # they can share one solution
         confidence = (1 + _checks.probability("confidence", arguments.confidence)) / 2
         result = sc.solve(problem, confidence=confidence, seed=arguments.seed, threads=arguments.threads)
@@ -144,7 +154,7 @@ def simulate(arguments: Namespace) -> Exit:
     paths: Any = None if arguments.draw_from is None else load_problem(arguments, arguments.draw_from)
     if arguments.paths is not None:
         paths = {name: part.value for name, part in Part.read(Path(arguments.paths)).items()}
-    shared = {name: getattr(arguments, name) for name in ("confidence", "seed", "threads", "progress")}
+    shared = {name: getattr(arguments, name) for name in ("confidence", "seed", "threads", "progress", "executor")}
     found = policy.simulate(arguments.samples, paths=paths, record=arguments.record or (), **shared)
     data = {"samples": len(found.objectives), **{field.name: getattr(found, field.name) for field in fields(found)}}
     if arguments.output is not None:

@@ -9,8 +9,9 @@ from stochcore import _checks
 from stochcore._cli import report
 from stochcore._cli.arguments import PORTFOLIO_MODELS
 from stochcore._cli.commands import Exit, load_problem
+from stochcore._files.document import to_json
+from stochcore._files.text import check_writable
 from stochcore._formats.paths import write_paths
-from stochcore._formats.results import check_writable, to_json
 from stochcore._formats.tables import located_table
 
 _TABLE_OPTIONS = ("delimiter", "decimal", "header", "index", "dayfirst", "missing", "encoding", "table")

@@ -1,10 +1,14 @@
 """Problems in files."""
 
+import contextlib
 import os
+from collections import Counter
 from pathlib import Path
 
 from stochcore import _checks
-from stochcore._errors import InputError
+from stochcore._errors import FormatError
+from stochcore._files.text import path_of
+from stochcore._formats.smps.locate import locate, split_name
 from stochcore._formats.smps.reader import read_smps
 from stochcore._formats.smps.writer import write_mps, write_smps
 from stochcore._formats.sof.reader import find_sof, read_sof
@@ -39,7 +43,21 @@ def write(problem: Problem, path: str | os.PathLike[str], *, format: str | None 
     (write_mps if _checks.one_of("format", format, FORMATS) == "mps" else write_smps)(require_problem(problem), target)
 
 
-def path_of(path: object) -> str:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"expected a path, not {path!r}")
-    return os.fsdecode(path)
+def problems_in(folder: Path) -> dict[str, Path]:
+    """A file to read for each problem in a folder or below it, by the problem's name."""
+    if not folder.is_dir():
+        raise FormatError(folder, None, "no such folder")
+    files = sorted(file for file in folder.rglob("*") if "/." not in f"/{file.relative_to(folder).as_posix()}")
+    graphs = [file for file in files if file.is_file() and file.name.lower().endswith((".sof.json", ".sof.json.gz"))]
+    lists, listed = [file for file in files if split_name(file)[1] == "list"], set[Path]()
+    for file in lists:
+        with contextlib.suppress(FormatError):
+            listed.update(locate(file))
+    chosen = sorted(
+        [*graphs, *lists, *(file for file in files if split_name(file)[1] == "stoch" and file not in listed)]
+    )
+    if not chosen:
+        raise FormatError(folder, None, "it holds no SMPS or StochOptFormat files")
+    shares = Counter(file.parent for file in chosen)
+    named = ((file.parent if shares[file.parent] == 1 and file.parent != folder else file, file) for file in chosen)
+    return {name.relative_to(folder).as_posix(): file for name, file in named}

@@ -6,11 +6,11 @@ from typing import Any
 
 from stochcore._checks import suggestion
 from stochcore._errors import FormatError, InputError
-from stochcore._formats.document import load_json
-from stochcore._formats.results import FORMAT, VERSION
+from stochcore._files.document import load_json
+from stochcore._files.text import read_text
 from stochcore._formats.smps.source import as_number
-from stochcore._formats.text import read_text
 from stochcore._problem.problem import Problem
+from stochcore._problem.saved import FORMAT, VERSION
 from stochcore._types import Floats
 
 

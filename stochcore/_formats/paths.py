@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import FormatError, InputError
+from stochcore._files.text import write_csv
 from stochcore._formats.tables import Located, located_table
-from stochcore._formats.text import write_texts
 from stochcore._types import Floats
 
 _CHANCES = ("probability", "prob")
@@ -105,14 +103,6 @@ def _long_rows(table: Located) -> tuple[Any, list[list[Any]]]:
 
 def write_paths(path: Path, values: Floats, probabilities: Floats, names: list[Any]) -> None:
     """A long table, which `read_paths` reads back."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["scenario", "step", "probability", *map(inert, names)])
-    for k, (steps, chance) in enumerate(zip(values.tolist(), probabilities.tolist(), strict=True)):
-        writer.writerows([k, t, chance, *row] for t, row in enumerate(steps))
-    write_texts({path: [text.getvalue().rstrip("\n")]})
-
-
-def inert(name: object) -> str:
-    """A name that a spreadsheet will not take for a formula."""
-    return f"'{name}" if str(name).startswith(("=", "+", "-", "@", "\t", "\r")) else str(name)
+    scenarios = enumerate(zip(values.tolist(), probabilities.tolist(), strict=True))
+    rows = ([k, t, chance, *row] for k, (steps, chance) in scenarios for t, row in enumerate(steps))
+    write_csv(path, [["scenario", "step", "probability", *map(str, names)], *rows])

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,8 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore import _checks
+from stochcore._cluster import Cluster, Context, spread
 from stochcore._errors import InputError, StageError
-from stochcore._formats import path_of
+from stochcore._files.text import path_of
 from stochcore._policy import storage
 from stochcore._policy.naming import MARKOV_STATE, Naming, state_order
 from stochcore._policy.record import Record
@@ -25,9 +27,8 @@ from stochcore._problem.names import Values, flattened, groups_of
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._problem.process import Chain
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._problem.staging import Staging
 from stochcore._progress import Progress
-from stochcore._recourse.layers import Layers
+from stochcore._recourse.layers import Layers, layers_of
 from stochcore._recourse.team import Cuts
 from stochcore._statistics import Moments
 from stochcore._threads import thread_count
@@ -153,6 +154,7 @@ class Policy:
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
+        executor: Any = None,
     ) -> Simulation:
         """Follow the policy along paths.
 
@@ -166,43 +168,34 @@ class Policy:
             seed: The draws are never those that `solve` makes from the same seed.
             threads: By default, every core. The result does not depend on it.
             progress: Whether long work shows a bar on standard error. By default it does on a terminal.
+            executor: As in `solve`. A worker gets a few thousand paths at a time.
         """
         program, observed, sign = self._problem._program, self._naming.observed, self._problem._sign
         confidence, seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
         _checks.one_of("infeasible", infeasible, ("raise", "count"))
         given = self._given(paths, samples) if isinstance(paths, Mapping) else None
-        source = self._source(paths) if given is None else None
+        source = None if given is not None else paths or self._problem
+        if source is not None:
+            self._source(source)
         count = _checks.whole("samples", 1000 if samples is None else samples) if given is None else len(given)
         every = [
             groups_of(names, program.stage_names, slice(None)) for names in (program.column_names, program.row_names)
         ]
-        variables, duals, random = Record.each([*every, list(observed.groups)], record, count)
-        decider, costs = (
-            Decider(self._layers, self._rules, thread_count(threads)),
-            np.full((count, program.stages), np.nan),
-        )
+        variables, duals, random = records = Record.each([*every, list(observed.groups)], record, count)
         size = max(_BATCH_NUMBERS // (len(observed.offset) + 4 * program.stages + 500), 16)  # alike for like problems
-        with Progress(progress, "simulate", " paths", count) as bar:
-            for first in range(0, count, size):
-                if source is None:
-                    assert given is not None
-                    batch, visited = given[first : first + size], None
-                else:
-                    batch, visited = source(min(size, count - first), stream(seed, Purpose.EVALUATE, first))
-                random.keep(first + np.arange(len(batch)), slice(0, len(observed.offset)), observed.at(batch))
-                visited = self._nearest_states(batch) if visited is None else visited
-                for t, rows, weights, _, incoming, found in follow(decider, batch, visited, variables.any or duals.any):
-                    alive = np.isfinite(found.costs)
-                    if infeasible == "raise" and not alive.all():
-                        k, inputs = alive.argmin(), self._layers.staging.plans[t].inputs
-                        cause = self._naming.failure(
-                            t, incoming[k], self._layers.staging.drivers(batch)[rows[k], inputs]
-                        )
-                        raise StageError(f"on path {first + rows[k]}, {cause}")
-                    costs[first + rows[alive], t] = weights[alive] * found.costs[alive]
-                    variables.keep(first + rows[alive], program.columns_of(t), found.x[alive])
-                    duals.keep(first + rows[alive], program.rows_of(t), sign * found.duals[alive])
-                    bar.show(first + len(batch) * (t + 1) // program.stages)
+        spans = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        inputs = [(span, None if given is None else given[span]) for span in spans]
+        job = partial(self._batches, source, [own.blank(0) for own in records], infeasible == "raise", seed)
+
+        def work(cluster: Cluster | None) -> list[list[Floats]]:
+            with Progress(progress, "simulate", " paths", count) as bar:
+                if cluster is None:
+                    return job(Context(thread_count(threads), lambda: None), list(enumerate(inputs)), bar.show)[0]
+                return cluster.map(job, inputs)[0]
+
+        costs, batches = np.empty((count, program.stages)), spread(executor, threads, work)
+        for span in reversed(spans):
+            costs[span], variables.numbers[span], duals.numbers[span], random.numbers[span] = batches.pop()
         costs[:, 0] += program.core.offset
         totals, risk = np.nan_to_num(costs.sum(axis=1), nan=np.inf), (1 - confidence) / 2
         failures = int(np.isinf(totals).sum())
@@ -223,6 +216,44 @@ class Policy:
             duals=duals.values(),
             random=random.values(),
         )
+
+    def _batches(
+        self,
+        source: Any,
+        blanks: list[Record],
+        strict: bool,
+        seed: int,
+        context: Context,
+        items: list[tuple[int, Any]],
+        show: Callable[[int], None] = lambda _: None,
+    ) -> tuple[list[list[Floats]], dict[str, int]]:
+        """For each span of paths, given or else drawn: the stages' costs, and what is recorded."""
+        program, observed, staging = self._problem._program, self._naming.observed, self._layers.staging
+        decider, parts = Decider(self._layers, self._rules, context.threads, tick=context.tick), []
+        for _, (span, batch) in items:
+            count, visited = span.stop - span.start, None
+            if batch is None:
+                batch, visited = self._source(source)(count, stream(seed, Purpose.EVALUATE, span.start))
+            costs, (variables, duals, random) = (
+                np.full((count, program.stages), np.nan),
+                (r.blank(count) for r in blanks),
+            )
+            random.keep(np.arange(count), slice(0, len(observed.offset)), observed.at(batch))
+            visited = self._nearest_states(batch) if visited is None else visited
+            for t, rows, weights, _, incoming, found in follow(decider, batch, visited, variables.any or duals.any):
+                alive = np.isfinite(found.costs)
+                if strict and not alive.all():
+                    k = alive.argmin()
+                    cause = self._naming.failure(
+                        t, incoming[k], staging.drivers(batch)[rows[k], staging.plans[t].inputs]
+                    )
+                    raise StageError(f"on path {span.start + rows[k]}, {cause}")
+                costs[rows[alive], t] = weights[alive] * found.costs[alive]
+                variables.keep(rows[alive], program.columns_of(t), found.x[alive])
+                duals.keep(rows[alive], program.rows_of(t), self._problem._sign * found.duals[alive])
+                show(span.start + count * (t + 1) // program.stages)
+            parts.append([costs, variables.numbers, duals.numbers, random.numbers])
+        return parts, {}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a file. One that is already there is replaced only once the new one is complete."""
@@ -267,7 +298,7 @@ class Policy:
 
     def _source(self, paths: object) -> Any:
         """A function that draws paths, with their Markov states if those are the policy's own."""
-        other = self._problem if paths is None else require_problem(paths)
+        other = require_problem(paths)
         if other._program.process is self._problem._program.process:
             return self._layers.staging.chain.draw
         chain = Chain.of(other._program.process)
@@ -288,4 +319,4 @@ class Policy:
 
 
 def _rebuilt(problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts]) -> Policy:
-    return Policy(problem, Layers(problem._program, Staging(problem._program), chain, groups), rules, learned)
+    return Policy(problem, layers_of(problem._program, chain, groups), rules, learned)

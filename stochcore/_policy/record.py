@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection
 
 import numpy as np
@@ -27,7 +28,7 @@ class Record:
             raise InputError(
                 f"{count:,} paths of {len(self._places):,} numbers do not fit in memory; name fewer in record"
             )
-        self._numbers = np.full((count, len(self._places)), np.nan)
+        self.numbers = np.empty((count, len(self._places)))
 
     @classmethod
     def each(cls, kinds: list[list[Group]], names: Collection[str] | None, count: int) -> list[Record]:
@@ -39,10 +40,16 @@ class Record:
             raise InputError(f"there is nothing named {name!r} to record{_checks.suggestion(str(name), known)}")
         return [cls(groups, names, count) for groups in kinds]
 
+    def blank(self, count: int) -> Record:
+        """One like it for some paths, with nothing kept yet."""
+        other = copy.copy(self)
+        other.numbers = np.full((count, len(self._places)), np.nan)
+        return other
+
     def keep(self, rows: Ints, span: slice, numbers: Floats) -> None:
         """`numbers` starts with the members in `span`."""
         start, stop = self._places.searchsorted([span.start, span.stop])
-        self._numbers[rows, start:stop] = numbers[:, self._places[start:stop] - span.start] + 0.0
+        self.numbers[rows, start:stop] = numbers[:, self._places[start:stop] - span.start] + 0.0
 
     def values(self) -> Values:
-        return Values._of(self._groups, self._numbers)
+        return Values._of(self._groups, self.numbers)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from stochcore._cluster import Cluster
 from stochcore._recourse.layers import Layer, Layers, extended
 from stochcore._recourse.team import Cuts, Decided, Team
 from stochcore._types import Floats, Ints
@@ -54,6 +55,7 @@ class Decider:
     threads: int = 1
     deadline: float = math.inf
     tick: Callable[[], None] | None = None
+    cluster: Cluster | None = None  # for rules of cuts
     _teams: dict[tuple[int, int], Team] = field(default_factory=dict)
 
     def decide(
@@ -72,8 +74,8 @@ class Decider:
     @property
     def team(self) -> Team:
         if (-1, -1) not in self._teams:
-            known = (self.rules.cuts, self.rules.anchors) if isinstance(self.rules, CutRules) else ()
-            self._teams[-1, -1] = Team(self.layers.layers, *known)
+            known = (self.rules.cuts, self.rules.anchors, self.cluster) if isinstance(self.rules, CutRules) else ()
+            self._teams[-1, -1] = Team(self.layers, *known)
         return self._ready(self._teams[-1, -1])
 
     def counts(self) -> dict[str, int]:

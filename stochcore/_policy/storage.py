@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import FormatError
-from stochcore._formats.arrays import load_arrays, save_arrays
+from stochcore._files.arrays import load_arrays, save_arrays
 from stochcore._policy.rules import CutRules, InnerRules, Rules
 from stochcore._problem.laws import Law, Table
 from stochcore._problem.process import Chain, Independent
@@ -16,7 +16,7 @@ from stochcore._problem.program import Program
 from stochcore._problem.staging import Staging
 from stochcore._recourse.layers import Layers
 from stochcore._recourse.team import Cuts
-from stochcore.risk._measures import reweighted
+from stochcore.risk._measures import Measure, reweighted
 
 FORMAT, VERSION = "stochcore-policy", 1
 
@@ -44,10 +44,11 @@ def fingerprint(program: Program) -> str:
     if chain.curves:
         noise = chain.noise.joint.invert(np.linspace(0.05, 0.95, 9)[:, None].repeat(chain.noise.joint.coordinates, 1))
         parts.append(chain.follow(noise, np.full((9, program.stages), 0.5))[0])
-    for measure in map(program.measure, range(1, 1 + len(program.risk))):
-        parts.append(
-            0 if measure is None else reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500)
-        )
+    for measure in (*program.risk, *program.limits):
+        if isinstance(measure, Measure):
+            parts.append(reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500))
+        else:
+            parts.append(0 if measure is None else list(repr(measure).encode()))
     digest = hashlib.sha256()
     for part in map(np.asarray, parts):
         digest.update(
@@ -57,7 +58,7 @@ def fingerprint(program: Program) -> str:
     return digest.hexdigest()
 
 
-def save(path: Path, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
     """`learned` are the cuts from which training goes on."""
     arrays: dict[str, Any] = {}
     own = isinstance(rules, CutRules) and rules.cuts is learned
@@ -72,13 +73,17 @@ def save(path: Path, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
             arrays[f"cuts_models{t}"], arrays[f"cuts{t}"] = rules.cuts[t]
         if (anchor := rules.anchors[t]) is not None:
             arrays[f"anchor{t}"] = anchor
+    return arrays
+
+
+def save(path: Path, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
         "problem": fingerprint(layers.program),
         "groups": layers.most_groups,
     }
-    save_arrays(path, header | {"members": sorted(arrays)}, arrays)
+    save_arrays(path, header, arrays_of(layers, rules, learned))
 
 
 def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
@@ -87,7 +92,10 @@ def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
         raise FormatError(
             path, None, "the policy was made for another problem, or for other data or another risk measure"
         )
+    return restored(path, header.get("groups"), arrays, program)
 
+
+def restored(path: Path, groups: Any, arrays: dict[str, Any], program: Program) -> tuple[Layers, Rules, list[Cuts]]:
     def read(name: str, *shape: int | None, infinite: bool = False) -> Any:
         array = arrays[name]
         fits = array.ndim == len(shape) and all(
@@ -108,14 +116,14 @@ def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
 
     staging, stages = Staging(program), range(program.stages)
     try:
-        if header["members"] != sorted(arrays) or not isinstance(header["groups"], int) or header["groups"] < 1:
+        if not isinstance(groups, int) or groups < 1:
             raise ValueError
         laws = list(staging.chain.noise.laws)
         for t in stages:
             if f"sample{t}" in arrays or laws[t].size == np.inf:
                 values = read(f"sample{t}", None, laws[t].dimension)
                 laws[t] = Law((Table(values, read(f"chances{t}", len(values) or -1)),))
-        layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), header["groups"])
+        layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), groups)
         learned, widths = cuts("learned"), [len(plan.state) for plan in staging.plans]
         if "points0" in arrays:
             points = [read(f"points{t}", None, widths[t]) for t in stages]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._problem.display import problem_html
 from stochcore._problem.names import Values, flattened
 from stochcore._problem.parameters import Observed, Parameters, observed_entries
 from stochcore._problem.process import Tree
@@ -170,6 +171,9 @@ class Problem:
 
     def _random_values(self) -> Observed:
         return self._observed or observed_entries(self._program, self._sign)
+
+    def _repr_html_(self) -> str:
+        return problem_html(self)
 
     def __repr__(self) -> str:
         core = self._program.core

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
+from stochcore._files.document import to_json
+from stochcore._files.text import path_of, write_texts
+from stochcore._problem.display import result_html
 from stochcore._problem.names import Values
+from stochcore._problem.saved import read_fields, result_data
 from stochcore._types import Floats
 
 Status = Literal["optimal", "iteration_limit", "time_limit", "stalled", "interrupted", "infeasible", "unbounded"]
@@ -85,6 +91,19 @@ class Result:
     def gap(self) -> float:
         """`(upper - lower) / max(abs(lower), abs(upper))`: 0 for equal bounds, and infinite if one is."""
         return relative_gap(self.lower, self.upper)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON. A policy has a `save` of its own."""
+        write_texts({Path(path_of(path)): [to_json(result_data(self))]})
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Result:
+        """Read a saved result. It has no policy, and its arrays have no labels."""
+        found = read_fields(Path(path_of(path)))
+        return Result(**found | {"history": tuple(Iteration(**step) for step in found["history"])})
+
+    def _repr_html_(self) -> str:
+        return result_html(self)
 
 
 @dataclass(frozen=True, kw_only=True)

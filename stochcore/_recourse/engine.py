@@ -6,13 +6,14 @@ import math
 import threading
 import weakref
 from collections import Counter
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stochcore._cluster import Cluster, Context, Resident, gained
 from stochcore._problem.process import Process
 from stochcore._problem.program import Stage
 from stochcore._recourse.compiled import LARGEST, NONE, CompiledForm
@@ -44,25 +45,56 @@ class Solved(NamedTuple):
     solutions: Floats  # in the engine's `shown` columns
 
 
-class Engine:
+class _Call(NamedTuple):
+    x: Floats
+    work: Callable[..., Any]
+    kept: int  # how many lanes, or 0
+    pilot: Floats | None
+
+
+class _Outline(NamedTuple):
+    """All that an engine needs of a process."""
+
+    center: Floats
+    sizes: Floats
+
+    def mean(self) -> Floats:
+        return self.center
+
+    def extent(self) -> Floats:
+        return self.sizes
+
+
+class Engine(Resident):
     """Solves `stage` for outcomes of `process`, at one decision after another."""
 
     def __init__(
-        self, stage: Stage, process: Process, threads: int, *, reported: Ints | None = None, shown: Ints = NONE
+        self,
+        stage: Stage,
+        process: Process | _Outline,
+        threads: int,
+        *,
+        reported: Ints | None = None,
+        shown: Ints = NONE,
+        cluster: Cluster | None = None,
     ) -> None:
-        self.stage, self.threads, self.shown = stage, threads, shown
-        self.center = process.mean()
+        self.stage, self.threads, self.shown, self._cluster = stage, threads, shown, cluster
+        self.center, self._extent, self._primed = process.mean(), process.extent(), False
         linking = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
         self.reported_rows = linking if reported is None else reported
         self.x = np.zeros(stage.technology.shape[1])
         self.cancelled = False
         self.form = None
         if stage.lp.rows <= LARGEST:
-            self.form = CompiledForm(stage, self.center, process.extent(), self.reported_rows, shown)
+            self.form = CompiledForm(stage, self.center, self._extent, self.reported_rows, shown)
         self._lender: CompiledLane | None = None
         self._lanes: dict[int, Lane] = {}
         self._retired: Counter[str] = Counter()
         self._lock = threading.Lock()
+
+    def recipe(self) -> Callable[[], Engine]:
+        outline = _Outline(self.center, self._extent)
+        return partial(Engine, self.stage, outline, 1, reported=self.reported_rows, shown=self.shown)
 
     @property
     def chunk_size(self) -> int:
@@ -98,26 +130,45 @@ class Engine:
     def map(
         self,
         x: Floats,
-        work: Callable[[int, Lane], T],
+        work: Callable[..., T],
         lanes: int,
         *,
+        inputs: Sequence[tuple[Any, ...]] | None = None,
         keep: bool = True,
         pilot: Floats | None = None,
         deadline: float = math.inf,
         tick: Callable[[], None] | None = None,
     ) -> list[T]:
-        """Call `work` with each lane's number and the lane, at the decision `x`. Lanes that are not kept are freed.
+        """Call `work` with each lane's number, the lane and its `inputs`, at the decision `x`.
 
-        New lanes all start with the same bases: those of the typical outcome, and of the latest `pilot` outcomes.
+        Lanes that are not kept are freed. New lanes all start with the same bases: those of the typical outcome, and of
+        the latest `pilot` outcomes. On a cluster, `work` has to be picklable.
         """
+        call, inputs = _Call(x, work, lanes if keep else 0, pilot), inputs or [()] * lanes
+        if self._cluster is None:
+            return self._run(call, list(enumerate(inputs)), deadline, tick)
+        primes, self._primed = pilot is not None or not self._primed, True
+        results, counts = self._cluster.map(partial(self._serve, call), inputs, deadline, tick, everywhere=primes)
+        self._retired.update(counts)
+        return results
 
-        def task(number: int) -> T:
+    def _serve(self, call: _Call, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
+        before, self.threads = self.counters, context.threads
+        return self._run(call, items, math.inf, context.tick), gained(self.counters, before)
+
+    def _run(self, call: _Call, items: list[tuple[int, Any]], deadline: float, tick: Any) -> list[Any]:
+        x, work, kept, pilot = call
+
+        def task(k: int) -> Any:
             with self._lock:
                 if self.form and self._lender is None:
                     self._lender = CompiledLane(self.form.kernel, _POOL_BASES, 4 * _POOL_BYTES)
                     self._lender.study(self.center[None] if pilot is None else np.vstack([self.center, pilot]))
-            result = work(number, self._lane(number, lanes if keep else 1))
-            if not keep:
+            if not items:
+                return None
+            number, given = items[k]
+            result = work(number, self._lane(number, kept or 1), *given)
+            if not kept:
                 with self._lock:
                     self._retire(number)
             return result
@@ -130,7 +181,8 @@ class Engine:
         self.x, self.cancelled = x, False
         if self.form:
             self.form.move_to(x)
-        return run_tasks(task, lanes, threads=self.threads, cancel=self._cancel, deadline=deadline, tick=tick)
+        shared: dict[str, Any] = {"threads": self.threads, "deadline": deadline, "tick": tick}
+        return run_tasks(task, len(items) or 1, cancel=self._cancel, **shared)[: len(items)]
 
     def solve_here(self, x: Floats, outcomes: Floats) -> Solved:
         """Solve a few outcomes, with duals, on the calling thread."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from stochcore._cluster import Resident
 from stochcore._problem.graph import Level, levels_of
 from stochcore._problem.linear import BOUNDS, Kind, LinearProgram, Terms
 from stochcore._problem.process import Chain
@@ -123,11 +125,12 @@ class Layer:
         return verdict, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
 
 
-class Layers:
+class Layers(Resident):
     """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one under risk or with integers."""
 
     def __init__(self, program: Program, staging: Staging, chain: Chain, groups: int, share: bool = True) -> None:
         self.program, self.staging, self.chain, self.most_groups = program, staging, chain, groups
+        self._share = share
         self.levels = levels = levels_of(staging, chain)
         core, terms, plans = program.core, program.terms, staging.plans
         unit = typical(np.append(core.cost, terms.of_kind(Kind.COST).at(staging.extent)))
@@ -148,6 +151,13 @@ class Layers:
             self.layers.append(
                 Layer(plan, lp, level, self.radius, groups=count, following=following, kin=kin, measure=measure)
             )
+
+    def recipe(self) -> Callable[[], Layers]:
+        return partial(layers_of, self.program, self.chain, self.most_groups, self._share)
+
+
+def layers_of(program: Program, chain: Chain, groups: int, share: bool = True) -> Layers:
+    return Layers(program, Staging(program), chain, groups, share)
 
 
 def _kin(plan: Plan, level: Level, share: bool) -> Ints:

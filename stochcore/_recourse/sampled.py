@@ -70,26 +70,32 @@ class Sample:
         self._stream = partial(stream, seed, purpose, *position)
         self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
         self.solved = 0  # for a progress bar
-        self.kept: dict[int, Floats] | None = None  # if set, it gets each batch's costs
+        self.keeps = False  # whether `kept` gets each batch's costs
+        self.kept: dict[int, Floats] = {}
         self.surcharge: Callable[[Floats, Floats], Floats] | None = None  # from the decision and the costs
 
-    def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Costs:
-        lanes = min(self._engine.default_lanes(self._count), self._batches)
-
-        def work(number: int, lane: Lane) -> Costs:
-            return sum((self._batch(batch, lane) for batch in range(number, self._batches, lanes)), Costs())
-
+    def costs(
+        self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None, lanes: int | None = None
+    ) -> Costs:
+        lanes = min(lanes or self._engine.default_lanes(self._count), self._batches)
         # A few extra draws, whose costs are not used, give every lane good bases to start from.
         pilot = self._law.draw(min(self._count // 32, _PILOT), "iid", self._stream(self._batches))
-        return sum(self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick), Costs())
+        work = partial(self._batches_of, lanes)
+        parts = self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick)
+        self.kept = {batch: costs for _, kept in parts for batch, costs in kept.items()}
+        return sum((costs for costs, _ in parts), Costs())
 
-    def _batch(self, batch: int, lane: Lane) -> Costs:
+    def _batches_of(self, lanes: int, number: int, lane: Lane) -> tuple[Costs, dict[int, Floats]]:
+        kept: dict[int, Floats] = {}
+        return sum((self._batch(batch, lane, kept) for batch in range(number, self._batches, lanes)), Costs()), kept
+
+    def _batch(self, batch: int, lane: Lane, kept: dict[int, Floats]) -> Costs:
         count = self._count * (batch + 1) // self._batches - self._count * batch // self._batches
         outcomes = self._law.draw(count, self._sampler, self._stream(batch))
         solved = lane.solve(outcomes)
         self.solved += count
-        if self.kept is not None:
-            self.kept[batch] = solved.values
+        if self.keeps:
+            kept[batch] = solved.values
         independent = self._sampler == "iid"
         trials = count if independent else (count + 1) // 2 if self._sampler == "antithetic" else 1
         if solved.verdicts.any():

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from stochcore._cluster import Resident
 from stochcore._problem.process import Process
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
@@ -87,7 +88,7 @@ class _Share:
     unbounded: bool = False
 
 
-class Sweep:
+class Sweep(Resident):
     """Lanes and cut groups are both runs of consecutive scenarios. `repeated` keeps what speeds up later passes."""
 
     def __init__(
@@ -105,7 +106,11 @@ class Sweep:
         self._cached: dict[int, _Chunk] = {}
         self._memories: dict[int, Memory] = {}
         self._accumulator = engine.accumulator
-        self._weights: Floats | None = None  # in place of the probabilities
+
+    def recipe(self) -> Callable[[], "Sweep"]:
+        return partial(
+            Sweep, self.engine, self._process, groups=self.groups, lanes=self._lanes, repeated=self._repeated
+        )
 
     def cuts(
         self,
@@ -117,10 +122,14 @@ class Sweep:
         """One optimality cut a group, and feasibility cuts if there are any. A measure needs a single group."""
         costs = self.costs(x, deadline, tick) if measure else np.full(1, np.inf)
         finite = np.isfinite(costs).all() or (measure and np.isfinite(costs[self.chances > 0]).all())
-        self._weights = reweighted(measure, costs, self.chances) if measure and finite else None
+        weights = reweighted(measure, costs, self.chances) if measure and finite else None
+        spans = map(self._span, range(self._lanes))
+        inputs = None if weights is None else [(weights[span.start : span.stop],) for span in spans]
         sums, complete = self._accumulator.zeros(self.groups), np.ones(self.groups, dtype=bool)
         self.solved = 0
-        shares = self.engine.map(x, self._share, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
+        shares = self.engine.map(
+            x, self._share, self._lanes, inputs=inputs, keep=self._repeated, deadline=deadline, tick=tick
+        )
         for number, share in enumerate(shares):
             first = self._group(self._span(number).start)
             sums[first : first + len(share.sums)] += share.sums
@@ -136,15 +145,12 @@ class Sweep:
 
     def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Floats:
         """Each scenario's cost: infinite where it is infeasible, and minus infinite where it is unbounded."""
-        costs = np.empty(self.scenarios)
+        parts = self.engine.map(x, self._costs, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
+        return np.concatenate(parts)
 
-        def work(number: int, lane: Lane) -> None:
-            for chunk, solved in self._solve(number, lane, duals=False):
-                span = slice(chunk.start, chunk.start + len(solved.values))
-                costs[span] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values)
-
-        self.engine.map(x, work, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
-        return costs
+    def _costs(self, number: int, lane: Lane) -> Floats:
+        found = (solved for _, solved in self._solve(number, lane, duals=False))
+        return np.concatenate([np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values) for solved in found])
 
     @cached_property
     def chances(self) -> Floats:
@@ -177,13 +183,13 @@ class Sweep:
             yield chunk, lane.solve(chunk.outcomes, duals=duals, memory=self._memories.get(start))
             self.solved += stop - start
 
-    def _share(self, number: int, lane: Lane) -> _Share:
+    def _share(self, number: int, lane: Lane, reweighting: Floats | None = None) -> _Share:
         span = self._span(number)
         groups = self._group(span[-1]) - self._group(span[0]) + 1
         share = _Share(self._accumulator.zeros(groups), np.ones(groups, dtype=bool), [])
         for chunk, solved in self._solve(number, lane, duals=True):
             weights = chunk.probabilities
-            weights = weights if self._weights is None else self._weights[chunk.start : chunk.start + len(weights)]
+            weights = weights if reweighting is None else reweighting[chunk.start - span.start :][: len(weights)]
             if solved.verdicts.any():
                 self._note_failures(share, chunk, solved)
                 weights = np.where(solved.verdicts == OPTIMAL, weights, 0.0)

@@ -6,11 +6,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stochcore._recourse.layers import Layer
+from stochcore._cluster import Cluster, Context, Resident, gained
+from stochcore._recourse.layers import Layer, Layers
 from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints
 from stochcore.kernels._passes import CompiledGraph, CompiledWalker
@@ -19,6 +20,7 @@ from stochcore.risk._measures import reweighted
 T = TypeVar("T")
 Cuts = tuple[Ints, Floats]
 """A stage's cuts: the model that each belongs to, and its intercept and slope."""
+Failure = tuple[int, int, Floats]
 
 _MOST_LANES = 16
 _LANE_WORK = 50_000  # programs times their size, below which another lane is not worth waking
@@ -45,25 +47,68 @@ def _reweight(layers: Sequence[Layer], stage: int, costs: Floats, chances: Float
     return reweighted(measure, costs, chances)
 
 
-class Team:
-    """How work is dealt to lanes depends on the work alone. A team that has been cut off cannot be used again."""
+class _Report(NamedTuple):
+    """What a lane on another process has to tell."""
+
+    result: Any
+    uncommitted: list[Any]
+    failure: Failure | None
+
+
+class Team(Resident):
+    """How work is dealt to lanes depends on the work alone. A team that has been cut off cannot be used again.
+
+    On a cluster, every process keeps the cuts, and makes the same changes to them in the same order.
+    """
 
     def __init__(
-        self, layers: Sequence[Layer], cuts: Sequence[Cuts] = (), anchors: Sequence[Floats | None] = ()
+        self,
+        layers: Layers | Sequence[Layer],
+        cuts: Sequence[Cuts] = (),
+        anchors: Sequence[Floats | None] = (),
+        cluster: Cluster | None = None,
     ) -> None:
-        self.layers = layers
-        self.graph = CompiledGraph([layer.kernel for layer in layers], anchors or [None] * len(layers))
+        self._recipe, self._cluster = partial(Team, layers, cuts, anchors), cluster
+        self.layers = layers.layers if isinstance(layers, Layers) else layers
+        self.graph = CompiledGraph([layer.kernel for layer in self.layers], anchors or [None] * len(self.layers))
         for stage, part in enumerate(cuts):
             self.graph.add(stage, *part)
         self.threads, self.deadline = 1, math.inf
         self.tick: Callable[[], None] | None = None
-        self.walkers: list[CompiledWalker] = []
+        self.log: list[Any] = []
+        self._walkers: dict[int, CompiledWalker] = {}
+        self._reports: dict[int, _Report] = {}
+        self._elsewhere: Counter[str] = Counter()
+
+    def recipe(self) -> Callable[[], Team]:
+        return self._recipe
+
+    def replay(self, change: tuple[list[Any], bool | None]) -> None:
+        """Cuts to add, and unless they are the team's own, how they are committed."""
+        additions, select = change
+        for walker in self._walkers.values() if select is not None else ():
+            walker.discard()
+        for stage, models, cuts, points in additions:
+            self.graph.add(stage, models, cuts, points, select=bool(select))
+
+    def add(self, stage: int, models: Ints, cuts: Floats) -> None:
+        """Cuts that are kept for good."""
+        self._change(([(stage, models, cuts, None)], None))
+
+    def _change(self, change: tuple[list[Any], bool | None]) -> None:
+        self.replay(change)
+        if self._cluster is not None:
+            self.log.append(change)
 
     def counts(self) -> Counter[str]:
-        totals: Counter[str] = Counter()
-        for walker in self.walkers:
+        totals = self._elsewhere.copy()
+        for walker in self._walkers.values():
             totals.update(walker.counts)
         return totals
+
+    def failures(self) -> list[Failure]:
+        lanes: Any = self._reports or self._walkers
+        return [lanes[k].failure for k in sorted(lanes) if lanes[k].failure]
 
     def cuts(self) -> list[Cuts]:
         """All that were ever made, in order of their models."""
@@ -75,23 +120,44 @@ class Team:
             found.append((models[order], cuts[order]))
         return found
 
-    def each(self, lanes: int, work: Callable[[int, CompiledWalker], T]) -> list[T]:
-        while len(self.walkers) < lanes:
-            self.walkers.append(
-                CompiledWalker(self.graph, partial(_solve, self.layers), partial(_reweight, self.layers))
-            )
+    def each(self, work: Callable[..., T], inputs: Sequence[tuple[Any, ...]] = ((),)) -> list[T]:
+        """Call `work` with a lane's walker and its inputs, for each of those. On a cluster, it has to be picklable."""
+        if self._cluster is None:
+            return self._run(work, list(enumerate(inputs)))
+        reports, counts = self._cluster.map(partial(self._serve, work), inputs, self.deadline, self.tick)
+        self._reports.update(enumerate(reports))
+        self._elsewhere.update(counts)
+        return [report.result for report in reports]
+
+    def _serve(self, work: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[_Report], dict[str, int]]:
+        before, (self.threads, self.tick) = self.counts(), context
+        results, walkers = self._run(work, items), [self._walkers[number] for number, _ in items]
+        reports = [_Report(result, w.uncommitted(), w.failure) for result, w in zip(results, walkers, strict=True)]
+        return reports, gained(self.counts(), before)
+
+    def _run(self, work: Callable[..., T], items: list[tuple[int, Any]]) -> list[T]:
+        for number in sorted({number for number, _ in items} - self._walkers.keys()):
+            hooks = partial(_solve, self.layers), partial(_reweight, self.layers)
+            self._walkers[number] = CompiledWalker(self.graph, *hooks)
         return run_tasks(
-            lambda k: work(k, self.walkers[k]),
-            lanes,
+            lambda k: work(self._walkers[items[k][0]], *items[k][1]),
+            len(items),
             threads=self.threads,
             cancel=self.graph.stop,
             deadline=self.deadline,
             tick=self.tick,
         )
 
+    def bound(self) -> float:
+        """The first lane's, once it has had work. That is one small program, which is not worth a thread."""
+        return self._walkers[0].bound() if self._cluster is None else self.each(CompiledWalker.bound)[0]
+
     def commit(self, select: bool) -> None:
-        for walker in self.walkers:
+        for walker in self._walkers.values():
             walker.commit(select)
+        if additions := [each for k in sorted(self._reports) for each in self._reports[k].uncommitted]:
+            self._change((additions, select))
+            self._reports = {k: report._replace(uncommitted=[]) for k, report in self._reports.items()}
 
     def decide(
         self,
@@ -110,10 +176,8 @@ class Team:
         layer, spans = self.layers[stage], self._spans(len(nodes), len(nodes) * self.layers[stage].stage.size)
         states, outcomes = np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
 
-        def work(k: int, walker: CompiledWalker) -> tuple[Ints | Floats, ...]:
-            return walker.decide(stage, nodes[spans[k]], states[spans[k]], outcomes[spans[k]], warm, whole, relaxed)
-
-        found = Decided(*map(np.concatenate, zip(*self.each(len(spans), work), strict=True)))
+        inputs = [(stage, nodes[span], states[span], outcomes[span], warm, whole, relaxed) for span in spans]
+        found = Decided(*map(np.concatenate, zip(*self.each(CompiledWalker.decide, inputs), strict=True)))
         row_scale = np.nan if layer.stage.lp.integer.any() and not relaxed else layer.row_scale
         return found._replace(x=found.x * layer.column_scale, duals=found.duals * row_scale) if whole else found
 
@@ -121,7 +185,7 @@ class Team:
         """The value of each node's children, of which there are so many in all; or the cuts that it gains from them."""
         spans = self._spans(len(nodes), children * self.layers[stage + 1].stage.size)
         return np.concatenate(
-            self.each(len(spans), lambda k, walker: walker.look_ahead(stage, nodes[spans[k]], states[spans[k]], learn))
+            self.each(CompiledWalker.look_ahead, [(stage, nodes[s], states[s], learn) for s in spans])
         )
 
     @staticmethod

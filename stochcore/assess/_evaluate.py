@@ -4,10 +4,13 @@ import itertools
 import math
 import time
 from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from stochcore import _checks
+from stochcore._cluster import Cluster, spread
 from stochcore._errors import NotApplicableError
 from stochcore._problem.problem import Decision, Judgement, Problem, require_problem
 from stochcore._problem.program import Stage
@@ -39,6 +42,8 @@ def evaluate(
     seed: int = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    executor: Any = None,
+    lanes: int | None = None,
 ) -> Estimate:
     """The value of the first-stage decision `x` in a two-stage problem. Integer recourse is solved as such.
 
@@ -52,6 +57,8 @@ def evaluate(
         seed: The draws are never those that `Problem.sample` or `solve` make from the same seed.
         threads: By default, every core. The estimate does not depend on it.
         progress: Whether long work shows a bar on standard error. By default it does on a terminal.
+        executor: As in `solve`.
+        lanes: Into how many parts the scenarios are dealt, which limits the workers. By default up to 64.
     """
     program = require_problem(problem)._program
     if obstacle := Requirements(two_stages=True, risk=(*BUILT_IN, Measure), limits=True).obstacle(program):
@@ -60,7 +67,9 @@ def evaluate(
     task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)
     if program.limits:
         return task.under_limits(decision)
-    return task.mean_of(program.stage(1), decision, program.first_stage.value(decision), program.objective)
+    task.lanes = None if lanes is None else _checks.whole("lanes", lanes)
+    work = partial(task.mean_of, program.stage(1), decision, program.first_stage.value(decision), program.objective)
+    return spread(executor, threads, work)
 
 
 class Averaging:
@@ -78,19 +87,22 @@ class Averaging:
     ) -> None:
         self._problem, self._threads, self._progress = problem, thread_count(threads), progress
         self._started = time.monotonic()
+        self.lanes: int | None = None
         self._sampler = _checks.one_of("sampler", sampler, SAMPLERS)
         self._confidence, self._seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
         self._exact = samples is None and problem.scenarios <= _MOST_EXACT
         wanted = _checks.whole("samples", _DEFAULT_SAMPLES if samples is None else samples)
         self._count = int(problem.scenarios) if self._exact else wanted
 
-    def mean_of(self, stage: Stage, x: Floats, constant: float, measure: Judgement = None) -> Estimate:
+    def mean_of(
+        self, stage: Stage, x: Floats, constant: float, measure: Judgement = None, cluster: Cluster | None = None
+    ) -> Estimate:
         problem, program = self._problem, self._problem._program
-        engine = Engine(stage, program.process, self._threads)
+        engine = Engine(stage, program.process, self._threads, cluster=cluster)
         below = above = error = 0.0
         with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
             if self._exact:
-                sweep = Sweep(engine, program.process, repeated=False)
+                sweep = Sweep(engine, program.process, lanes=self.lanes, repeated=False)
                 if measure is None:
                     found = sweep.cuts(x, tick=lambda: bar.show(sweep.solved))
                     mean = objective = constant + found.expected_cost
@@ -104,8 +116,8 @@ class Averaging:
                 if measure is not None and type(measure) not in BUILT_IN:
                     raise NotApplicableError(f"a sample gives no interval for {type(measure).__name__}; {ADVICE}")
                 sample = Sample(engine, program.law, self._count, self._sampler, self._seed, Purpose.EVALUATE)
-                sample.kept = {} if measure else None
-                costs = sample.costs(x, tick=lambda: bar.show(sample.solved))
+                sample.keeps = measure is not None
+                costs = sample.costs(x, tick=lambda: bar.show(sample.solved), lanes=self.lanes)
                 mean = objective = constant + costs.mean
                 share, risk = costs.infeasible / self._count, (1 - self._confidence) / 2
                 below, above = (costs.margin(risk, side) for side in (-1, 1))
@@ -114,7 +126,9 @@ class Averaging:
                 if measure and (kept := sample.kept) and math.isfinite(mean):
                     objective, below, above = _sampled_risk([constant + kept[k] for k in sorted(kept)], measure, risk)
         bounds = objective - below, objective + above
-        return self._estimate(mean, objective, bounds, error, share, chance, engine.counters)
+        return self._estimate(
+            mean, objective, bounds, error, share, chance, engine.counters | (cluster.counters if cluster else {})
+        )
 
     def under_limits(self, x: Floats) -> Estimate:
         """Limits tie the scenarios' recourse together, so it takes the extensive form."""

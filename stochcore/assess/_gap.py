@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from stochcore import _checks
+from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.process import Independent
@@ -60,6 +61,8 @@ def gap(
     confidence: float = 0.95,
     seed: int = 0,
     threads: int | None = None,
+    executor: Any = None,
+    lanes: int | None = None,
 ) -> Gap:
     """Limit the optimality gap of any first-stage decision, by comparing it with the optima of fresh samples.
 
@@ -77,27 +80,34 @@ def gap(
         confidence: That of the limit.
         seed: Of the draws.
         threads: By default, every core. The result does not depend on it.
+        executor: As in `solve`.
+        lanes: How many replications can be solved side by side: by default 4.
     """
     procedure = _checks.one_of("procedure", procedure, PROCEDURES)
-    test = _Test(problem, x, sampler, confidence, seed, threads)
+    test = _Test(problem, x, sampler, confidence, seed, threads, lanes)
     samples, replications = _checks.whole("samples", samples, 2), _checks.whole("replications", replications, 2)
     if sampler != "iid" and procedure != "multiple":
         raise InputError(f"the procedure {procedure!r} needs independent draws, not {sampler!r}; use 'multiple'")
-    if procedure in ("single", "two"):
-        replications = 1 if procedure == "single" else 2
-        parts = test.replicate(test.excesses, replications, samples)
-        # The variance is that within each sample, about its own mean.
-        pooled = sum((replace(part, mean=0.0) for part in parts), Moments())
-        moments = replace(pooled, mean=float(np.mean([part.mean for part in parts])))
-    elif procedure == "multiple":
-        moments = _summary(test.replicate(test.gap, replications, samples))
-    else:
-        parts_left_out = min(_checks.whole("groups", groups, 2), samples)
-        if not 0 < _checks.non_negative("order", order) < math.inf:
-            raise InputError(f"order must be positive, not {order!r}")
-        work = partial(test.jackknife, groups=parts_left_out, order=order)
-        moments = _summary(test.replicate(work, replications, samples))
-    return test.result(moments, 1 - confidence, procedure, samples, replications)
+    replications = {"single": 1, "two": 2}.get(procedure, replications)
+
+    def work(cluster: Cluster | None) -> Gap:
+        test.run.cluster = cluster
+        if procedure in ("single", "two"):
+            parts = test.replicate(test.excesses, replications, samples)
+            # The variance is that within each sample, about its own mean.
+            pooled = sum((replace(part, mean=0.0) for part in parts), Moments())
+            moments = replace(pooled, mean=float(np.mean([part.mean for part in parts])))
+        elif procedure == "multiple":
+            moments = _summary(test.replicate(test.gap, replications, samples))
+        else:
+            parts_left_out = min(_checks.whole("groups", groups, 2), samples)
+            if not 0 < _checks.non_negative("order", order) < math.inf:
+                raise InputError(f"order must be positive, not {order!r}")
+            jackknife = partial(test.jackknife, groups=parts_left_out, order=order)
+            moments = _summary(test.replicate(jackknife, replications, samples))
+        return test.result(moments, 1 - confidence, procedure, samples, replications)
+
+    return spread(executor, threads, work)
 
 
 def sequential_gap(
@@ -112,6 +122,8 @@ def sequential_gap(
     confidence: float = 0.95,
     seed: int = 0,
     threads: int | None = None,
+    executor: Any = None,
+    lanes: int | None = None,
 ) -> Gap:
     """Repeat the multiple replications procedure, doubling `samples`, until the limit is at most `atol`.
 
@@ -119,19 +131,24 @@ def sequential_gap(
     It also stops, with `upper` above `atol`, at the last size, or once the gap is clearly not shrinking toward `atol`.
     The other arguments are those of `gap`.
     """
-    test = _Test(problem, x, sampler, confidence, seed, threads)
+    test = _Test(problem, x, sampler, confidence, seed, threads, lanes)
     atol, samples = _checks.non_negative("atol", atol), _checks.whole("samples", samples, 2)
     looks = (_checks.whole("most_samples", most_samples, samples) // samples).bit_length()
-    risk, previous = (1 - confidence) / looks, math.inf
-    for size in (samples << look for look in range(looks)):
-        moments = _summary(test.replicate(test.gap, _checks.whole("replications", replications, 2), size))
-        found = test.result(moments, risk, "sequential", size, replications)
-        # Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
-        hopeless = moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol
-        if found.upper <= atol or hopeless or found.estimate == math.inf:
-            break
-        previous = moments.mean
-    return found
+
+    def work(cluster: Cluster | None) -> Gap:
+        test.run.cluster = cluster
+        risk, previous = (1 - confidence) / looks, math.inf
+        for size in (samples << look for look in range(looks)):
+            moments = _summary(test.replicate(test.gap, _checks.whole("replications", replications, 2), size))
+            found = test.result(moments, risk, "sequential", size, replications)
+            # Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
+            hopeless = moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol
+            if found.upper <= atol or hopeless or found.estimate == math.inf:
+                break
+            previous = moments.mean
+        return found
+
+    return spread(executor, threads, work)
 
 
 def _summary(values: list[float] | Floats) -> Moments:
@@ -142,7 +159,14 @@ class _Test:
     """Fresh samples, each solved from the decision under test."""
 
     def __init__(
-        self, problem: Problem, x: Decision, sampler: str, confidence: float, seed: int, threads: int | None
+        self,
+        problem: Problem,
+        x: Decision,
+        sampler: str,
+        confidence: float,
+        seed: int,
+        threads: int | None,
+        lanes: int | None,
     ) -> None:
         program = require_problem(problem)._program
         if obstacle := SAMPLING_NEEDS.obstacle(program):
@@ -150,13 +174,18 @@ class _Test:
         self._x, self._law = program.first_stage.snapped(problem._decision(x)), program.law
         self._sampler, self._seed = _checks.one_of("sampler", sampler, SAMPLERS), _checks.whole("seed", seed, 0)
         self._confidence = _checks.probability("confidence", confidence)
-        self._replicator = Replicator(Run(program=program, tol=0.0, atol=None, threads=thread_count(threads)))
+        self.run = Run(program=program, tol=0.0, atol=None, threads=thread_count(threads))
+        self._replicator = Replicator(self.run, None if lanes is None else _checks.whole("lanes", lanes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers need only the jobs."""
+        return {name: value for name, value in vars(self).items() if name not in ("run", "_replicator")}
 
     def replicate(self, work: Callable[[Chain, Floats], T], count: int, size: int) -> list[T]:
-        def job(k: int, chain: Chain) -> T:
-            return work(chain, self._law.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
+        return self._replicator.map(partial(self._job, work, size), range(count))
 
-        return self._replicator.map(job, count)
+    def _job(self, work: Callable[[Chain, Floats], T], size: int, chain: Chain, k: int) -> T:
+        return work(chain, self._law.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
 
     def gap(self, chain: Chain, outcomes: Floats) -> float:
         replica = chain.solve(Independent.listing(outcomes), self._x, _TOL, None)

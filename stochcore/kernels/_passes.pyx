@@ -83,6 +83,8 @@ cdef extern from "passes.h" nogil:
     double sc_walker_bound(sc_walker*)
     void sc_walker_pass(sc_walker*, const double*)
     void sc_walker_commit(sc_walker*, int, int)
+    const sc_model* sc_walker_uncommitted(const sc_walker*, int)
+    void sc_walker_discard(sc_walker*, int)
 
 sc_vector_select(os.environ.get("STOCHCORE_PORTABLE") == "1")
 
@@ -110,6 +112,26 @@ cdef object listed(const sc_planes* planes):
 
 cdef const sc_planes* part_of(const sc_model* model, int which) noexcept:
     return &model.cuts if which == 0 else &model.points if which == 1 else &model.dropped
+
+
+cdef tuple gathered(const sc_model* every, int count, int width, int which):
+    """Each plane's model, and a table of the planes."""
+    cdef const sc_planes* planes
+    cdef Py_ssize_t total = 0, row = 0, k, c
+    cdef int m
+    for m in range(count):
+        total += part_of(&every[m], which).count
+    owners, table = np.empty(total, np.int32), np.empty((total, width + 1))
+    cdef int32_t[::1] models = owners
+    cdef double[:, ::1] out = table
+    for m in range(count):
+        planes = part_of(&every[m], which)
+        for k in range(planes.count):
+            models[row] = m
+            for c in range(width + 1):
+                out[row, c] = planes.table[c * planes.room + k]
+            row += 1
+    return owners, table
 
 
 cdef class CompiledLayer:
@@ -196,37 +218,29 @@ cdef class CompiledGraph:
             raise ValueError("the stage is out of range")
         return &self.graph.layers[stage]
 
-    def add(self, int stage, const int32_t[::1] models, const double[:, ::1] cuts):
-        """Add cuts that are kept for good. A row holds the intercept, and then the slope."""
+    def add(self, int stage, const int32_t[::1] models, const double[:, ::1] cuts, const double[:, ::1] points=None,
+            bint select=False):
+        """A row holds the intercept, and then the slope. Without points, the cuts are kept for good."""
         cdef sc_layer* at = self.layer(stage)
         cdef Py_ssize_t k
+        cdef const double* point
         if cuts.shape[0] != models.shape[0] or cuts.shape[1] != at.outgoing + 1:
+            raise ValueError("the arrays' shapes do not agree")
+        if points is not None and (points.shape[0] != cuts.shape[0] or points.shape[1] != cuts.shape[1]):
             raise ValueError("the arrays' shapes do not agree")
         for k in range(models.shape[0]):
             if not 0 <= models[k] < self.counts[stage]:
                 raise ValueError("a model is out of range")
-            if not sc_model_add(&at.models[models[k]], cuts[k, 0], &cuts[k, 0] + 1, NULL, 0):
+            point = NULL
+            if points is not None and models[k] % (at.groups + 1) < at.groups:
+                point = &points[k, 0] + 1
+            if not sc_model_add(&at.models[models[k]], cuts[k, 0], &cuts[k, 0] + 1, point, select):
                 raise MemoryError()
 
     def contents(self, int stage, part="cuts"):
         """The arguments of `add` that give a stage's "cuts"; or the same for its "dropped" ones or its "points"."""
         cdef sc_layer* at = self.layer(stage)
-        cdef const sc_planes* planes
-        cdef Py_ssize_t total = 0, row = 0, k, c
-        cdef int m, which = ("cuts", "points", "dropped").index(part)
-        for m in range(self.counts[stage]):
-            total += part_of(&at.models[m], which).count
-        owners, table = np.empty(total, np.int32), np.empty((total, at.outgoing + 1))
-        cdef int32_t[::1] models = owners
-        cdef double[:, ::1] out = table
-        for m in range(self.counts[stage]):
-            planes = part_of(&at.models[m], which)
-            for k in range(planes.count):
-                models[row] = m
-                for c in range(at.outgoing + 1):
-                    out[row, c] = planes.table[c * planes.room + k]
-                row += 1
-        return owners, table
+        return gathered(at.models, self.counts[stage], at.outgoing, ("cuts", "points", "dropped").index(part))
 
     def stop(self):
         """Make the walkers give up, for good."""
@@ -394,6 +408,23 @@ cdef class CompiledWalker:
         with nogil:
             sc_walker_pass(&self.walker, &uniforms[0])
         self.check()
+
+    def uncommitted(self):
+        """For each stage with such cuts, the arguments of `CompiledGraph.add` that do what `commit` would."""
+        cdef const sc_model* fresh
+        cdef int stage
+        found = []
+        for stage in range(self.owner.graph.stages):
+            fresh = sc_walker_uncommitted(&self.walker, stage)
+            if fresh != NULL:
+                count, width = self.owner.counts[stage], self.owner.layer(stage).outgoing
+                found.append((stage, *gathered(fresh, count, width, 0), gathered(fresh, count, width, 1)[1]))
+        return found
+
+    def discard(self):
+        cdef int stage
+        for stage in range(self.owner.graph.stages):
+            sc_walker_discard(&self.walker, stage)
 
     def commit(self, bint select):
         cdef int stage

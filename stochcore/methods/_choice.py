@@ -68,6 +68,16 @@ def with_policy(program: Program, method: str | Method, tol: float | None) -> Me
     return chosen
 
 
+def resumable(program: Program, chosen: Method, automatic: bool) -> Method:
+    """The chosen method if it keeps a checkpoint. An automatic choice gives way to one that does."""
+    others = [METHODS[name] for name in ("lshaped", "nested", "saa", "sd", "sddp")]
+    others = [method for method in others if not method()._obstacle(program)]
+    if chosen._resumes or (automatic and others and (others[0] in (LShaped, Nested) or program.stages > 2)):
+        return chosen if chosen._resumes else others[0]()
+    advice = f"Methods that do: {', '.join(method.name for method in others)}" if others else "None that does applies"
+    raise NotApplicableError(f"{chosen.name} keeps no checkpoint. {advice}.")
+
+
 def _multistage(program: Program, tol: float | None) -> Method:
     listed = isinstance(program.process, Tree) or program.tree_size <= 5e7 or (tol is not None and tol <= 1e-6)
     return Nested() if listed and not Nested()._obstacle(program) else SDDP()

@@ -13,6 +13,7 @@ class Method(ABC):
     name: ClassVar[str]
     _needs: ClassVar[Requirements]
     _samples: ClassVar[bool] = False  # whether its bounds hold only at some confidence
+    _resumes: ClassVar[bool] = False  # whether it keeps a checkpoint
 
     def _is_exact_on(self, program: Program) -> bool:
         """Whether it can be expected to close the gap."""

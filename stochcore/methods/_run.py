@@ -10,14 +10,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from stochcore._cluster import Cluster
 from stochcore._errors import SolverError
 from stochcore._problem.linear import Kind
 from stochcore._problem.problem import Problem
-from stochcore._problem.program import Program
+from stochcore._problem.program import Program, Stage
 from stochcore._problem.result import Status
 from stochcore._problem.scaling import cost_unit, typical
+from stochcore._recourse.engine import Engine
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import Checkpoint, Saved, State
 
 
 class Finished(Exception):
@@ -33,6 +36,8 @@ class Run:
     tol: float
     atol: float | None  # None for round-off at the problem's own scale
     threads: int
+    cluster: Cluster | None = None
+    checkpoint: Checkpoint | None = None
     deadline: float = math.inf
     iteration_limit: float = math.inf
     start: Floats | None = None
@@ -65,6 +70,14 @@ class Run:
         """A run on another program, as a step of this one."""
         shared: dict[str, Any] = {"threads": self.threads, "deadline": self.deadline, "tick": self.tick}
         return Run(program=program, problem=Problem(program), tol=tol, atol=atol, start=start, **shared)
+
+    def engine(self, stage: Stage, **options: Any) -> Engine:
+        """For the program's outcomes, on the run's cluster if it has one."""
+        return Engine(stage, self.program.process, self.threads, cluster=self.cluster, **options)
+
+    def remember(self, part: str, state: Callable[[], State]) -> Saved | None:
+        """Have a part of the method's state go into the checkpoint. Returns what that holds of it from before."""
+        return None if self.checkpoint is None else self.checkpoint.include(part, state)
 
     def allowed_width(self, value: float, x: Floats | None) -> float:
         """How far below the value of decision x a lower bound may be."""

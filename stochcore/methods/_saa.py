@@ -33,20 +33,23 @@ class SAA(Method):
             and 25 with integer recourse or an excess probability. A single sample has 1,000, or 200 with integers.
         replications: How many samples of one size are solved at first.
         sampler: "lhs", "iid", "sobol" or "antithetic".
+        lanes: How many samples can be solved side by side, which limits the workers.
     """
 
     samples: int | None = None
     replications: int = 12
     sampler: str = "lhs"
+    lanes: int = 4
 
     name = "saa"
     _needs = replace(SAMPLING_NEEDS, continuous_recourse=False, risk=BUILT_IN, limits=True)
-    _samples = True
+    _samples = _resumes = True
 
     def __post_init__(self) -> None:
         if self.samples is not None:
             _checks.whole("samples", self.samples)
         _checks.whole("replications", self.replications, 2)
+        _checks.whole("lanes", self.lanes)
         _checks.one_of("sampler", self.sampler, SAMPLERS)
 
     def _solve(self, run: Run) -> None:
@@ -55,7 +58,7 @@ class SAA(Method):
             return
         if type(run.program.objective) in EXPECTATIONS:
             under_the_mean(run)
-        judge, first = Judge(run, self.sampler), run.program.first_stage
+        judge, first = Judge(run, self.sampler, self.lanes), run.program.first_stage
         convex = not (run.program.integer_recourse or run.program.risk)
         size, known_hard = self.samples or (default_sample_size(judge) if convex else 25), len(judge.hard)
 
@@ -71,7 +74,7 @@ class SAA(Method):
             mean = first.snapped(np.mean(solutions, axis=0))
             return mean if convex else judge.best_of([x, mean, *solutions])
 
-        Narrowing(judge, size, self.replications, improve).run(judge.decision_from_sample(4 * size, run.start))
+        Narrowing(judge, size, self.replications, improve).run(lambda: judge.decision_from_sample(4 * size, run.start))
 
     def _solve_one_sample(self, run: Run) -> None:
         program = run.program

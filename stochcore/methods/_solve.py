@@ -1,13 +1,19 @@
 """`solve`: the edge between the user's problem and the methods' minimization."""
 
+import contextlib
 import logging
 import math
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from stochcore import _checks
+from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError
+from stochcore._files.text import path_of
 from stochcore._policy.policy import Policy
 from stochcore._problem.names import Values
 from stochcore._problem.problem import Decision, Problem, require_problem
@@ -15,7 +21,8 @@ from stochcore._problem.result import Iteration, Result, Status, relative_gap
 from stochcore._progress import Progress
 from stochcore._threads import OutOfTime, thread_count
 from stochcore._types import Floats
-from stochcore.methods._choice import choose, with_policy
+from stochcore.methods._checkpoint import Checkpoint
+from stochcore.methods._choice import choose, resumable, with_policy
 from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._method import Method
 from stochcore.methods._multistage import SDDP, Nested
@@ -38,6 +45,8 @@ def solve(
     callback: Callable[[Iteration], object] | None = None,
     progress: bool | None = None,
     start: Result | Policy | Decision | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Solve a problem, and say how good the answer is.
 
@@ -57,6 +66,9 @@ def solve(
         start: A first-stage decision, or an earlier result, for an iterative method to try first. A result may come
             from other values of the parameters: the nearest decision that meets the first stage is then taken.
             The multistage methods go on from a policy, or from that of a result for the same problem.
+        executor: A Dask `Client`, an MPI communicator or any `concurrent.futures.Executor`, to work on in place of
+            threads. `threads` is then for each worker. Under MPI, every rank makes this call and gets the result.
+        checkpoint: A file that is written as the run goes, and from which it goes on if the file is there.
 
     Returns:
         The best decision and valid bounds, also after a limit or Ctrl-C. Infeasible and unbounded are statuses.
@@ -70,6 +82,7 @@ def solve(
     confidence = _checks.probability("confidence", confidence)
     tol = None if tol is None else _checks.non_negative("tol", tol)
     chosen = (with_policy if isinstance(start, Policy) else choose)(program, method, tol)
+    chosen = chosen if checkpoint is None else resumable(program, chosen, method == "auto")
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
@@ -90,7 +103,32 @@ def solve(
         confidence=confidence,
         capped=tol is None and time_limit is None and iterations is None,
     )
-    history: list[Iteration] = []
+
+    def work(cluster: Cluster | None) -> Result:
+        if cluster is not None:
+            run.cluster = cluster
+            run.counters.append(lambda: cluster.counters)
+        if checkpoint is not None:
+            run.checkpoint = Checkpoint(
+                Path(path_of(checkpoint)), program, chosen, {"seed": seed, "confidence": confidence}
+            )
+        with run.checkpoint or contextlib.nullcontext():
+            return _watch(problem, chosen, run, started, callback, progress, repair=not usable)
+
+    return spread(executor, threads, work)
+
+
+def _watch(
+    problem: Problem,
+    chosen: Method,
+    run: Run,
+    started: float,
+    callback: Callable[[Iteration], object] | None,
+    progress: bool | None,
+    repair: bool,
+) -> Result:
+    """Run the method, with its history, its bar and its checkpoints."""
+    program, history = problem._program, list[Iteration]()
 
     def decision() -> Floats | None:
         """A method may have added columns of its own."""
@@ -98,6 +136,8 @@ def solve(
 
     def show() -> None:
         lower, upper = problem._bounds(run.lower, run.upper)
+        if run.checkpoint is not None:
+            run.checkpoint.write_if_due()
         bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
 
     def observe() -> bool:
@@ -111,7 +151,7 @@ def solve(
 
     run.observe, run.tick = observe, show
     with Progress(progress, chosen.name, "it") as bar:
-        ending = _drive(chosen, run, repair=not usable)
+        ending = _drive(chosen, run, repair)
 
     lower, upper = problem._bounds(run.lower, run.upper)
     return Result(
@@ -121,11 +161,11 @@ def solve(
         objective=problem._sign * (run.upper if run.estimate is None else run.estimate) + 0.0,
         lower=lower,
         upper=upper,
-        confidence=1.0 if run.certain or run.status == "infeasible" else confidence,
+        confidence=1.0 if run.certain or run.status == "infeasible" else run.confidence,
         scope=run.scope,
         infeasibility=run.infeasibility,
         method=chosen.name,
-        seed=seed,
+        seed=run.seed,
         iterations=run.iterations,
         seconds=time.monotonic() - started,
         history=tuple(history),

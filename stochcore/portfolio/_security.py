@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtri
 
 from stochcore import _checks
 from stochcore._errors import InputError
@@ -61,19 +61,21 @@ class BrownianMarket:
 
     def var_fraction(self, *, floor: float, tail: float = 0.05, horizon: float = 1.0) -> float:
         """For the best median wealth, from 1, that ends under `floor` with a chance of at most `tail`."""
-        z, time = ndtri(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
+        z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
         least, spread = math.log(_checks.positive("floor", floor)), (self.squared_sharpe * time) ** 0.5
         return _largest(lambda f: self._growth(f) * time + z * f * spread - least, 1.0)
 
     def cvar_fraction(self, *, floor: float, tail: float = 0.05, horizon: float = 1.0) -> float:
         """For the best mean wealth whose worst `tail` has a mean of at least `floor`. It can exceed 1."""
-        z, time = ndtri(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
+        from scipy.special import log_ndtr  # slow to import, so only on demand
+
+        z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
         least, spread = math.log(_checks.positive("floor", floor) * tail), (self.squared_sharpe * time) ** 0.5
         return _largest(lambda f: self.riskless * time + f * spread**2 + log_ndtr(z - f * spread) - least, 1e6)
 
     def drawdown_fraction(self, *, loss: float, tail: float = 0.05, interval: float = 1.0) -> float:
         """For the best median, if the chance of losing the share `loss` over an `interval` is at most `tail`."""
-        z, time = ndtri(_checks.probability("tail", tail)), _checks.positive("interval", interval)
+        z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("interval", interval)
         spread, loss = (self.squared_sharpe * time) ** 0.5, _checks.finite("loss", loss)
         return _largest(lambda f: self.riskless * time + f * spread * (spread + z) + loss, 1.0)
 

@@ -234,7 +234,7 @@ def test_the_three_ways_to_stop():
 def test_selection_keeps_the_model_at_every_visited_state():
     result = sc.solve(sc.examples.hydro_thermal(stages=8), "sddp", iterations=1)
     team, rng = Team(result.policy._layers.layers), np.random.default_rng(0)
-    team.each(1, lambda _, walker: [walker.walk(rng.random(8)) or walker.commit(True) for _ in range(300)])
+    team.each(lambda walker: [walker.walk(rng.random(8)) or walker.commit(True) for _ in range(300)])
     (_, kept), (_, points), (_, every) = team.graph.contents(2), team.graph.contents(2, "points"), team.cuts()[2]
     points[:, 0] = 1
     heights = kept @ points.T

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from stochcore._errors import FormatError
-from stochcore._formats.text import read_text
+from stochcore._files.text import read_text
 
 SUFFIXES = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".sce")}
 

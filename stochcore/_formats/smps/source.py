@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stochcore._checks import suggestion
 from stochcore._errors import FormatError
-from stochcore._formats.text import read_text
+from stochcore._files.text import read_text
 
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _GAPS = (3, 12, 13, 22, 23, 36, 37, 38, 47, 48)

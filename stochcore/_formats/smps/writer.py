@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from stochcore._errors import NotApplicableError
+from stochcore._files.text import write_texts
 from stochcore._formats.smps.layout import Layout, number, usable_names
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.smps.stoch_writer import stoch_lines
-from stochcore._formats.text import write_texts
 from stochcore._problem.extensive import extensive_form, extensive_obstacle
 from stochcore._problem.laws import Law
 from stochcore._problem.linear import Terms

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._errors import FormatError
-from stochcore._formats.document import Part
+from stochcore._files.document import Part
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.sof.subproblem import Entry, Monomial, Subproblem
 from stochcore._problem.draft import Draft

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-from stochcore._formats.document import Part
+from stochcore._files.document import Part
 from stochcore._problem.linear import Kind
 
 Entry = tuple[Kind, Hashable, Hashable]

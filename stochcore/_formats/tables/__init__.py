@@ -11,11 +11,10 @@ from typing import Any
 
 from stochcore import _checks
 from stochcore._errors import FormatError, InputError, warn
-from stochcore._formats import path_of
+from stochcore._files.text import path_of, read_text
 from stochcore._formats.tables.labels import label_columns, labels_first, labels_in
 from stochcore._formats.tables.layout import Grid, find_table
 from stochcore._formats.tables.numbers import numbers_in
-from stochcore._formats.text import read_text
 
 
 @dataclass(frozen=True)

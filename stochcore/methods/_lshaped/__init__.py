@@ -8,7 +8,6 @@ import numpy as np
 from stochcore import _checks
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import EXPECTATIONS
-from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import CUTS_NEED, Sweep
 from stochcore._types import Floats
 from stochcore.methods._extensive import value_exactly
@@ -39,6 +38,7 @@ class LShaped(Method):
     lanes: int | None = None
 
     name = "lshaped"
+    _resumes = True
     _needs = replace(CUTS_NEED, risk=(*EXPECTATIONS, Measure))
 
     def __post_init__(self) -> None:
@@ -87,7 +87,7 @@ class IntegerLShaped(Method):
 
     def _solve(self, run: Run) -> None:
         program, counts = run.program, {"exact_values": 0}
-        sweep = Sweep(Engine(program.stage(1), program.process, run.threads), program.process)
+        sweep = Sweep(run.engine(program.stage(1)), program.process)
         run.counters += [lambda: sweep.engine.counters, lambda: counts]
 
         def exact(x: Floats) -> float:

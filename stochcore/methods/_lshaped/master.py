@@ -39,6 +39,7 @@ class Master:
         self._sides = np.zeros((2, 0))  # each cut's lower side, and how fast smoothing lowers it
         self._binding = np.zeros(0, dtype=bool)
         self._integer = False
+        self.record: Floats | None = None  # if set, a row for each cut: its group or -1, its intercept and its slope
         self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
         zeros = np.zeros(groups)
         self._solver = Solver(
@@ -69,7 +70,8 @@ class Master:
 
         `smooth` lowers them by its argument times `sags`.
         """
-        new = groups[~self._modelled[groups]]
+        new = np.unique(groups[~self._modelled[groups]])
+        self._record(groups, x, values, slopes)
         self._solver.set_column_bounds(len(x) + new, np.full(len(new), -np.inf), np.full(len(new), np.inf))
         self._modelled[new] = True
         factor = self._groups / self._unit
@@ -80,8 +82,19 @@ class Master:
 
     def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
         """`margins + slopes @ (x' - x)` may not be positive."""
+        self._record(np.full(len(margins), -1), x, margins, slopes)
         self._add(x, margins, slopes, None, -1)
         self.counters["feasibility_cuts"] += len(margins)
+
+    def _record(self, groups: Ints, x: Floats, values: Floats, slopes: Floats) -> None:
+        if self.record is not None:
+            self.record = np.vstack([self.record, np.column_stack([groups, values - slopes @ x, slopes])])
+
+    def restore(self, record: Floats, x: Floats) -> None:
+        """Add recorded cuts, as if they had been made at x."""
+        groups, values, slopes = record[:, 0].astype(int), record[:, 1] + record[:, 2:] @ x, record[:, 2:]
+        self.add_optimality_cuts(groups[groups >= 0], x, values[groups >= 0], slopes[groups >= 0], 0)
+        self.add_feasibility_cuts(x, values[groups < 0], slopes[groups < 0])
 
     def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints | None, label: int) -> None:
         # A row whose numbers are huge cannot be met to an absolute tolerance, so it is scaled down.
@@ -120,7 +133,7 @@ class Master:
             self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
             self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
             self._binding, self._scales = self._binding[~dropped], self._scales[~dropped]
-            self._sides = self._sides[:, ~dropped]
+            self._sides, self.record = self._sides[:, ~dropped], None if self.record is None else self.record[~dropped]
             self.counters["dropped_cuts"] += int(dropped.sum())
 
     def require_integers(self) -> None:

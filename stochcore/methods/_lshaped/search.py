@@ -17,6 +17,7 @@ from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import State
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._lshaped.integers import IntegerSearch, exclude
 from stochcore.methods._lshaped.master import Master, Proposal
@@ -59,7 +60,10 @@ class Search:
         self._run, self._idle, self._stabilized = run, idle, stabilized
         self._first = program.first_stage
         stage, self._exact, self._measure = program.stage(1), exact, program.measure(1)
-        shared = engine or Engine(replace(stage, lp=stage.lp.relaxed()), program.process, run.threads)
+        shared = engine or run.engine(replace(stage, lp=stage.lp.relaxed()))
+        self._region: Region | None = None
+        self._saved = saved = None if exact else run.remember("search", self._state)
+        groups = int(saved.number("groups", 1, 2**31)) if saved else groups
         groups = 1 if self._measure else groups or default_groups(program)
         self._sweep = Sweep(shared, program.process, groups=groups, lanes=lanes)
         self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
@@ -69,15 +73,33 @@ class Search:
         run.counters += [lambda: shared.counters, lambda: master.counters]
 
     def solve(self) -> None:
-        run = self._run
-        x, bound = mean_value_start(run) if run.start is None else (run.start, -math.inf)
-        if x is None:
-            self._infeasible()
-        run.bound(bound)
-        pilot = pilot_decision(run) if run.start is None else None
-        self._solve_relaxation(x if pilot is None else pilot)
+        run, saved, columns = self._run, self._saved, self._first.columns
+        self._master.record = None if run.checkpoint is None else np.empty((0, 2 + columns))
+        if saved:
+            run.bound(float(saved.array("lower", finite=False)))
+            center, cuts = saved.array("center", columns), saved.array("cuts", None, 2 + columns)
+            saved.require(cuts[:, 0].max(initial=0) < self._master.groups)
+            self._master.restore(cuts, center)
+            if "x" in saved.arrays and not np.array_equal(best := saved.array("x", columns), center):
+                self._trial(best, None)
+            self._solve_relaxation(Region(center, saved.number("radius", 1e-300)))
+        else:
+            x, bound = mean_value_start(run) if run.start is None else (run.start, -math.inf)
+            if x is None:
+                self._infeasible()
+            run.bound(bound)
+            pilot = pilot_decision(run) if run.start is None else None
+            x = x if pilot is None else pilot
+            self._solve_relaxation(Region(x, 0.05 * typical(x, 0.75)))
         if self._first.integer.any() or self._exact:
             IntegerSearch(run, self._master, self._cut_at, self._exact).solve()
+
+    def _state(self) -> State:
+        if self._region is None:
+            return {}
+        state: State = {"groups": self._master.groups, "cuts": self._master.record}
+        state |= {"center": self._region.center, "radius": self._region.radius, "lower": self._run.lower}
+        return state if self._run.x is None else state | {"x": self._run.x}
 
     def _cut_at(self, x: Floats, proposal: Proposal | None) -> bool:
         self._trial(x, proposal)
@@ -104,9 +126,8 @@ class Search:
         self._learned, self._last_x = (len(groups) > 0 or found.feasibility is not None) and not repeated, x
         return cost
 
-    def _solve_relaxation(self, x: Floats) -> None:
-        run, master = self._run, self._master
-        region = Region(x, 0.05 * typical(x, 0.75))
+    def _solve_relaxation(self, region: Region) -> None:
+        run, master, x, self._region = self._run, self._master, region.center, region
         proposal, lower, center_label = None, -math.inf, 0
         while True:
             cost = self._trial(x, proposal)

@@ -31,6 +31,7 @@ class Nested(Method):
     groups: int = 1
 
     name = "nested"
+    _resumes = True
     _needs = Requirements(continuous=True, finite=True, later_stages=True, risk=(Measure,))
 
     def __post_init__(self) -> None:
@@ -81,6 +82,7 @@ class SDDP(Method):
     lagrangian: int = 20
 
     name = "sddp"
+    _resumes = True
     _needs = Requirements(later_stages=True, risk=(Measure,))
 
     def __post_init__(self) -> None:

@@ -86,7 +86,7 @@ class Lagrangian:
                 value, slope = float(chances @ values[span]), chances @ prices[span]
             height = (cuts[models == model] @ np.append(1, state)).max(initial=-math.inf)
             if value > height + 1e-9 * (abs(value) + np.abs(slope) @ np.abs(state)):
-                team.graph.add(stage, np.array([model], np.int32), np.append(value - slope @ state, slope)[None])
+                team.add(stage, np.array([model], np.int32), np.append(value - slope @ state, slope)[None])
                 added += 1
         self.counters["lagrangian_cuts"] += added
         return added

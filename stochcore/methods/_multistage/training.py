@@ -10,6 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from stochcore._errors import InputError
+from stochcore._policy import storage
 from stochcore._policy.naming import Naming
 from stochcore._policy.policy import Policy
 from stochcore._policy.rules import CutRules, Decider, Rules
@@ -21,7 +22,8 @@ from stochcore._problem.staging import Staging
 from stochcore._recourse.layers import Layers
 from stochcore._recourse.team import Team
 from stochcore._types import Floats
-from stochcore.kernels._passes import Trouble
+from stochcore.kernels._passes import CompiledWalker, Trouble
+from stochcore.methods._checkpoint import State
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._multistage.lagrangian import Lagrangian
 from stochcore.methods._run import Finished, Run
@@ -32,7 +34,7 @@ class Trainer:
 
     def __init__(self, training: Training, layers: Layers, select: bool, start: Policy | None = None) -> None:
         self._training, self.layers, self._select, run = training, layers, select, training.run
-        self.team = team = Team(layers.layers, start._learned if start else ())
+        self.team = team = Team(layers, start._learned if start else (), cluster=run.cluster)
         team.threads, team.deadline, team.tick = run.threads, run.deadline, run.tick
         self.lower, self._lagrangian = -math.inf, None
         if run.program.core.integer.any():
@@ -41,11 +43,11 @@ class Trainer:
             run.counters.append(lambda: counts)
 
     def begin(self) -> None:
-        self._take(self.team.each(1, lambda _, walker: walker.bound())[0])
+        self._take(self.team.each(CompiledWalker.bound)[0])
 
     def walk(self, uniforms: Floats) -> None:
         """A forward and backward pass for each row."""
-        self.team.each(len(uniforms), lambda k, walker: walker.walk(uniforms[k]))
+        self.team.each(CompiledWalker.walk, [(row,) for row in uniforms])
         self._update()
         if self._lagrangian is not None:  # those passes were the relaxation's
             self.improve(self._forward(uniforms))
@@ -82,7 +84,7 @@ class Trainer:
 
     def _update(self) -> None:
         self.team.commit(self._select)
-        self._take(self.team.walkers[0].bound())
+        self._take(self.team.bound())
 
     def _take(self, bound: float) -> None:
         self.team.commit(self._select)
@@ -101,6 +103,9 @@ class Training:
         self._decider: Decider | None = None
         self._retired: Counter[str] = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
         self.start: Policy | None = run.policy
+        if saved := run.remember("cuts", self._state):
+            groups = int(saved.number("groups", 1, 2**31))
+            self.start = Policy(self._problem, *storage.restored(saved.path, groups, saved.arrays, run.program))
         run.policy = None
         run.counters.append(self._counts)
         if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(run.program):
@@ -108,6 +113,12 @@ class Training:
                 raise InputError("the policy to start from was made for another problem, or for other data")
             self.start = None  # an earlier result, whose cuts no longer hold
         self.staging = Staging(run.program)
+
+    def _state(self) -> State:
+        if not self.trainers or self.trainers[0].lower == -math.inf:
+            return {}
+        layers, rules = self.trainers[0].layers, self.trainers[0].rules()
+        return storage.arrays_of(layers, rules, rules.cuts) | {"groups": layers.most_groups}
 
     def __enter__(self) -> Training:
         return self
@@ -141,7 +152,9 @@ class Training:
     def decider(self, rules: Rules, layers: Layers | None = None) -> Decider:
         run = self.run
         self._retired.update(self._decider.counts() if self._decider else {})
-        self._decider = Decider(layers or self.trainers[0].layers, rules, run.threads, run.deadline, run.tick)
+        self._decider = Decider(
+            layers or self.trainers[0].layers, rules, run.threads, run.deadline, run.tick, run.cluster
+        )
         return self._decider
 
     def keep(self, decider: Decider, upper: float, estimate: float | None = None) -> bool:
@@ -161,7 +174,7 @@ class Training:
         return reached
 
     def infeasible(self, trainer: Trainer) -> NoReturn:
-        run, failures = self.run, [walker.failure for walker in trainer.team.walkers if walker.failure]
+        run, failures = self.run, trainer.team.failures()
         if self._best is not None and run.certain:  # with a feasible policy in hand this can only be round-off
             raise Finished
         stage, outcome, state = max(failures, key=lambda failure: failure[0], default=(0, 0, np.empty(0)))

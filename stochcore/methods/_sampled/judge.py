@@ -1,21 +1,23 @@
 """Fresh samples for one run: they choose among candidates, value the chosen one, and keep the run's bounds."""
 
-import itertools
 import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 
+from stochcore._problem.laws import Law
 from stochcore._problem.process import Independent
+from stochcore._problem.program import Program
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._recourse.engine import Engine
 from stochcore._recourse.sampled import Costs, Sample, in_whole_batches
 from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import RiskBudget, chance_limit
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import Saved, State
 from stochcore.methods._run import Finished, Run
 from stochcore.methods._sampled.replication import Chain, Replicator, Solved
 from stochcore.risk import ExcessProbability
@@ -40,45 +42,85 @@ class Valuation:
     infeasibility: float
 
 
+def _surcharge(measure: ExcessProbability, program: Program, x: Floats, costs: Floats) -> Floats:
+    return measure.aversion * measure._exceeds(program.first_stage.value(x) + costs)
+
+
+def _with_hard(hard: Floats, outcomes: Floats, weights: Floats | None = None) -> Independent:
+    weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
+    return Independent.listing(np.vstack([outcomes, hard]), np.append(weights, np.zeros(len(hard))))
+
+
+def _solve_sample(
+    law: Law, size: int, sampler: str, hard: Floats, settings: Any, chain: Chain, generator: np.random.Generator
+) -> Solved:
+    return chain.solve(_with_hard(hard, law.draw(size, sampler, generator)), *settings)
+
+
 class Judge:
     """`hard` holds outcomes that some candidate could not meet, or that have no chance of being drawn.
 
     Every later sample has to meet them, at no weight.
     """
 
-    def __init__(self, run: Run, sampler: str) -> None:
+    def __init__(self, run: Run, sampler: str, lanes: int | None = None) -> None:
         program = run.program
         self.run, self.sampler = run, sampler
-        self.engine = Engine(program.stage(1), program.process, run.threads)
+        self.engine = run.engine(program.stage(1))
         self.hard = program.law.never_drawn()[:_MOST_HARD]
         self.budget = RiskBudget(run.confidence)
         self.looks = 0
         # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
         self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, 6400), 160_000)
         self.least_samples = max(self.least_samples // 8, 3200) if program.integer_recourse else self.least_samples
-        self._replicator = Replicator(run)
-        self._positions = itertools.count()
+        self._replicator = Replicator(run, lanes)
+        self._position = 0
         self._started = time.monotonic()
         self._best_lower = -math.inf
         run.counters.append(lambda: self.engine.counters)
+        self._state: State = {}
+        self.saved: Saved | None = None
+        if saved := run.remember("judge", lambda: self._state):
+            self._restore(saved)
+        self.mark()
+
+    def mark(self, more: State | None = None) -> None:
+        """Make the present state the one that a checkpoint holds. It is one between looks."""
+        run = self.run
+        bounds = [run.lower, run.upper, math.nan if run.estimate is None else run.estimate, self._best_lower]
+        own = {"hard": self.hard, "counts": [self.looks, self._position], "risk_left": self.budget.left}
+        best = {} if run.x is None else {"x": run.x, "infeasibility": run.infeasibility}
+        self._state = self._state | own | best | {"bounds": bounds} | (more or {})
+
+    def _restore(self, saved: Saved) -> None:
+        """Streams start well past any that the earlier run can have used since."""
+        run, self.saved, self._state = self.run, saved, dict(saved.arrays)
+        self.hard, self.budget.left = saved.array("hard", None, self.hard.shape[1]), saved.number("risk_left", 0, 1)
+        looks, position = saved.array("counts", 2).clip(0, 2**62)
+        self.looks, self._position = int(looks), int(position) + 2**20
+        run.lower, run.upper, estimate, self._best_lower = saved.array("bounds", 4, finite=False).tolist()
+        run.estimate = None if math.isnan(estimate) else estimate
+        if "x" in saved.arrays:
+            run.x, run.infeasibility = saved.array("x", run.program.first_stage.columns), saved.number("infeasibility")
+
+    def _next_position(self) -> int:
+        self._position += 1
+        return self._position - 1
 
     def generator(self) -> np.random.Generator:
         """A stream that nothing else uses."""
-        return stream(self.run.seed, Purpose.SOLVE, next(self._positions))
+        return stream(self.run.seed, Purpose.SOLVE, self._next_position())
 
     def sample(self, count: int, sampler: str) -> Sample:
-        position = next(self._positions)
+        position = self._next_position()
         program = self.run.program
         sample = Sample(self.engine, program.law, count, sampler, self.run.seed, Purpose.SOLVE, position)
         if isinstance(measure := program.objective, ExcessProbability):
-            sample.surcharge = lambda x, costs: (
-                measure.aversion * measure._exceeds(program.first_stage.value(x) + costs)
-            )
+            sample.surcharge = partial(_surcharge, measure, program)
         return sample
 
     def with_hard(self, outcomes: Floats, weights: Floats | None = None) -> Independent:
-        weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
-        return Independent.listing(np.vstack([outcomes, self.hard]), np.append(weights, np.zeros(len(self.hard))))
+        return _with_hard(self.hard, outcomes, weights)
 
     def replicate(
         self, count: int, size: int, start: Floats | None, width: float | None, sampler: str = ""
@@ -87,10 +129,8 @@ class Judge:
         generators, law = [self.generator() for _ in range(count)], self.run.program.law
         tol, atol = (min(self.run.tol, 1e-2) / 20, None) if width is None else (1e-8, width / 40)
 
-        def job(k: int, chain: Chain) -> Solved:
-            return chain.solve(self.with_hard(law.draw(size, sampler or self.sampler, generators[k])), start, tol, atol)
-
-        replicas = self._replicator.map(job, count)
+        job = partial(_solve_sample, law, size, sampler or self.sampler, self.hard, (start, tol, atol))
+        replicas = self._replicator.map(job, generators)
         for replica in replicas:
             if replica.status == "infeasible":
                 self.run.declare("infeasible", f"in a sample, {replica.message}")
@@ -196,5 +236,8 @@ class Judge:
 
     def look_is_due(self) -> bool:
         """Whether a limit is so near that a search has to break off, for its decision to get bounds."""
-        now = time.monotonic()
-        return self.run.on_last_iteration or (not self.looks and 2 * now > self._started + self.run.deadline)
+        return self.run.on_last_iteration or self.seconds_to_look() < 0
+
+    def seconds_to_look(self) -> float:
+        """The first look is due half way to a time limit."""
+        return math.inf if self.looks else (self._started + self.run.deadline) / 2 - time.monotonic()

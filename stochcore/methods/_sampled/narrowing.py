@@ -7,11 +7,14 @@ estimate. So the lower bound is the value less the excess, and the upper bound i
 
 import math
 from collections.abc import Callable
+from dataclasses import astuple
 
 import numpy as np
 
+from stochcore._recourse.sampled import Costs
 from stochcore._statistics import Moments
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import Saved
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.replication import Solved
 
@@ -33,31 +36,63 @@ class Narrowing:
         self._judge, self._improve = judge, improve
         self._size, self._replications, self._count = size, replications, judge.least_samples
         self._replicas: list[Solved] = []
-        self._decisive = False
+        self._decisive, self._wanted = False, replications
 
-    def run(self, x: Floats) -> None:
-        judge, run = self._judge, self._judge.run
-        value, replications = judge.value(x, self._count), self._replications
+    def run(self, first: Callable[[], Floats]) -> None:
+        """`first` finds the first candidate."""
+        judge, run, saved = self._judge, self._judge.run, self._judge.saved
+        columns = run.program.first_stage.columns
+        if saved and "effort" in saved.arrays:
+            value = self._restore(saved, columns)
+            if run.converged:
+                run.end_iteration()
+        else:
+            x = saved.array("candidate", columns) if saved and "candidate" in saved.arrays else first()
+            judge.mark({"candidate": x})
+            self._look(value := judge.value(x, self._count))
         while True:
-            width = run.allowed_width(value.mean, x) if math.isfinite(value.mean) else None
-            risk = judge.budget.spend(self._decisive or run.on_last_iteration) / 2
-            if run.estimate is None:  # a time limit may strike before there is a lower bound
-                judge.report(value, -math.inf, risk)
-            if missing := replications - len(self._replicas):
-                precision = width and max(width, value.costs.margin(risk, 1))
-                self._replicas += judge.replicate(missing, self._size, x, precision)
-            if any(replica.status == "unbounded" for replica in self._replicas):
-                judge.decision_from_sample(self._size * 2)
-            judge.report(value, self._lower_bound(value, risk), risk)
-            judge.end_iteration()
-
-            step = self._plan(value, width, replications)
-            if step == "replications":
-                replications *= 2
-                continue
+            step, x = self._plan(value, self._width(value), self._wanted), value.x
             if step == "size":
-                x, self._replicas, replications = self._improve(x, self._replicas, self._size), [], self._replications
-            value = judge.value(x, self._count)
+                x, self._replicas, self._wanted = self._improve(x, self._replicas, self._size), [], self._replications
+            if step == "replications":
+                self._wanted *= 2
+            else:
+                value = judge.value(x, self._count)
+            self._look(value)
+
+    def _width(self, value: Valuation) -> float | None:
+        return self._judge.run.allowed_width(value.mean, value.x) if math.isfinite(value.mean) else None
+
+    def _look(self, value: Valuation) -> None:
+        judge, run, width = self._judge, self._judge.run, self._width(value)
+        risk = judge.budget.spend(self._decisive or run.on_last_iteration) / 2
+        if run.estimate is None:  # a time limit may strike before there is a lower bound
+            judge.report(value, -math.inf, risk)
+        if missing := self._wanted - len(self._replicas):
+            precision = width and max(width, value.costs.margin(risk, 1))
+            self._replicas += judge.replicate(missing, self._size, value.x, precision)
+        if any(replica.status == "unbounded" for replica in self._replicas):
+            judge.decision_from_sample(self._size * 2)
+        judge.report(value, self._lower_bound(value, risk), risk)
+        costs, none = value.costs, np.full(len(value.x), np.nan)
+        state = {
+            "candidate": value.x,
+            "effort": [self._size, self._count],
+            "value": [value.mean, value.infeasibility, costs.count, costs.total, costs.infeasible, costs.unbounded],
+            "moments": astuple(costs.moments),
+            "replicas": [[r.lower, r.at_start, *(none if r.x is None else r.x)] for r in self._replicas],
+        }
+        judge.mark(state)
+        judge.end_iteration()
+
+    def _restore(self, saved: Saved, columns: int) -> Valuation:
+        self._size, self._count = (int(size) for size in saved.array("effort", 2).clip(1, 2**62))
+        rows = saved.array("replicas", None, 2 + columns, finite=False)
+        self._replicas = [Solved(None, "", None if np.isnan(r[2:]).any() else r[2:], r[0], r[1]) for r in rows]
+        self._wanted, (units, *moments) = len(rows), saved.array("moments", 4).tolist()
+        mean, infeasibility, count, total, *failed = saved.array("value", 6, finite=False).tolist()
+        costs = Costs(int(count), total, Moments(int(units), *moments), int(failed[0]), int(failed[1]))
+        return Valuation(saved.array("candidate", columns), mean, costs, infeasibility)
 
     def _gaps(self, value: Valuation) -> Moments | None:
         gaps = np.array([replica.gap for replica in self._replicas])

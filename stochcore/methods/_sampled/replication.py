@@ -3,13 +3,16 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
+from stochcore._cluster import Context, Resident, gained
 from stochcore._problem.process import Independent
+from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
@@ -83,26 +86,42 @@ class Chain:
         return self._run.program.first_stage.value(x) + Sweep(self.engine, sample).costs(x, tick=self._check)
 
 
-class Replicator:
-    """Deals numbered jobs to chains that run side by side."""
+class Replicator(Resident):
+    """Deals numbered jobs to chains that run side by side. On a cluster, a job has to be picklable."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, run: Run, lanes: int | None = None) -> None:
+        self._run, self._lanes = run, lanes or _CHAINS
         self._chains: dict[int, Chain] = {}
+        self._elsewhere: Counter[str] = Counter()
         self._cancelled = False
         run.counters.append(self._counts)
 
-    def map(self, job: Callable[[int, Chain], T], count: int) -> list[T]:
-        run, chains = self._run, min(_CHAINS, count)
+    def recipe(self) -> Callable[[], "Replicator"]:
+        return partial(_replicator_for, self._run.program)
 
-        def work(number: int) -> list[T]:
+    def map(self, job: Callable[[Chain, Any], T], inputs: Sequence[Any]) -> list[T]:
+        run, chains = self._run, min(self._lanes, len(inputs))
+        shares = [inputs[number::chains] for number in range(chains)]
+        if run.cluster is None:
+            done = self._work(job, list(enumerate(shares)), run.threads, run.tick)
+        else:
+            done, counts = run.cluster.map(partial(self._serve, job), shares, run.deadline, run.tick)
+            self._elsewhere.update(counts)
+        return [done[k % chains][k // chains] for k in range(len(inputs))]
+
+    def _serve(self, job: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
+        before = self._counts()
+        return self._work(job, items, *context), gained(self._counts(), before)
+
+    def _work(self, job: Any, items: list[tuple[int, Any]], threads: int, tick: Any) -> list[Any]:
+        def work(k: int) -> list[Any]:
+            number, inputs = items[k]
             if number not in self._chains:
-                self._chains[number] = Chain(run, 1, self._check)
-            self._chains[number].engine.threads = -(-run.threads // chains)
-            return [job(k, self._chains[number]) for k in range(number, count, chains)]
+                self._chains[number] = Chain(self._run, 1, self._check)
+            self._chains[number].engine.threads = -(-threads // len(items))
+            return [job(self._chains[number], given) for given in inputs]
 
-        done = run_tasks(work, chains, threads=run.threads, cancel=self._cancel, deadline=run.deadline, tick=run.tick)
-        return [done[k % chains][k // chains] for k in range(count)]
+        return run_tasks(work, len(items), threads=threads, cancel=self._cancel, deadline=self._run.deadline, tick=tick)
 
     def _cancel(self) -> None:
         self._cancelled = True
@@ -112,8 +131,12 @@ class Replicator:
             raise OutOfTime
 
     def _counts(self) -> dict[str, int]:
-        totals: Counter[str] = Counter()
+        totals = self._elsewhere.copy()
         for chain in list(self._chains.values()):
             totals.update(chain.engine.counters)
             totals.update(chain.masters)
         return dict(totals)
+
+
+def _replicator_for(program: Program) -> Replicator:
+    return Replicator(Run(program=program, tol=0.0, atol=None, threads=1))

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from stochcore._problem.linear import Kind, LinearProgram
 from stochcore._problem.program import Program
-from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.methods._diagnosis import declare_infeasible
@@ -35,7 +34,7 @@ class Decisions:
         run.counters.append(lambda: counts)
         self._sweep = None
         if program.stages == 2:
-            self._sweep = sweep = Sweep(Engine(program.stage(1), program.process, run.threads), program.process)
+            self._sweep = sweep = Sweep(run.engine(program.stage(1)), program.process)
             run.counters.append(lambda: sweep.engine.counters)
 
     def consider(self, proposal: Floats, *, repair: bool = False) -> float:

@@ -6,16 +6,19 @@ by side, each from its own last basis, and with integers where there are any.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from stochcore._cluster import Resident
 from stochcore._problem.linear import HUGE, Kind, LinearProgram, Terms
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program, Stage
-from stochcore._recourse.engine import Engine, Lane, Memory
+from stochcore._recourse.engine import Engine, Lane
 from stochcore._recourse.layers import extended
 from stochcore._types import Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE
@@ -39,6 +42,24 @@ def _terms(kind: Kind, places: Ints, components: Ints, weight: Floats | float = 
     unused, on_rows = np.full(len(places), -1), kind in (Kind.ROW_LOWER, Kind.ROW_UPPER)
     rows, columns = (places, unused) if on_rows else (unused, places)
     return Terms(np.full(len(places), kind), rows, columns, components, weight * np.ones(len(places)))
+
+
+class _Batch(Resident):
+    """The subproblems' own data, and their last bases."""
+
+    def __init__(self, engine: Engine, data: Floats, duals: bool) -> None:
+        self.engine, self._data, self._duals, self._memory = engine, data, duals, engine.new_memory(len(data))
+
+    def recipe(self) -> Callable[[], _Batch]:
+        return partial(_Batch, self.engine, self._data, self._duals)
+
+    def solve(self, _: int, lane: Lane, rows: Ints, settings: Floats) -> tuple[Floats, Floats, Floats]:
+        bases = tuple(part[rows] for part in self._memory)
+        solved = lane.solve(np.hstack([self._data[rows], settings]), duals=self._duals, memory=bases)
+        for whole, part in zip(self._memory, bases, strict=True):
+            whole[rows] = part
+        duals = solved.duals[solved.choice] if self._duals else np.zeros((len(rows), len(self.engine.reported_rows)))
+        return np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values), solved.solutions, duals
 
 
 class Subproblems:
@@ -73,7 +94,7 @@ class Subproblems:
         self._slots = np.append(self.own, np.add.outer((program.core.columns - first) * np.arange(bundle), later))
         self._stage = self._bundled(bundle, paths.shape[1])
         self.box = np.array([program.core.column_lower[self.own], program.core.column_upper[self.own]])
-        self._engines: dict[bool, tuple[Engine, Memory]] = {}
+        self._batches: dict[bool, _Batch] = {}
 
     def average(self, values: Floats) -> Floats:
         """For each variable, over its copies."""
@@ -94,7 +115,7 @@ class Subproblems:
         return Found(values - (self.share * prices * x).sum(axis=1), x, prices, first)
 
     def solve_near(self, rows: Ints, prices: Floats, centers: Floats, steps: Floats, penalties: Floats) -> Found:
-        """Some subproblems, with chords for `penalties / 2 * (x - centers)**2` whose knots go by `steps`.
+        """Some subproblems, in order, with chords for `penalties / 2 * (x - centers)**2` whose knots go by `steps`.
 
         A step of 0 leaves the slot free, and one that is not a number fixes it.
         """
@@ -108,32 +129,19 @@ class Subproblems:
 
     def _solve(self, rows: Ints, prices: Floats, blocks: list[Floats]) -> tuple[Floats, Floats, Floats, Floats]:
         run, box = self._run, np.tile(self.box.clip(-HUGE, HUGE).ravel(), (len(rows), 1))
-        outcomes = np.hstack([self._data[rows], box, self.share[rows] * prices, *blocks])
-        if bool(blocks) not in self._engines:
-            self._engines[bool(blocks)] = self._new_engine(outcomes, bool(blocks))
-        engine, memory = self._engines[bool(blocks)]
-        lanes, count = engine.default_lanes(len(self.weights)), len(self._slots)
-        values, shown, duals = (
-            np.empty(len(rows)),
-            np.empty((len(rows), len(engine.shown))),
-            np.zeros((len(rows), len(engine.reported_rows))),
-        )
-
-        def work(number: int, lane: Lane) -> None:
-            own = np.flatnonzero(rows * lanes // len(self.weights) == number)
-            bases = tuple(part[rows[own]] for part in memory)
-            solved = lane.solve(outcomes[own], duals=bool(blocks), memory=bases)
-            for whole, part in zip(memory, bases, strict=True):
-                whole[rows[own]] = part
-            values[own], shown[own] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values), solved.solutions
-            if blocks:
-                duals[own] = solved.duals[solved.choice]
-
-        engine.map(np.empty(0), work, lanes, deadline=run.deadline, tick=run.tick)
+        if bool(blocks) not in self._batches:
+            outcomes = np.hstack([self._data[rows], box, self.share[rows] * prices, *blocks])
+            self._batches[bool(blocks)] = _Batch(self._new_engine(outcomes, bool(blocks)), self._data, bool(blocks))
+        batch, settings = self._batches[bool(blocks)], np.hstack([box, self.share[rows] * prices, *blocks])
+        lanes, count = batch.engine.default_lanes(len(self.weights)), len(self._slots)
+        parts = np.split(np.arange(len(rows)), (rows * lanes // len(self.weights)).searchsorted(range(1, lanes)))
+        inputs = [(rows[own], settings[own]) for own in parts]
+        found = batch.engine.map(np.empty(0), batch.solve, lanes, inputs=inputs, deadline=run.deadline, tick=run.tick)
+        values, shown, duals = map(np.concatenate, zip(*found, strict=True))
         shown[np.isinf(values)], duals[np.isinf(values)] = 0, 0
         return values, shown[:, :count], duals, shown[:, count:]
 
-    def _new_engine(self, outcomes: Floats, proximal: bool) -> tuple[Engine, Memory]:
+    def _new_engine(self, outcomes: Floats, proximal: bool) -> Engine:
         stage = self._with_chords(outcomes.shape[1]) if proximal else self._stage
         shown = np.append(self._slots, np.arange(self._program.first_stage.columns))
         reported = np.arange(self._stage.lp.rows, stage.lp.rows)
@@ -141,9 +149,16 @@ class Subproblems:
         typical[self._data.shape[1] :] *= np.abs(typical[self._data.shape[1] :]) == HUGE  # small prices are no guide
         typical = np.hstack([self._data, np.tile(typical[self._data.shape[1] :], (len(self._data), 1))])
         typical[:, self._data.shape[1] :][:, : self.box.size] = self.box.clip(-HUGE, HUGE).ravel()
-        engine = Engine(stage, Independent.listing(typical), self._run.threads, reported=reported, shown=shown)
+        engine = Engine(
+            stage,
+            Independent.listing(typical),
+            self._run.threads,
+            reported=reported,
+            shown=shown,
+            cluster=self._run.cluster,
+        )
         self._run.counters.append(lambda: engine.counters)
-        return engine, engine.new_memory(len(self.weights))
+        return engine
 
     def _bundled(self, bundle: int, width: int) -> Stage:
         """The components are the first stage's weight; each member's path, weight and their product; box; prices."""

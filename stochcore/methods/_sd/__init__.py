@@ -37,7 +37,7 @@ class SD(Method):
 
     name = "sd"
     _needs = replace(SAMPLING_NEEDS, continuous=True)
-    _samples = True
+    _samples = _resumes = True
 
     def __post_init__(self) -> None:
         _checks.whole("replications", self.replications)

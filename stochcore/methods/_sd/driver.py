@@ -1,109 +1,148 @@
 """Running the replications, merging them, and bounding the result."""
 
 import math
+from collections import Counter
+from functools import partial
 
 import numpy as np
 
 from stochcore._problem.scaling import typical
-from stochcore._recourse.engine import Engine
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import Saved, State
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import Judge
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
 from stochcore.methods._sampled.replication import Solved
-from stochcore.methods._sd.duals import DualStore
-from stochcore.methods._sd.replica import Feasibility, Replica, Stuck
+from stochcore.methods._sd.replica import Stuck
+from stochcore.methods._sd.replication import PATIENCE, Replication, Settings, Summary, feasibility_of, run_ahead
 
-_TEST_EVERY = 50
-_PATIENCE = 2  # a replication stops at this many times its least iterations, whatever its test says
 _MOST_ITERATIONS = 8000  # of one replication in a default run
 
 
 class Driver:
+    """A checkpoint holds the summaries of the replications that have stopped, and the others' incumbents."""
+
     def __init__(self, run: Run, replications: int, least: int, resample: tuple[float, int], cache_bytes: int) -> None:
-        self._run, self._replications, self._least = run, replications, least
-        self._resample, self._cache_bytes = resample, cache_bytes // replications
+        self._run, self._count, self._least = run, replications, least
+        self._settings = Settings(run.tol, run.atol, resample, cache_bytes // replications)
         self._judge = Judge(run, "lhs")
-        self._engine = engine = Engine(
-            self._judge.engine.stage, run.program.process, 1, reported=np.arange(self._judge.engine.stage.lp.rows)
-        )
-        self._feasibility = feasibility = Feasibility(run, engine)
-        self._replicas: list[Replica] = []
-        run.counters += [lambda: engine.counters, lambda: feasibility.master.counters, self._counts]
+        self._replications: list[Replication] = []
+        self._summaries: dict[int, Summary] = {}  # of the latest search
+        self._incumbents: dict[int, Floats] = {}
+        self._elsewhere: Counter[str] = Counter()
+        run.counters.append(self._counts)
+        if saved := run.remember("replications", self._state):
+            self._restore(saved)
 
     def solve(self) -> None:
         run, judge = self._run, self._judge
         start = mean_value_start(run)[0] if run.start is None else run.start
         if start is None:
             judge.diagnose(judge.hard)
-        self._start = start
-        size = default_sample_size(judge)
-        Narrowing(judge, size, 12, self._improve).run(self._search())
+        for k in range(self._count):
+            own = Replication(run.program, self._settings, self._incumbents.get(k, start), judge.generator())
+            own.threads = run.threads
+            self._replications.append(own)
+        Narrowing(judge, default_sample_size(judge), 12, self._improve).run(self._search)
 
     def _improve(self, x: Floats, solved: list[Solved], size: int) -> Floats:
         """Go on with the replications only if the decision is to blame for the gap, and not the samples' bias."""
         run, judge = self._run, self._judge
+        if len(self._summaries) < self._count:  # a limit, or the end of an earlier run, cut the last search short
+            return self._search()
         solutions = [sample.x for sample in solved if sample.x is not None and math.isfinite(sample.gap)]
         if len(solutions) == len(solved) and run.upper < math.inf:
             (_, own), (_, rival) = judge.compare([x, run.program.first_stage.snapped(np.mean(solutions, axis=0))])
             if own - rival <= 0.25 * run.allowed_width(own, x):
                 return x
-        done = min(replica.iterations for replica in self._replicas)
-        self._least = min(2 * done, _MOST_ITERATIONS // _PATIENCE) if run.capped else 2 * done
+        done = min(summary.iterations for summary in self._summaries.values())
+        self._least = min(2 * done, _MOST_ITERATIONS // PATIENCE) if run.capped else 2 * done
+        self._summaries = {}
         return self._search()
 
     def _search(self) -> Floats:
-        """Bring each replication to its stop in turn, and return their compromise."""
+        """Bring each replication to its stop, and return their compromise."""
+        run, waiting = self._run, [k for k in range(self._count) if k not in self._summaries]
         try:
-            for number in range(self._replications):
-                if number == len(self._replicas):
-                    store = DualStore(self._engine.stage, self._engine.center, self._cache_bytes, self._run.threads)
-                    self._replicas.append(
-                        Replica(self._run, self._feasibility, store, self._start, self._judge.generator())
-                    )
-                if not self._advance(self._replicas[number]):
-                    break
-            return self._compromise()
+            # With a limit on iterations, what each may do depends on those before it.
+            ahead = run.cluster is not None and run.iteration_limit == math.inf
+            unfinished = self._side_by_side(waiting) if ahead else self._in_turn(waiting)
+            return self._compromise([*self._summaries.values(), *unfinished])
         except Stuck as stuck:
             self._judge.diagnose(stuck.args[0])
 
-    def _advance(self, replica: Replica) -> bool:
-        """Returns whether the replication stopped by itself. The last iteration is left for the look to end."""
-        run, (chance, after) = self._run, self._resample
-        while True:
-            replica.step(chance if replica.iterations >= after else 1.0)
-            self._judge.propose(replica.incumbent)
-            if self._judge.look_is_due():
-                return False
-            done = replica.iterations >= _PATIENCE * self._least
-            if not done and replica.iterations >= self._least and (replica.iterations - self._least) % _TEST_EVERY == 0:
-                value = float(replica.model(replica.incumbent)[0].max())
-                done = replica.passes_bootstrap(run.allowed_width(value, replica.incumbent) / 2)
-            if done and replica is self._replicas[-1] and len(self._replicas) == self._replications:
-                return True
-            run.end_iteration()
-            if done:
-                return True
+    def _in_turn(self, waiting: list[int]) -> list[Summary]:
+        for k in waiting:
+            for x, done in self._replications[k].steps(self._least):
+                self._take(k, x)
+                if done:
+                    self._summaries[k] = self._replications[k].summary(len(self._judge.hard) > 0)
+                if self._judge.look_is_due():
+                    return [] if done else [self._replications[k].summary(len(self._judge.hard) > 0)]
+                if not (done and k == waiting[-1]):  # the last iteration is left for the look to end
+                    self._run.end_iteration()
+        return []
 
-    def _compromise(self) -> Floats:
+    def _side_by_side(self, waiting: list[int]) -> list[Summary]:
+        """Their iterations are reported afterward, as if they had run in turn."""
+        run, judge, unfinished = self._run, self._judge, []
+        assert run.cluster is not None
+        task = partial(run_ahead, self._least, len(judge.hard) > 0, judge.seconds_to_look())
+        found = run.cluster.map(task, [self._replications[k] for k in waiting], run.deadline, run.tick)[0]
+        for k, (steps, summary, counts) in zip(waiting, found, strict=True):
+            self._elsewhere.update(counts)
+            for number, (x, _) in enumerate(steps, 1):
+                self._take(k, x)
+                if k != waiting[-1] or number < len(steps):
+                    run.end_iteration()
+            if steps[-1][1]:
+                self._summaries[k] = summary
+            else:
+                unfinished.append(summary)
+        return unfinished
+
+    def _take(self, k: int, incumbent: Floats) -> None:
+        self._incumbents[k] = incumbent
+        self._judge.propose(incumbent)
+
+    def _compromise(self, summaries: list[Summary]) -> Floats:
         """The best decision for the mean of the models, near the mean of the incumbents."""
-        longest = max(replica.iterations for replica in self._replicas)
-        replicas = [replica for replica in self._replicas if 3 * replica.iterations >= longest]
-        x = center = np.mean([replica.incumbent for replica in replicas], axis=0)
-        if len(replicas) > 1:
-            values, slopes = zip(*(replica.model(center) for replica in replicas), strict=True)
-            models = np.repeat(np.arange(len(replicas)), [len(cuts) for cuts in values])
-            weight = float(np.mean([replica.weight for replica in replicas]))
-            step = self._feasibility.master.solve(center, weight, np.concatenate(values), np.vstack(slopes), models)
+        longest, feasibility = max(summary.iterations for summary in summaries), feasibility_of(self._run)
+        feasibility.add(np.vstack([summary.rows for summary in summaries]))
+        used = [summary for summary in summaries if 3 * summary.iterations >= longest]
+        x = center = np.mean([summary.incumbent for summary in used], axis=0)
+        if len(used) > 1:
+            values = np.concatenate([own.cuts @ np.append(1, center - own.incumbent) for own in used])
+            models = np.repeat(np.arange(len(used)), [len(own.cuts) for own in used])
+            weight, slopes = float(np.mean([own.weight for own in used])), np.vstack([own.cuts[:, 1:] for own in used])
+            step = feasibility.master.solve(center, weight, values, slopes, models)
             x = center if step is None else step.x
         # The master meets its rows to a share of its longest step, and a short step meets them more closely.
-        polished = self._feasibility.master.project(x, typical(x) / 1e4)
+        polished = feasibility.master.project(x, typical(x) / 1e4)
         x = x if polished is None else polished
-        if self._feasibility.cuts or len(self._judge.hard):
-            outcomes = np.vstack([self._judge.hard, *(replica.store.outcomes for replica in replicas)])
-            x = self._feasibility.settle(x, outcomes)[0]
+        if len(outcomes := np.vstack([self._judge.hard, *(own.outcomes for own in used)])):
+            x = feasibility.settle(x, outcomes)[0]
         return self._run.program.first_stage.snapped(x)
 
+    def _state(self) -> State:
+        state: State = {f"incumbent{k}": x for k, x in self._incumbents.items()}
+        state |= {f"{name}{k}": value for k, own in self._summaries.items() for name, value in own._asdict().items()}
+        return state and state | {"least": self._least}
+
+    def _restore(self, saved: Saved) -> None:
+        columns, self._least = self._run.program.first_stage.columns, int(saved.number("least", 1, 2**62))
+        for k in (k for k in range(self._count) if f"incumbent{k}" in saved.arrays):
+            self._incumbents[k] = x = saved.array(f"incumbent{k}", columns)
+            if f"cuts{k}" in saved.arrays:
+                cuts, rows = (saved.array(f"{name}{k}", None, columns + 1) for name in ("cuts", "rows"))
+                outcomes = saved.array(f"outcomes{k}", None, self._judge.hard.shape[1])
+                sizes = int(saved.number(f"iterations{k}", 1, 2**62)), saved.number(f"weight{k}", 1e-300)
+                saved.require(len(cuts))
+                self._summaries[k] = Summary(*sizes, x, cuts, rows, outcomes)
+
     def _counts(self) -> dict[str, int]:
-        return {"duals": sum(r.store.duals for r in self._replicas), "feasibility_cuts": self._feasibility.cuts}
+        totals = self._elsewhere.copy()
+        for replication in self._replications:
+            totals.update(replication.counts())
+        return dict(totals)

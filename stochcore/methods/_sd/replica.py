@@ -36,26 +36,29 @@ class _Cut:
 
 
 class Feasibility:
-    """The first stage with the feasibility cuts found so far. They hold for the true problem, so all share them."""
+    """The first stage with the feasibility cuts found so far. They hold for the true problem."""
 
     def __init__(self, run: Run, engine: Engine) -> None:
         self.master = ProximalMaster(run.program.first_stage)
-        self.cuts = 0
-        self._engine = engine
+        self.rows = np.empty((0, run.program.first_stage.columns + 1))  # each cut's upper side, and its slope
+        self.engine = engine
+
+    def add(self, rows: Floats) -> None:
+        self.master.add_rows(rows[:, 1:], np.full(len(rows), -np.inf), rows[:, 0])
+        self.rows = np.vstack([self.rows, rows])
 
     def settle(self, x: Floats, outcomes: Floats) -> tuple[Floats, Floats, Floats]:
         """The nearest decision to x that meets the outcomes, and their values and duals there."""
         point = x
         for _ in range(200 + 10 * len(x)):
-            solved = self._engine.solve_here(point, outcomes)
+            solved = self.engine.solve_here(point, outcomes)
             if not solved.verdicts.any():
                 return point, solved.values, solved.duals[solved.choice]
             worst = int(np.where(solved.verdicts == INFEASIBLE, solved.values, -np.inf).argmax())
             if solved.verdicts[worst] != INFEASIBLE:
                 break
-            margins, slopes = self._engine.single_cuts(solved, np.array([worst]), outcomes)
-            self.master.add_rows(slopes, np.full(1, -np.inf), slopes @ point - margins)
-            self.cuts += 1
+            margins, slopes = self.engine.single_cuts(solved, np.array([worst]), outcomes)
+            self.add(np.column_stack([slopes @ point - margins, slopes]))
             nearest = self.master.project(x, typical(x) / 100) if np.abs(slopes).max(initial=0) > 1e-9 else None
             if nearest is None:
                 break

@@ -2,13 +2,14 @@
 
 import codecs
 import contextlib
+import csv
 import gzip
 import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-from stochcore._errors import FormatError
+from stochcore._errors import FormatError, InputError
 
 
 def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.decode("latin-1")) -> str:
@@ -47,8 +48,16 @@ def write_texts(files: Mapping[Path, Iterable[str]]) -> None:
     """Write each file's lines."""
     with drafts_of() as draft:
         for path, lines in files.items():
-            with draft(path).open("w", encoding="utf-8", newline="\n") as file:
+            with draft(path).open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file:
                 file.writelines(f"{line}\n" for line in lines)
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    marks = ("=", "+", "-", "@", "\t", "\r")
+    with drafts_of() as draft, draft(path).open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        inert = ([f"'{x}" if isinstance(x, str) and x.startswith(marks) else x for x in row] for row in rows)
+        csv.writer(file, lineterminator="\n").writerows(inert)
 
 
 @contextlib.contextmanager
@@ -67,6 +76,9 @@ def drafts_of() -> Iterator[Callable[[Path], Path]]:
 
     try:
         yield draft
+        for current, written in drafts.items():  # noqa: B007
+            with written.open("rb+") as file:  # so that a crash of the machine cannot leave the name without the data
+                os.fsync(file.fileno())
         for current, written in drafts.items():
             written.replace(current.resolve())
     except OSError as error:
@@ -75,3 +87,18 @@ def drafts_of() -> Iterator[Callable[[Path], Path]]:
         for written in drafts.values():
             with contextlib.suppress(OSError):
                 written.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """Raise now what writing would raise after the work is done."""
+    folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+    if os.path.isdir(path):
+        raise FormatError(path, None, "cannot be written: it is a folder")
+    if not folder.is_dir() or not os.access(path if os.path.exists(path) else folder, os.W_OK):
+        raise FormatError(path, None, f"cannot be written: {folder} is not a writable folder, or the file is read-only")
+
+
+def path_of(path: object) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"expected a path, not {path!r}")
+    return os.fsdecode(path)

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stochcore._errors import FormatError
-from stochcore._formats.text import read_text
+from stochcore._files.text import read_text
 
 
 def load_json(path: Path, text: str) -> Any:
@@ -28,6 +30,21 @@ def load_json(path: Path, text: str) -> Any:
         raise
     except (RecursionError, ValueError):
         raise FormatError(path, None, "the JSON is too deep, or a number too long") from None
+
+
+def to_json(data: Any) -> str:
+    """JSON has no infinity, so it becomes null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, np.ndarray):
+            return plain(value.tolist())
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), allow_nan=False)
 
 
 class Part:
@@ -67,6 +84,9 @@ class Part:
         if isinstance(given, bool) or math.isnan(value) or (abs(value) >= 1e20 and not infinite):
             raise self.error(f"expected a finite number, not {str(given)[:30]}")
         return value
+
+    def whole(self) -> int:
+        return self._of(int, "a whole number")
 
     def _of(self, kind: Any, name: str) -> Any:
         if not isinstance(self.value, kind):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import FormatError
-from stochcore._formats.text import drafts_of
+from stochcore._files.text import drafts_of
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -29,7 +29,9 @@ _DAMAGE = (
 
 def save_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     with drafts_of() as draft, draft(path).open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(
+            file, header=np.frombuffer(json.dumps({**header, "members": sorted(arrays)}).encode(), np.uint8), **arrays
+        )
 
 
 def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -54,4 +56,6 @@ def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], 
         raise FormatError(path, None, f"not a {format} file")
     if header.get("version") != version:
         raise FormatError(path, None, f"this release cannot read version {header.get('version')!r} of {format}")
+    if header.get("members") != sorted(arrays) or any(array.dtype.kind not in "iuf" for array in arrays.values()):
+        raise FormatError(path, None, f"the {format} file is damaged: its arrays are not those that it lists")
     return header, arrays

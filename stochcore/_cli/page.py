@@ -1,0 +1,118 @@
+"""A result as one HTML page that needs no other file."""
+
+import base64
+import io
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import stochcore as sc
+from stochcore import _checks
+from stochcore._files.text import write_texts
+from stochcore._problem.display import decision_html, facts_html, in_words, problem_html
+from stochcore._problem.names import groups_of
+from stochcore._problem.process import Independent
+from stochcore._problem.sampling import Purpose, stream
+from stochcore._recourse.engine import Engine
+from stochcore._recourse.sweep import Sweep
+from stochcore._threads import OutOfTime, thread_count
+
+Picture = tuple[str, Callable[..., Any]]  # a caption, and what draws on `ax`
+
+_SCENARIOS, _PATHS, _FANS = 5000, 500, 4
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1, td, p { overflow-wrap: anywhere; }
+h2 { margin-top: 2rem; font-size: 1.2rem; }
+.verdict { background: #eef3fa; border-left: 4px solid #1f5fa8; padding: .8rem 1rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+td, th { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #dde2ea; }
+.scrolls { max-height: 26rem; overflow: auto; }
+.pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.5rem; }
+figure { margin: 0; }
+img { width: 100%; }
+figcaption, footer { color: #566070; font-size: .9rem; }
+footer { margin-top: 2rem; }
+"""
+
+
+def write_page(path: Path, problem: sc.Problem, result: sc.Result, threads: int | None) -> None:
+    title = escape(problem.name or "Result")
+    figures = "".join(_figure(*picture) for picture in _pictures(problem, result, threads))
+    lines = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+        f'<h1>{title}</h1><p class="verdict">{escape(in_words(result))}</p>{facts_html(result)}',
+        "" if result.x is None else f'<h2>Decision</h2><div class="scrolls">{decision_html(result, 5000)}</div>',
+        figures and f'<h2>Pictures</h2><div class="pictures">{figures}</div>',
+        f'<h2>Problem</h2><div class="scrolls">{problem_html(problem)}</div>',
+        f"<footer>stochcore {sc.__version__}, seed {result.seed}</footer></body></html>",
+    ]
+    write_texts({path: lines})
+
+
+def drawn(draw: Callable[..., Any], format: str) -> bytes:
+    """A picture, made without a window."""
+    figure, data = _checks.optional("matplotlib.figure", "plot").Figure((6, 3.8), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(data, format=format, dpi=160)
+    return data.getvalue()
+
+
+def _figure(caption: str, draw: Callable[..., Any]) -> str:
+    data, text = base64.b64encode(drawn(draw, "png")).decode(), escape(caption)
+    return f'<figure><img alt="{text}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
+
+
+def _pictures(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
+    if len(result.history) > 1 and result.status not in ("infeasible", "unbounded"):
+        yield "The bounds after each iteration.", partial(sc.plot.bounds, result)
+    if result.x is None or result.status == "interrupted" or not problem._program.process.normalized:
+        return
+    if result.policy is not None:
+        yield from _of_policy(problem, result, threads)
+    elif problem.stages == 2 and not problem.limits:
+        yield from _of_decision(problem, result, threads)
+
+
+def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
+    """There is none if it would take far longer than the solve did."""
+    program, x = problem._program, np.asarray(result.x)
+    process, count = program.process, _SCENARIOS // 10 if program.integer_recourse else _SCENARIOS
+    which = f"all {program.scenarios:,}" if program.scenarios <= count else f"{count:,} fresh"
+    if program.scenarios > count:
+        process = Independent.listing(program.law.draw(count, "iid", stream(result.seed, Purpose.EVALUATE)))
+    sweep = Sweep(Engine(program.stage(1), process, thread_count(threads)), process, repeated=False)
+    try:
+        costs = program.first_stage.value(x) + sweep.costs(x, time.monotonic() + max(10, result.seconds))
+    except OutOfTime:
+        return
+    draw = partial(sc.plot.distribution, problem._sign * costs, sweep.chances, sense=problem.sense)
+    yield f"The decision's objective in {which} scenarios.", draw
+
+
+def _of_policy(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
+    program = problem._program
+    paths = _PATHS // 5 if program.core.integer.any() else _PATHS
+    shapes = Counter(
+        (group.name, group.shape) for group in groups_of(program.column_names, program.stage_names, slice(None))
+    )
+    names = [name for (name, _), stages in shapes.items() if stages == problem.stages > 2][:_FANS]
+    found = result.policy.simulate(paths, record=names, infeasible="count", seed=result.seed, threads=threads)
+    along = f"along {paths} fresh paths"
+    yield f"The policy's objective {along}.", partial(sc.plot.distribution, found.objectives, sense=problem.sense)
+    if problem.stages > 2:
+        yield f"Each stage's objective {along}.", partial(sc.plot.fan, found)
+    for name, values in found.variables.items():
+        totals, label = (
+            values.reshape(paths, problem.stages, -1).sum(axis=2),
+            f"total {name}" if values.ndim > 2 else name,
+        )
+        yield f"The {label} {along}.", partial(sc.plot.fan, totals, label=label)

@@ -1,0 +1,1 @@
+"""Reading and writing text, JSON and arrays, whatever they hold."""

@@ -1,0 +1,127 @@
+"""A run's state in a file: a NumPy archive with no pickle, which is replaced only by a whole new one."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochcore._errors import FormatError, warn
+from stochcore._files.arrays import load_arrays, save_arrays
+from stochcore._files.text import check_writable
+from stochcore._policy.storage import fingerprint
+from stochcore._problem.program import Program
+from stochcore._types import Floats
+
+FORMAT, VERSION = "stochcore-checkpoint", 1
+State = dict[str, Any]
+"""Arrays of numbers by name. An empty one leaves what was saved before."""
+
+_LEAST_INTERVAL = 1.0  # seconds
+
+
+class Saved:
+    """One part of a checkpoint."""
+
+    def __init__(self, path: Path, arrays: dict[str, Any]) -> None:
+        self.path, self.arrays = path, arrays
+
+    def require(self, holds: Any) -> None:
+        if not holds:
+            raise FormatError(self.path, None, "the checkpoint is damaged: its arrays do not fit the problem")
+
+    def array(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
+        self.require(name in self.arrays and self.arrays[name].ndim == len(shape))
+        found = self.arrays[name].astype(float)
+        self.require(all(want in (None, got) for want, got in zip(shape, found.shape, strict=True)))
+        self.require(not finite or np.isfinite(found).all())
+        return found
+
+    def number(self, name: str, least: float = 0.0, most: float = math.inf) -> float:
+        self.require(least <= (found := float(self.array(name))) <= most)
+        return found
+
+
+class Checkpoint:
+    """A context for a run, at whose end the file is written once more. SIGTERM takes effect after that."""
+
+    def __init__(self, path: Path, program: Program, method: Any, settings: dict[str, Any]) -> None:
+        check_writable(path)
+        self._path, self._sources = path, dict[str, Callable[[], State]]()
+        self._header = {"format": FORMAT, "version": VERSION, "problem": fingerprint(program), "method": method.name}
+        self._header |= settings | {"options": vars(method)}
+        self._parts: dict[str, State] = {}
+        if path.exists():
+            self._load()
+        for draft in path.resolve().parent.glob(f".{glob.escape(path.resolve().name)}.[0-9]*.tmp"):
+            with contextlib.suppress(OSError):
+                draft.unlink()  # left by a run that was killed
+        self._started = self._due = time.monotonic()
+        self._failed = self._terminated = self._catches = False
+
+    def _load(self) -> None:
+        header, arrays = load_arrays(self._path, FORMAT, VERSION)
+        advice = "it is left as it is; give another file to start afresh"
+        if header.get("problem") != self._header["problem"]:
+            raise FormatError(self._path, None, f"the checkpoint is of another problem, or of other data; {advice}")
+        given, options = header.get("options"), self._header["options"]
+        theirs = (given if isinstance(given, dict) else {}) | header
+        for name, own in (self._header | options).items():
+            if name != "options" and theirs.get(name, own) != own:
+                raise FormatError(
+                    self._path, None, f"the checkpoint has the {name} {theirs[name]!r}, not {own!r}; {advice}"
+                )
+        for name, array in arrays.items():
+            part, _, member = name.partition(".")
+            self._parts.setdefault(part, {})[member] = array
+
+    def include(self, part: str, state: Callable[[], State]) -> Saved | None:
+        self._sources[part] = state
+        return Saved(self._path, self._parts[part]) if part in self._parts else None
+
+    def write_if_due(self) -> None:
+        if (began := time.monotonic()) >= self._due and self._write():
+            now = time.monotonic()
+            self._due = now + max(_LEAST_INTERVAL, 30 * (now - began), (now - self._started) / 200)
+
+    def _write(self) -> bool:
+        states = {part: state for part, source in self._sources.items() if (state := source())}
+        arrays = {f"{part}.{name}": x for part, state in (self._parts | states).items() for name, x in state.items()}
+        try:
+            if states:
+                save_arrays(self._path, self._header, arrays)
+        except FormatError as error:
+            if not self._failed:
+                warn(f"{error}. The run goes on, and any earlier checkpoint is still whole")
+            self._failed = True
+        return bool(states)
+
+    def __enter__(self) -> Checkpoint:
+        on_main = threading.current_thread() is threading.main_thread()
+        self._catches = on_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        if self._catches:
+            signal.signal(signal.SIGTERM, self._terminate)
+        return self
+
+    def _terminate(self, *_: object) -> None:
+        self._terminated = True
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        try:
+            if kind in (None, KeyboardInterrupt):
+                self._write()
+        finally:
+            if self._catches:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            if self._terminated:
+                signal.raise_signal(signal.SIGTERM)
