@@ -32,7 +32,7 @@ def _client(workers: int) -> Iterator[Any]:
 
 
 def workers() -> None:
-    """Dask workers of one thread each, on loopback. Sending the problem is included, and starting the workers is not."""
+    """Dask workers of one thread each, on loopback. Times include sending the problem, but not starting them."""
     (ssn, _), (storm, x) = map(problem_and_decision, ("ssn", "storm"))
     tasks = {
         "`saa` on ssn, to a gap of 5%": partial(sc.solve, ssn, "saa", tol=0.05, threads=1),
