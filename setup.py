@@ -1,6 +1,6 @@
 """Builds the compiled kernels. Everything else is declared in pyproject.toml.
 
-STOCHCORE_BOUNDSCHECK=1 builds them with Cython's bounds checks on.
+STOCHCORE_BOUNDSCHECK=1 builds them with Cython's bounds checks on, and STOCHCORE_DEBUG=1 for debuggers and sanitizers.
 """
 
 import os
@@ -16,6 +16,8 @@ FLAGS = (
     if sys.platform == "win32"
     else ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-wrapv", "-fvisibility=hidden"]
 )
+if os.environ.get("STOCHCORE_DEBUG") == "1":
+    FLAGS += ["/Zi"] if sys.platform == "win32" else ["-O1", "-g1"]
 SIMPLEX = ["factor", "solve", "simplex", "certify", "vector", "branch"]
 C_SOURCES = {
     "_resolver": [*SIMPLEX, "pool", "lane"],

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import InputError, MissingExtraError
+from stochcore._limits import require_room, require_terms
 from stochcore._types import Floats
 
 
@@ -19,6 +20,13 @@ def whole(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def held(name: str, value: object, each: int = 1, least: int = 1) -> int:
+    """As `whole`, for a count of things that are all kept in memory, at `each` numbers apiece."""
+    count = whole(name, value, least)
+    require_room(count * each, f"{count:,} {name}")
+    return count
 
 
 def non_negative(name: str, value: object) -> float:
@@ -78,7 +86,7 @@ def real_array(name: str, given: object, *, infinite: bool = False) -> Floats:
         if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and str in map(type, array.flat)):
             raise TypeError
         array = array.astype(float, copy=False)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         fault = _ragged(given) or f"not {reprlib.repr(given)}"
         raise InputError(f"{name} must be real numbers in a rectangular array, {fault}") from None
     if array.size > 10_000 and math.isfinite(_quiet_sum(array)):
@@ -120,7 +128,9 @@ def broadcast(name: str, given: object, shape: tuple[int, ...]) -> Floats:
 def shape_of(name: str, given: object) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a shape."""
     lengths = given if isinstance(given, tuple | list) else (given,)
-    return tuple(whole(f"a length in the shape of {name}", length, 0) for length in lengths)
+    shape = tuple(whole(f"a length in the shape of {name}", length, 0) for length in lengths)
+    require_terms(math.prod(max(length, 1) for length in shape), f"{name}, of shape {shape},")
+    return shape
 
 
 def probabilities_of(name: str, given: object, count: int) -> Floats:

@@ -12,6 +12,8 @@ import numpy as np
 
 from stochcore._errors import FormatError
 from stochcore._files.text import drafts_of
+from stochcore._limits import excess
+from stochcore._types import Floats, Ints
 
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -22,7 +24,6 @@ _DAMAGE = (
     KeyError,
     EOFError,
     RuntimeError,
-    MemoryError,
     OSError,
 )
 
@@ -42,12 +43,16 @@ def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], 
         raise FormatError(path, None, f"cannot be read: {error.strerror}") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
+            if excess(sum(member.file_size for member in archive.infolist()) / 8, "its arrays"):
+                raise MemoryError
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
             arrays = {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name)) for name in archive.namelist()
             }
         header = json.loads(arrays.pop("header").tobytes())
+    except MemoryError:
+        raise FormatError(path, None, "its arrays would not fit in memory, or it is damaged") from None
     except _DAMAGE:
         raise FormatError(
             path, None, f"not a whole {format} file: it is damaged, cut short or of another kind"
@@ -59,3 +64,30 @@ def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], 
     if header.get("members") != sorted(arrays) or any(array.dtype.kind not in "iuf" for array in arrays.values()):
         raise FormatError(path, None, f"the {format} file is damaged: its arrays are not those that it lists")
     return header, arrays
+
+
+class Saved:
+    """Loaded arrays, each checked as it is taken. `what` says what they make up."""
+
+    def __init__(self, path: Path, arrays: dict[str, Any], what: str) -> None:
+        self._path, self.arrays, self._what = path, arrays, what
+
+    def require(self, holds: Any) -> None:
+        if not holds:
+            raise FormatError(self._path, None, f"the {self._what} is damaged: its arrays do not fit the problem")
+
+    def array(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
+        self.require(name in self.arrays and self.arrays[name].ndim == len(shape))
+        found = np.array(self.arrays[name], float, order="C")
+        self.require(all(want in (None, got) for want, got in zip(shape, found.shape, strict=True)))
+        self.require((np.abs(found if finite else found[np.isfinite(found)]) < 1e100).all())
+        return found
+
+    def number(self, name: str, least: float = 0.0, most: float = np.inf) -> float:
+        self.require(least <= (found := float(self.array(name))) <= most)
+        return found
+
+    def indices(self, name: str, count: int) -> Ints:
+        found = self.array(name, None)
+        self.require(((found >= 0) & (found < count)).all())
+        return found.astype(np.int32)

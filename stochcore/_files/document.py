@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ import numpy as np
 
 from stochcore._errors import FormatError
 from stochcore._files.text import read_text
+from stochcore._limits import MOST_NESTING
+
+_STRING, _NO_BRACKET = rb'(?s)"(?:[^"\\]++|\\.?)*+(?:"|\Z)', bytes(set(range(256)) - set(b"[]{}"))
 
 
 def load_json(path: Path, text: str) -> Any:
@@ -22,14 +26,25 @@ def load_json(path: Path, text: str) -> Any:
                 raise FormatError(path, None, f"the key {key!r} is given twice in one object")
         return found
 
+    marks = np.frombuffer(re.sub(_STRING, b"", text.encode(errors="replace")).translate(None, _NO_BRACKET), np.uint8)
+    depths = np.cumsum((marks & 2).astype(np.int8) - 1, dtype=np.int32)  # only [ and { have that bit
+    if depths.max(initial=0) > MOST_NESTING:
+        raise FormatError(path, None, f"the JSON is too deep: it nests more than {MOST_NESTING} times")
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        return json.loads(text, object_pairs_hook=unique, parse_int=_whole)
     except json.JSONDecodeError as error:
         raise FormatError(path, error.lineno, f"not valid JSON: {error.msg}") from None
     except FormatError:
         raise
-    except (RecursionError, ValueError):
-        raise FormatError(path, None, "the JSON is too deep, or a number too long") from None
+    except ValueError:
+        raise FormatError(path, None, "a number in the JSON is too long") from None
+
+
+def _whole(digits: str) -> int:
+    """The time to read a number grows with the square of its length."""
+    if len(digits) > 4000:
+        raise ValueError
+    return int(digits)
 
 
 def to_json(data: Any) -> str:
@@ -80,7 +95,7 @@ class Part:
 
     def number(self, infinite: bool = False) -> float:
         given = self._of(int | float, "a number")
-        value = float(given) if abs(given) < 1e300 or math.isnan(given) else math.inf * (1 if given > 0 else -1)
+        value = float(given) if not abs(given) >= 1e300 else math.inf * (1 if given > 0 else -1)
         if isinstance(given, bool) or math.isnan(value) or (abs(value) >= 1e20 and not infinite):
             raise self.error(f"expected a finite number, not {str(given)[:30]}")
         return value

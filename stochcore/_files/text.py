@@ -4,20 +4,25 @@ import codecs
 import contextlib
 import csv
 import gzip
+import io
 import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from stochcore._errors import FormatError, InputError
+from stochcore._limits import largest_text
+
+_BLOCK = 2**20
 
 
 def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.decode("latin-1")) -> str:
     """The text of a plain or gzipped file, with every line ending as a newline. `fallback` decodes what is no UTF."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = _contents(path, file, os.fstat(file.fileno()).st_size)
         if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
+            raw = _contents(path, gzip.GzipFile(fileobj=io.BytesIO(raw)))
         text = _decode(raw, fallback)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise FormatError(path, None, "the gzip data is damaged or cut short") from None
@@ -29,6 +34,16 @@ def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.dec
     if "\0" in text:
         raise FormatError(path, text.count("\n", 0, text.index("\0")) + 1, "not a text file: it holds a NUL byte")
     return text
+
+
+def _contents(path: Path, file: io.BufferedIOBase, size: int = 0) -> bytes:
+    """A pipe or a gzip stream shows its size only as it is read."""
+    most, parts = largest_text(), list[bytes]()
+    while max(size, _BLOCK * (len(parts) - 1)) <= most:
+        if not (part := file.read(_BLOCK)):
+            return b"".join(parts)
+        parts.append(part)
+    raise FormatError(path, None, f"it holds over {most / 1e6:,.0f} MB, which is too much to read in this memory")
 
 
 def _decode(raw: bytes, fallback: Callable[[bytes], str]) -> str:
@@ -101,4 +116,6 @@ def check_writable(path: Path) -> None:
 def path_of(path: object) -> str:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"expected a path, not {path!r}")
+    if "\0" in os.fsdecode(path):
+        raise InputError(f"the path {path!r} holds a NUL character")
     return os.fsdecode(path)

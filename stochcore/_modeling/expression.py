@@ -13,6 +13,7 @@ from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._limits import require_terms
 from stochcore._modeling.polynomials import VARIABLE, Polynomials
 from stochcore._modeling.symbols import ROLES, Symbols
 from stochcore._problem.distributions import is_law, matrix_of
@@ -45,23 +46,29 @@ class Expression:
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of elements."""
         return math.prod(self.shape)
 
     @property
     def T(self) -> Expression:
+        """The same with its axes reversed."""
         return self._at(self._positions.T)
 
     def reshape(self, *shape: Any) -> Expression:
+        """The same elements in another shape, in C order."""
         return self._moved(lambda places: places.reshape(*shape))
 
     def ravel(self) -> Expression:
+        """The same elements as one vector, in C order."""
         return self._like((self.size,), self._terms)
 
     def sum(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        """The sum along these axes, by default all."""
         axes = tuple(range(self.ndim)) if axis is None else self._axes(axis)
         kept = [k for k in range(self.ndim) if k not in axes]
         order = [*kept, *sorted(axes)]
@@ -71,10 +78,12 @@ class Expression:
         return self._like(shape, terms._replace(starts=terms.starts[ends]))
 
     def mean(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
+        """The mean along these axes, by default all. It is no expectation over scenarios."""
         total = self.sum(axis, keepdims=keepdims)
         return total / (self.size / total.size) if total.size else total
 
     def cumsum(self, axis: int | None = None) -> Expression:
+        """The running sums along an axis, by default of all elements in C order."""
         source, (axis,) = (self.ravel(), (0,)) if axis is None else (self, self._axes(axis))
         front = source._at(np.moveaxis(source._positions, axis, 0))
         flat = front.reshape(len(front), math.prod(front.shape[1:]))
@@ -295,7 +304,11 @@ class Expression:
             ) from None
 
     def _stretched(self, shape: tuple[int, ...]) -> Expression:
-        return self if shape == self.shape else self._at(np.broadcast_to(self._positions, shape))
+        if shape == self.shape:
+            return self
+        if (size := math.prod(shape)) > 2**16:
+            require_terms(size, f"{self._description()}, broadcast to the shape {shape},")
+        return self._at(np.broadcast_to(self._positions, shape))
 
     def _broadcast(self, other: Expression, verb: str) -> tuple[Expression, Expression]:
         shape = self.shape if self.shape == other.shape else self._common_shape(other.shape, other, verb)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._limits import excess_of_stages
 from stochcore._modeling import functions
 from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
 from stochcore._modeling.dependence import Randomness
@@ -49,6 +50,8 @@ class Model:
         name = f"stage{len(self._stages) + 1}" if name is None else checked_name("stage", name)
         if name in self._stages:
             raise InputError(f"the name {name!r} is already that of a stage")
+        if cause := excess_of_stages(len(self._stages) + 1):
+            raise InputError(cause)
         self._stages[name] = Stage(self, len(self._stages), name)
         return self._stages[name]
 
@@ -91,6 +94,7 @@ class Stage:
 
     @property
     def name(self) -> str:
+        """The name given to `Model.stage`, or else "stage1", "stage2" and so on."""
         return self._data.name
 
     def var(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from stochcore._limits import require_terms
 from stochcore._types import Bools, Floats, Ints, Sparse
 
 VARIABLE, RANDOM, PARAMETER = range(3)
@@ -37,6 +38,8 @@ def place_of(keys: Ints) -> Ints:
 def _starts(counts: Ints | Bools) -> Ints:
     starts = np.zeros(len(counts) + 1, dtype=np.int64)
     counts.cumsum(out=starts[1:])
+    if starts[-1] > 2**16:
+        require_terms(int(starts[-1]), f"an expression of {starts[-1]:,} terms")
     return starts
 
 

@@ -98,6 +98,7 @@ class Policy:
 
     @property
     def problem(self) -> Problem:
+        """The problem that the policy decides for."""
         return self._problem
 
     def decide(
@@ -177,7 +178,7 @@ class Policy:
         source = None if given is not None else paths or self._problem
         if source is not None:
             self._source(source)
-        count = _checks.whole("samples", 1000 if samples is None else samples) if given is None else len(given)
+        count = _checks.held("samples", 1000 if samples is None else samples) if given is None else len(given)
         every = [
             groups_of(names, program.stage_names, slice(None)) for names in (program.column_names, program.row_names)
         ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._memory import memory_limit
+from stochcore._limits import memory_limit
 from stochcore._problem.names import Group, Values
 from stochcore._types import Floats, Ints
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import FormatError
-from stochcore._files.arrays import load_arrays, save_arrays
+from stochcore._files.arrays import Saved, load_arrays, save_arrays
 from stochcore._policy.rules import CutRules, InnerRules, Rules
 from stochcore._problem.laws import Law, Table
 from stochcore._problem.process import Chain, Independent
@@ -92,44 +92,33 @@ def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
         raise FormatError(
             path, None, "the policy was made for another problem, or for other data or another risk measure"
         )
-    return restored(path, header.get("groups"), arrays, program)
+    saved, groups = Saved(path, arrays, "policy"), header.get("groups")
+    saved.require(type(groups) is int and groups >= 1)
+    return restored(saved, header["groups"], program)
 
 
-def restored(path: Path, groups: Any, arrays: dict[str, Any], program: Program) -> tuple[Layers, Rules, list[Cuts]]:
-    def read(name: str, *shape: int | None, infinite: bool = False) -> Any:
-        array = arrays[name]
-        fits = array.ndim == len(shape) and all(
-            want in (None, got) for want, got in zip(shape, array.shape, strict=True)
-        )
-        if not fits or not (np.isfinite(array) | (infinite & (array == np.inf))).all():
-            raise ValueError
-        return np.ascontiguousarray(array, np.int32 if "models" in name else float)
-
+def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
     def cuts(name: str) -> list[Cuts]:
         found = []
         for t, layer in enumerate(layers.layers):
-            models = read(f"{name}_models{t}", None)
-            if len(models) and not 0 <= models.min() <= models.max() < layers.levels[t].nodes * (layer.groups + 1):
-                raise ValueError
-            found.append((models, read(f"{name}{t}", len(models), len(layer.plan.state) + 1)))
+            models = saved.indices(f"{name}_models{t}", layers.levels[t].nodes * (layer.groups + 1))
+            found.append((models, saved.array(f"{name}{t}", len(models), len(layer.plan.state) + 1)))
         return found
 
-    staging, stages = Staging(program), range(program.stages)
-    try:
-        if not isinstance(groups, int) or groups < 1:
-            raise ValueError
-        laws = list(staging.chain.noise.laws)
-        for t in stages:
-            if f"sample{t}" in arrays or laws[t].size == np.inf:
-                values = read(f"sample{t}", None, laws[t].dimension)
-                laws[t] = Law((Table(values, read(f"chances{t}", len(values) or -1)),))
-        layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), groups)
-        learned, widths = cuts("learned"), [len(plan.state) for plan in staging.plans]
-        if "points0" in arrays:
-            points = [read(f"points{t}", None, widths[t]) for t in stages]
-            values = [read(f"values{t}", layers.levels[t].nodes, len(points[t]), infinite=True) for t in stages]
-            return layers, InnerRules(points, values), learned
-        anchors = [read(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
-        return layers, CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors), learned
-    except (KeyError, ValueError, TypeError):
-        raise FormatError(path, None, "the policy is damaged: its arrays do not fit the problem") from None
+    staging, stages, arrays = Staging(program), range(program.stages), saved.arrays
+    laws = list(staging.chain.noise.laws)
+    for t in stages:
+        if f"sample{t}" in arrays or laws[t].size == np.inf:
+            values = saved.array(f"sample{t}", None, laws[t].dimension)
+            chances = saved.array(f"chances{t}", len(values))
+            saved.require((chances >= 0).all() and chances.sum() > 0)
+            laws[t] = Law((Table(values, chances),))
+    layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), groups)
+    learned, widths = cuts("learned"), [len(plan.state) for plan in staging.plans]
+    if "points0" in arrays:
+        points = [saved.array(f"points{t}", None, widths[t]) for t in stages]
+        worths = [saved.array(f"values{t}", layers.levels[t].nodes, len(points[t]), finite=False) for t in stages]
+        saved.require(all((part > -np.inf).all() for part in worths))
+        return layers, InnerRules(points, worths), learned
+    anchors = [saved.array(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
+    return layers, CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors), learned

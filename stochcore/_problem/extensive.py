@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stochcore._memory import memory_limit
+from stochcore._limits import memory_limit
 from stochcore._problem.cvar import with_nested_risk
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.process import Tree

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from stochcore._limits import require_room
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.sampling import uniforms
 from stochcore._types import Floats
@@ -185,6 +186,7 @@ class Law(Frozen):
         return len(self.tables) + sum(b.dimension for b in self.blocks if isinstance(b, Marginal | Lognormal))
 
     def draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
+        require_room(count * (self.dimension + 1), f"a sample of {count:,} outcomes")
         return self.invert(uniforms(sampler, count, self.coordinates, generator), generator)
 
     def invert(self, points: Floats, generator: np.random.Generator | None = None) -> Floats:

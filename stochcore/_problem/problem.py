@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._limits import require_room
 from stochcore._problem.display import problem_html
 from stochcore._problem.names import Values, flattened
 from stochcore._problem.parameters import Observed, Parameters, observed_entries
@@ -134,10 +135,9 @@ class Problem:
         samples, seed = _checks.whole("samples", samples), _checks.whole("seed", seed, 0)
         sampler = _checks.one_of("sampler", sampler, SAMPLERS)
         self._require_normalized()
-        try:
-            process = self._program.process.sample(samples, sampler, seed)
-        except MemoryError:
-            raise InputError(f"a sample of {format_count(samples)} outcomes does not fit in memory") from None
+        numbers = samples * sum(width + 1 for width in self._program.process.dimensions[1:])
+        require_room(numbers, f"a sample of {format_count(samples)} outcomes")
+        process = self._program.process.sample(samples, sampler, seed)
         return replace(self, _program=replace(self._program, process=process))
 
     def with_tree(self, tree: ScenarioTree) -> Problem:
@@ -206,7 +206,7 @@ class Problem:
         count = program.first_stage.columns
         try:
             vector = np.array(x, dtype=float, ndmin=1)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"a decision must be an array of {count} numbers, or a mapping by name") from None
         if vector.shape != (count,):
             got = f"length {len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"

@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from stochcore._errors import InputError
+from stochcore._limits import require_room
 from stochcore._types import Floats
 
 SAMPLERS = ("iid", "lhs", "sobol", "antithetic")
@@ -26,6 +27,7 @@ def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:
 
 def uniforms(sampler: str, count: int, dimension: int, generator: np.random.Generator) -> Floats:
     """`count` points in the unit cube, each uniform on it. Antithetic pairs are neighbours."""
+    require_room(count * dimension, f"a sample of {count:,} outcomes")
     if sampler == "iid" or dimension == 0:
         return generator.random((count, dimension))
     if sampler == "antithetic":

@@ -87,10 +87,12 @@ class Clusters:
 
     @property
     def counts(self) -> Ints:
+        """How many scenarios each cluster holds."""
         return np.array([len(cell.members) for cell in self._partition.cells])
 
     @property
     def probabilities(self) -> Floats:
+        """Each cluster's probability."""
         return np.array([cell.corners.weights.sum() for cell in self._partition.cells])
 
     @property

@@ -197,7 +197,7 @@ def sample_states(
         stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE),
         _checks.real_array("lower", lower, infinite=True),
     )
-    states = np.tile(_checks.real_array("start", start).ravel(), (_checks.whole("samples", samples), 1))
+    states = np.tile(_checks.real_array("start", start).ravel(), (_checks.held("samples", samples, 4), 1))
     lives = np.sort(generator.exponential(1 / discount, samples) / step).round()
     for t in range(int(lives[-1])):
         alive = states[lives.searchsorted(t, "right") :]

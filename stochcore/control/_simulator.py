@@ -213,7 +213,7 @@ def _source(returns: Any, periods: int | None, samples: int | None, drop_missing
 
         warn_if_not_returns(pilot := draw(0, 200, 1)[0])
         return _Source(
-            draw, _checks.whole("samples", 10_000 if samples is None else samples), length, pilot.shape[1], True
+            draw, _checks.held("samples", 10_000 if samples is None else samples, 6), length, pilot.shape[1], True
         )
     if samples is not None:
         raise InputError("samples is for a law to draw from; for draws from a table, wrap it in Discrete")

@@ -40,7 +40,7 @@ def tune(
     grid: Mapping[str, Sequence[Any]],
     returns: Any,
     *,
-    score: Callable[[Performance], ArrayLike] = lambda found: found.growth.values,
+    score: Callable[[Performance], ArrayLike] | None = None,
     holdout: float = 0.5,
     seed: int = 0,
     **options: Any,
@@ -66,7 +66,7 @@ def tune(
         training, fresh = np.split(np.asarray(returns), [round(len(returns) * (1 - holdout))])
 
     def scored(found: Performance) -> Statistic:
-        values = _checks.real_array("the score", score(found), infinite=True)
+        values = _checks.real_array("the score", found.growth.values if score is None else score(found), infinite=True)
         if values.shape != found.wealth.values.shape:
             raise InputError(f"score must give a number for each path, not shape {values.shape}")
         return found.wealth._like(values)

@@ -17,7 +17,7 @@ def ordered_normal_sums(weights: ArrayLike, *, draws: int, seed: int = 0) -> Flo
     given = numbers("weights", weights, (None,))
     used = np.trim_zeros(given, "b")
     generator = np.random.Generator(np.random.SFC64(_checks.whole("seed", seed, 0)))
-    sums = np.empty(_checks.whole("draws", draws))
+    sums = np.empty(_checks.held("draws", draws))
     size = 2**14 // (len(used) + 1) + 1
     for start in range(0, len(sums), size):
         part = sums[start : start + size]

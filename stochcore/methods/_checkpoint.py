@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import glob
-import math
 import signal
 import threading
 import time
@@ -12,42 +11,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stochcore._errors import FormatError, warn
-from stochcore._files.arrays import load_arrays, save_arrays
+from stochcore._files.arrays import Saved, load_arrays, save_arrays
 from stochcore._files.text import check_writable
 from stochcore._policy.storage import fingerprint
 from stochcore._problem.program import Program
-from stochcore._types import Floats
 
 FORMAT, VERSION = "stochcore-checkpoint", 1
 State = dict[str, Any]
 """Arrays of numbers by name. An empty one leaves what was saved before."""
 
 _LEAST_INTERVAL = 1.0  # seconds
-
-
-class Saved:
-    """One part of a checkpoint."""
-
-    def __init__(self, path: Path, arrays: dict[str, Any]) -> None:
-        self.path, self.arrays = path, arrays
-
-    def require(self, holds: Any) -> None:
-        if not holds:
-            raise FormatError(self.path, None, "the checkpoint is damaged: its arrays do not fit the problem")
-
-    def array(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
-        self.require(name in self.arrays and self.arrays[name].ndim == len(shape))
-        found = self.arrays[name].astype(float)
-        self.require(all(want in (None, got) for want, got in zip(shape, found.shape, strict=True)))
-        self.require(not finite or np.isfinite(found).all())
-        return found
-
-    def number(self, name: str, least: float = 0.0, most: float = math.inf) -> float:
-        self.require(least <= (found := float(self.array(name))) <= most)
-        return found
 
 
 class Checkpoint:
@@ -85,7 +59,7 @@ class Checkpoint:
 
     def include(self, part: str, state: Callable[[], State]) -> Saved | None:
         self._sources[part] = state
-        return Saved(self._path, self._parts[part]) if part in self._parts else None
+        return Saved(self._path, self._parts[part], "checkpoint") if part in self._parts else None
 
     def write_if_due(self) -> None:
         if (began := time.monotonic()) >= self._due and self._write():

@@ -12,6 +12,7 @@ import numpy as np
 
 from stochcore._cluster import Cluster
 from stochcore._errors import SolverError
+from stochcore._files.arrays import Saved
 from stochcore._problem.linear import Kind
 from stochcore._problem.problem import Problem
 from stochcore._problem.program import Program, Stage
@@ -20,7 +21,7 @@ from stochcore._problem.scaling import cost_unit, typical
 from stochcore._recourse.engine import Engine
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
-from stochcore.methods._checkpoint import Checkpoint, Saved, State
+from stochcore.methods._checkpoint import Checkpoint, State
 
 
 class Finished(Exception):

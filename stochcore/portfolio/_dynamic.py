@@ -155,7 +155,7 @@ class DynamicPolicy:
         """
         investor, power, step = self._investor, 1 - self._investor.aversion, _checks.positive("step", step)
         generator, floor = stream(_checks.whole("seed", seed, 0), Purpose.EVALUATE), np.asarray(self._market.lower)
-        states = np.tile(np.ravel(self._market.start).astype(float), (_checks.whole("samples", samples, 2), 1))
+        states = np.tile(np.ravel(self._market.start).astype(float), (_checks.held("samples", samples, 4, 2), 1))
         discount, total = np.ones(samples), np.zeros(samples)
         while discount.mean() > 1e-4:
             weights, local, values, shocks = self._decide(np.maximum(states, floor), myopic)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._memory import memory_limit
+from stochcore._limits import memory_limit
 from stochcore._problem.distributions import Distribution, as_distribution, is_law
 from stochcore._problem.processes import Autoregressive, MarkovChain, ScenarioTree, checked_paths
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream, uniforms
@@ -36,7 +36,8 @@ def sample_tree(process: Any, branches: Sequence[int], *, sampler: str = "lhs", 
 
 def sample_paths(process: Any, steps: int, samples: int, *, seed: int = 0) -> Floats:
     """Independent paths of a process, as in `sample_tree`: an array of paths by steps."""
-    counts = [_checks.whole("samples", samples)] + [1] * (_checks.whole("steps", steps) - 1)
+    steps = _checks.held("steps", steps)
+    counts = [_checks.held("samples", samples, steps)] + [1] * (steps - 1)
     return np.stack(_levels(process, counts, "iid", seed), axis=1)
 
 

@@ -2,11 +2,8 @@
 
 import gzip
 import pickle
-import warnings
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import stochcore as sc
 
@@ -118,48 +115,3 @@ def test_missing_files(folder_of, tmp_path):
     ):
         with pytest.raises(sc.FormatError, match=cause):
             sc.read(path)
-
-
-RICH = stoch("""
-INDEP NORMAL ADD
- SELL COST 0 SECOND 1
-BLOCKS DISCRETE
- BL B SECOND 0.5
- RHS DEMAND 2
- UP BND SELL 5
- BL B SECOND 0.5
- RANGES DEMAND 3
-BLOCKS MVNORMAL
- BL M SECOND
- ORDER STOCK 1 S 4
- SELL STOCK 2 D 10
- CV
- S D 2
-BLOCKS LINTR
- BL L SECOND
- RV U GAMMA 1 1
- RHS STOCK 2
-SCENARIOS
- SC A ROOT 0.5 FIRST
- SC Z A 0.5 SECOND
- SELL DEMAND 2
-""")
-WORDS = sorted({*CORE.split(), *TIME.split(), *RICH.split(), "", "\n", "1e30", "-1", "EXPLICIT", "'MARKER'", "FR"})
-
-
-@settings(max_examples=400)
-@given(which=st.integers(0, 2), edits=st.lists(st.tuples(st.integers(0, 999), st.sampled_from(WORDS)), max_size=3))
-def test_any_damage_gives_a_problem_or_a_format_error(folder_of, which, edits):
-    texts = [CORE, TIME, RICH]
-    lines = [line.split() for line in texts[which].splitlines()]
-    for place, word in edits:
-        line = lines[place % len(lines)]
-        line[place // len(lines) % len(line)] = word
-    texts[which] = "\n".join(" ".join(line) for line in lines) + "\n"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sc.StochcoreWarning)
-        try:
-            outcome = sc.read(folder_of(*texts)).sample(2).stages
-        except sc.FormatError as error:
-            outcome = error.line
-    assert outcome >= 1

@@ -1,16 +1,15 @@
 """Published optima."""
 
-import os
 import shutil
 
 import pytest
 
 import stochcore as sc
 
-from support.data import CATALOG, DATA, catalog_names, load, require_data
+from support.data import CATALOG, DATA, catalog_names, load, require_data, slow
 
-SLOW_EXTENSIVE_FORMS = ("posts/pltexpA6_6", "posts/fxm4_16", "hydro/brazil_3")
-slow = pytest.mark.skipif(os.environ.get("STOCHCORE_SLOW") != "1", reason="takes minutes; set STOCHCORE_SLOW=1")
+SLOW_SOLVES = ("siplib/dcap233_200", "zverovich/rand2_2000")
+SLOW_EXTENSIVE_FORMS = ("posts/pltexpA6_6", "posts/fxm4_16", "hydro/brazil_3", "siplib/sslp_15_45_5")
 
 
 def solvable(name, row):
@@ -28,7 +27,8 @@ def assert_encloses(name, result):
 
 
 @pytest.mark.parametrize(
-    "name", catalog_names(lambda name, row: solvable(name, row) and decomposable(row) and "hv21" not in name)
+    "name",
+    catalog_names(lambda name, row: solvable(name, row) and decomposable(row) and "hv21" not in name, SLOW_SOLVES),
 )
 def test_lshaped_matches(name):
     result = sc.solve(load(name), "lshaped")
@@ -104,6 +104,7 @@ def test_lshaped_with_an_integer_first_stage():
     assert_encloses("features/farmer_dsp", result)
 
 
+@slow
 def test_saphir_has_its_published_value_as_a_maximization(tmp_path):
     require_data()
     for file in (DATA / "zverovich/saphir_50").iterdir():
@@ -132,7 +133,7 @@ def test_sss_closes_and_always_encloses(name, tol):
 
 
 @pytest.mark.parametrize(
-    "name", catalog_names(lambda name, row: "optimum" in row and (row["integer"] or "hv21" in name))
+    "name", catalog_names(lambda name, row: "optimum" in row and (row["integer"] or "hv21" in name), SLOW_SOLVES)
 )
 def test_auto_closes_on_integers_and_limits(name):
     result = sc.solve(load(name))

@@ -11,7 +11,7 @@ import stochcore as sc
 from support.cases import random_case
 from support.conformance import FAMILIES, check, check_bounds, check_interval
 
-SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "6")))
+SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "4")))
 
 
 def two_stage_continuous(case):

@@ -12,6 +12,8 @@ import stochcore as sc
 ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("STOCHCORE_DATA", ROOT.parent / "shared" / "data"))
 CATALOG = json.loads((DATA / "catalog.json").read_text()) if (DATA / "catalog.json").is_file() else {}
+SLOW = os.environ.get("STOCHCORE_SLOW") == "1"
+slow = pytest.mark.skipif(not SLOW, reason="takes long; set STOCHCORE_SLOW=1")
 
 
 def require_data():
@@ -22,9 +24,10 @@ def require_data():
         pytest.skip(reason)
 
 
-def catalog_names(wanted):
+def catalog_names(wanted, slow_ones=()):
     """The names whose rows are wanted. Without the data there is one, so that the test is skipped or fails."""
-    return [name for name, row in CATALOG.items() if wanted(name, row)] if CATALOG else ["no data"]
+    names = [name for name, row in CATALOG.items() if wanted(name, row)] if CATALOG else ["no data"]
+    return [pytest.param(name, marks=[slow] * (name in slow_ones)) for name in names]
 
 
 def load(name):

@@ -50,3 +50,29 @@ UNIFORM = stoch("INDEP UNIFORM\n RHS DEMAND 0 64")
 def uniform_cost(order):
     """The exact cost under UNIFORM, which is least at 128 / 3."""
     return order - 3 * (order - order**2 / 128 if order < 64 else 32)
+
+
+RICH = stoch("""
+INDEP NORMAL ADD
+ SELL COST 0 SECOND 1
+BLOCKS DISCRETE
+ BL B SECOND 0.5
+ RHS DEMAND 2
+ UP BND SELL 5
+ BL B SECOND 0.5
+ RANGES DEMAND 3
+BLOCKS MVNORMAL
+ BL M SECOND
+ ORDER STOCK 1 S 4
+ SELL STOCK 2 D 10
+ CV
+ S D 2
+BLOCKS LINTR
+ BL L SECOND
+ RV U GAMMA 1 1
+ RHS STOCK 2
+SCENARIOS
+ SC A ROOT 0.5 FIRST
+ SC Z A 0.5 SECOND
+ SELL DEMAND 2
+""")

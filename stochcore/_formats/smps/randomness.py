@@ -7,6 +7,7 @@ from stochcore._formats.smps.core_file import CoreFile
 from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source
 from stochcore._formats.smps.stoch_file import AffineBlock, DiscreteBlock, Outcome, StochFile
+from stochcore._limits import excess
 from stochcore._problem.laws import Block, Law, Marginal, Table
 from stochcore._problem.process import Independent, Process, Tree
 from stochcore._types import Floats, Ints
@@ -63,6 +64,8 @@ class Randomness:
         """Every outcome's value of every listed entry. Unlisted values come from the parent, or else the core."""
         entries = list({entry: None for outcome in outcomes for entry in outcome.values})
         self._claim(entries, outcomes[0].line)
+        if cause := excess(len(outcomes) * len(entries), f"{len(outcomes):,} outcomes of {len(entries):,} entries"):
+            raise self._source.error(cause, outcomes[0].line)
         place = {entry: k for k, entry in enumerate(entries)}
         values = np.empty((len(outcomes) + 1, len(entries)))
         values[-1] = [self._entries.core_value(entry) for entry in entries]

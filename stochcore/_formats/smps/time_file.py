@@ -4,6 +4,7 @@ import numpy as np
 
 from stochcore._formats.smps.core_file import CoreFile
 from stochcore._formats.smps.source import Source
+from stochcore._limits import excess_of_stages
 
 
 class TimeFile:
@@ -46,6 +47,8 @@ class TimeFile:
         name = " ".join(words)
         if name in self.names:
             raise self._source.error(f"period {name!r} is declared twice")
+        if cause := excess_of_stages(len(self.names) + 1):
+            raise self._source.error(cause)
         self.names[name] = len(self.names)
 
     def _implicit(self, periods: list[tuple[int, list[str]]]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import math
 import os
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from stochcore._errors import FormatError
 from stochcore._files.document import Part
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.sof.subproblem import Entry, Monomial, Subproblem
+from stochcore._limits import MOST_NODES, excess, excess_of_stages
 from stochcore._problem.draft import Draft
 from stochcore._problem.laws import Law, Table
 from stochcore._problem.linear import BOUNDS, Kind
@@ -76,6 +78,9 @@ class _Graph:
         self._initial = {
             key: (part["initial_value"] if isinstance(part.value, dict) else part).number() for key, part in states
         }
+        self._edges: dict[str, list[tuple[str, Part]]] = defaultdict(list)
+        for edge in top.get("edges", []):
+            self._edges[edge["from"].text()].append((edge["to"].text(), edge["probability"]))
         self._subproblems: dict[str, Subproblem] = {}
         self._nodes = {name: self._node(name, part) for name, part in top["nodes"].items()}
         self._root = _blank("root", self._successors(top["root"], top["root"].get("name", "").text()))
@@ -95,13 +100,8 @@ class _Graph:
         self._sign = -1.0 if senses == {"max"} else 1.0
 
     def _successors(self, part: Part, name: str) -> dict[str, float]:
-        edges = [
-            (edge["to"].text(), edge["probability"])
-            for edge in self._top.get("edges", [])
-            if edge["from"].text() == name
-        ]
         found: dict[str, float] = {}
-        for target, chance in part["successors"].items() if "successors" in part else edges:
+        for target, chance in part["successors"].items() if "successors" in part else self._edges[name]:
             if target not in self._top["nodes"] or chance.number() < 0:
                 raise chance.error(
                     f"there is no node {target!r}" if chance.number() >= 0 else "a probability is negative"
@@ -139,9 +139,13 @@ class _Graph:
         return {self._nodes[name]: chance for name, chance in node.successors.items()} or {self._end: 1.0}
 
     def problem(self) -> Problem:
-        layers = [[self._root]]
+        layers, placed = [[self._root]], 0
         while any(node.successors for node in layers[-1]):
             layers.append(list(dict.fromkeys(after for node in layers[-1] for after in self._following(node))))
+            if (placed := placed + len(layers[-1])) > MOST_NODES:
+                raise self._top["nodes"].error(f"the stages would hold over {MOST_NODES:,} nodes in all")
+            if cause := excess_of_stages(len(layers) - 1):
+                raise self._top["nodes"].error(cause)
         # What the nodes of a stage all fall short of 1 is a discount on all later costs.
         sums = [max(sum(node.successors.values()) for node in layer) for layer in layers[:-1]]
         self._shortfalls, discounts = [1.0, *sums], np.cumprod([1.0, *sums])
@@ -226,6 +230,7 @@ class _Graph:
 
     def _process(self, tables: list[Floats]) -> Process:
         layers, transitions = self._layers, [sparse.csr_array(np.ones((1, 1)))]
+        linear = all(len(layer) == 1 for layer in layers[:-1])
         for before, layer, shortfall in zip(layers, layers[1:], self._shortfalls[1:], strict=False):
             firsts = dict(zip(layer, np.cumsum([0, *(len(node.chances) for node in layer)]).tolist(), strict=False))
             rows = []
@@ -236,11 +241,12 @@ class _Graph:
                 )
                 columns = np.concatenate([firsts[after] + np.arange(len(after.chances)) for after, _ in following])
                 rows.append(sparse.csr_array((data, (0 * columns, columns)), shape=(1, len(tables[len(transitions)]))))
-            each = np.arange(len(before)).repeat([len(node.chances) for node in before])
-            transitions.append(
-                sparse.vstack(rows, format="csr")[each[:1] if len(before) == 1 and self._is_linear else each]
-            )
-        if self._is_linear:
+            copies = [1] if len(before) == 1 and linear else [len(node.chances) for node in before]
+            count = sum(row.nnz * times for row, times in zip(rows, copies, strict=True))
+            if cause := excess(2 * count, f"the {count:,} transitions into stage {len(transitions) + 1}"):
+                raise self._top["nodes"].error(cause)
+            transitions.append(sparse.vstack(rows, format="csr")[np.arange(len(before)).repeat(copies)])
+        if linear:
             return Independent(
                 (
                     Law(),
@@ -252,7 +258,3 @@ class _Graph:
             )
         noise = Independent(tuple(certain_zero(table.shape[1]) for table in tables))
         return Chain(noise, tuple(tables), tuple(transitions), sparse.csr_array((sum(noise.dimensions),) * 2))
-
-    @property
-    def _is_linear(self) -> bool:
-        return all(len(layer) == 1 for layer in self._layers[:-1])

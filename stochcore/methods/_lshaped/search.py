@@ -76,7 +76,8 @@ class Search:
         run, saved, columns = self._run, self._saved, self._first.columns
         self._master.record = None if run.checkpoint is None else np.empty((0, 2 + columns))
         if saved:
-            run.bound(float(saved.array("lower", finite=False)))
+            saved.require((lower := float(saved.array("lower", finite=False))) < math.inf)
+            run.bound(lower)
             center, cuts = saved.array("center", columns), saved.array("cuts", None, 2 + columns)
             saved.require(cuts[:, 0].max(initial=0) < self._master.groups)
             self._master.restore(cuts, center)

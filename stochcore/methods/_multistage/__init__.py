@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from stochcore import _checks
-from stochcore._memory import memory_limit
+from stochcore._limits import memory_limit
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.sampling import SAMPLERS

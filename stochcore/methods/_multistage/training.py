@@ -105,7 +105,7 @@ class Training:
         self.start: Policy | None = run.policy
         if saved := run.remember("cuts", self._state):
             groups = int(saved.number("groups", 1, 2**31))
-            self.start = Policy(self._problem, *storage.restored(saved.path, groups, saved.arrays, run.program))
+            self.start = Policy(self._problem, *storage.restored(saved, groups, run.program))
         run.policy = None
         run.counters.append(self._counts)
         if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(run.program):

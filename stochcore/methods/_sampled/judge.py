@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from stochcore._files.arrays import Saved
 from stochcore._problem.laws import Law
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
@@ -17,7 +18,7 @@ from stochcore._recourse.sampled import Costs, Sample, in_whole_batches
 from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import RiskBudget, chance_limit
 from stochcore._types import Floats
-from stochcore.methods._checkpoint import Saved, State
+from stochcore.methods._checkpoint import State
 from stochcore.methods._run import Finished, Run
 from stochcore.methods._sampled.replication import Chain, Replicator, Solved
 from stochcore.risk import ExcessProbability
@@ -99,6 +100,7 @@ class Judge:
         looks, position = saved.array("counts", 2).clip(0, 2**62)
         self.looks, self._position = int(looks), int(position) + 2**20
         run.lower, run.upper, estimate, self._best_lower = saved.array("bounds", 4, finite=False).tolist()
+        saved.require(run.lower <= run.upper and self._best_lower < math.inf)
         run.estimate = None if math.isnan(estimate) else estimate
         if "x" in saved.arrays:
             run.x, run.infeasibility = saved.array("x", run.program.first_stage.columns), saved.number("infeasibility")

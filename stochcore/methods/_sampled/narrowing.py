@@ -11,10 +11,10 @@ from dataclasses import astuple
 
 import numpy as np
 
+from stochcore._files.arrays import Saved
 from stochcore._recourse.sampled import Costs
 from stochcore._statistics import Moments
 from stochcore._types import Floats
-from stochcore.methods._checkpoint import Saved
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.replication import Solved
 
@@ -91,6 +91,8 @@ class Narrowing:
         self._replicas = [Solved(None, "", None if np.isnan(r[2:]).any() else r[2:], r[0], r[1]) for r in rows]
         self._wanted, (units, *moments) = len(rows), saved.array("moments", 4).tolist()
         mean, infeasibility, count, total, *failed = saved.array("value", 6, finite=False).tolist()
+        saved.require(all(0 <= number < 2**62 for number in (units, count, *failed)))
+        saved.require(not np.isinf(rows[:, 2:]).any())
         costs = Costs(int(count), total, Moments(int(units), *moments), int(failed[0]), int(failed[1]))
         return Valuation(saved.array("candidate", columns), mean, costs, infeasibility)
 

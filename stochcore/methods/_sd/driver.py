@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from stochcore._files.arrays import Saved
 from stochcore._problem.scaling import typical
 from stochcore._types import Floats
-from stochcore.methods._checkpoint import Saved, State
+from stochcore.methods._checkpoint import State
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import Judge

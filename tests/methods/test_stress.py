@@ -1,0 +1,26 @@
+"""A slice of the run in `support/stress.py`."""
+
+import dataclasses
+
+import pytest
+
+import stochcore as sc
+
+from support import stress
+from support.cases import random_case
+
+
+@pytest.mark.parametrize("first", range(0, 48, 12))
+def test_hard_random_problems_get_no_wrong_bound(first):
+    runs = [(seed, *run) for seed in range(first, first + 12) for run in stress.trial(seed, sampled=seed == first)]
+    assert len(runs) > 24
+    assert [run for run in runs if run[-1]] == []
+
+
+def test_the_driver_sees_wrong_answers():
+    case = random_case(0)
+    optimum, result = case.optimum(), sc.solve(stress.problem_of(case))
+    assert stress.fault(case, optimum, lambda x: optimum, result) is None
+    assert "decision's value" in stress.fault(case, optimum, lambda x: optimum + 1, result)
+    for change in ({"lower": optimum + 0.01}, {"upper": optimum - 0.01}, {"status": "infeasible"}):
+        assert stress.fault(case, optimum, lambda x: optimum, dataclasses.replace(result, **change))
