@@ -1,29 +1,64 @@
-"""`python -m benchmarks [NAME ...]` prints the tables of docs/benchmarks.md."""
+"""`python -m benchmarks [NAME ...]` prints tables, and writes them into docs/benchmarks.md."""
 
 import argparse
+import inspect
 import sys
 
-from benchmarks import cluster, coverage, exact, integers, modeling, moments, multistage, portfolio, sampled, scenarios
-from benchmarks.common import DATA
+from benchmarks import (
+    catalog,
+    cluster,
+    coverage,
+    exact,
+    integers,
+    modeling,
+    moments,
+    multistage,
+    page,
+    portfolio,
+    sampled,
+    scenarios,
+    sizes,
+)
+from benchmarks.common import DATA, PRINTED
 
-RUNS = exact.RUNS | sampled.RUNS | coverage.RUNS | modeling.RUNS | multistage.RUNS | moments.RUNS | integers.RUNS
-RUNS |= scenarios.RUNS | portfolio.RUNS | cluster.RUNS
+MODULES = (
+    exact,
+    sampled,
+    coverage,
+    multistage,
+    integers,
+    catalog,
+    moments,
+    scenarios,
+    portfolio,
+    modeling,
+    sizes,
+    cluster,
+)
+RUNS = {name: run for module in MODULES for name, run in module.RUNS.items()}
 WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS, *moments.RUNS, *scenarios.RUNS, *portfolio.RUNS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all that can run"
-    )
-    names = parser.parse_args().names or list(RUNS if (DATA / "lsw").is_dir() else WITHOUT_DATA)
-    if unknown := set(names) - set(RUNS):
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(RUNS)}; by default all")
+    given, has_data = parser.parse_args().names, (DATA / "lsw").is_dir()
+    if unknown := set(given) - set(RUNS):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
-    if set(names) - set(WITHOUT_DATA) and not (DATA / "lsw").is_dir():
+    if set(given) - set(WITHOUT_DATA) and not has_data:
         sys.exit(f"the public test problems are not in {DATA}; set STOCHCORE_DATA")
-    for name in names:
-        print(f"\n## {name}\n\n{RUNS[name].__doc__}\n")
+    old, machine = page.PAGE.read_text(encoding="utf-8"), page.machine()
+    tables = page.tables_of(old) if machine in old else {}
+    writing = has_data and bool(tables or not given)
+    for name in given or (RUNS if has_data else WITHOUT_DATA):
+        print(f"\n### `{name}`\n\n{inspect.getdoc(RUNS[name])}\n")
+        PRINTED.clear()
         RUNS[name]()
+        tables[name] = "".join(PRINTED)
+        if writing:
+            page.PAGE.write_text(page.render(MODULES, tables, machine), encoding="utf-8")
+    if not writing:
+        print("\nThe page is unchanged: it needs the public problems, and all its tables come from one machine.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Runs on Dask workers. Each function prints one table."""
+"""Clusters."""
 
 import contextlib
 import logging

@@ -13,6 +13,7 @@ import stochcore as sc
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("STOCHCORE_DATA", ROOT.parent / "shared" / "data"))
+PRINTED: list[str] = []  # the rows of the table being made
 
 
 def available(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -42,12 +43,15 @@ def medians(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
     return np.median([[timed(work) for work in contenders] for _ in range(rounds)], axis=0).tolist()
 
 
-def peak_megabytes(statement: str) -> float:
-    """The peak resident memory of a new interpreter that imports stochcore as `sc` and runs the statement."""
+def in_new_process(statement: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new interpreter that runs the statement, with `np` and `sc` at hand."""
     report = "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
-    command = [sys.executable, "-P", "-c", f"import stochcore as sc\n{statement}\n{report}"]
-    return int(subprocess.run(command, capture_output=True, check=True).stdout) * 1024 / 1e6
+    command = [sys.executable, "-P", "-c", f"import numpy as np, stochcore as sc\n{statement}\n{report}"]
+    started = time.perf_counter()
+    kilobytes = int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return time.perf_counter() - started, kilobytes * 1024 / 1e6
 
 
 def print_row(*cells: object, header: bool = False) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |" + ("\n" + "| --- " * len(cells) + "|") * header, flush=True)
+    PRINTED.append("| " + " | ".join(map(str, cells)) + " |\n" + ("| --- " * len(cells) + "|\n") * header)
+    print(PRINTED[-1], end="", flush=True)

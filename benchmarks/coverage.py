@@ -1,4 +1,4 @@
-"""How often the intervals hold. Each function prints one table. Nothing here is timed."""
+"""How often the intervals hold."""
 
 import math
 import os
@@ -53,7 +53,10 @@ def holds(method: str, name: str, seed: int) -> bool:
 
 
 def coverage() -> None:
-    """The share of default runs, one for each seed, whose 95% interval holds the optimum and the decision's value."""
+    """The share of default runs whose 95% interval holds both the optimum and the decision's true value.
+
+    The seeds are 0 to 399. The newsvendor has a lognormal demand and a closed form.
+    """
     print_row("method", *PATHS, "all", header=True)
     with ProcessPoolExecutor() as pool:
         for method in METHODS:
@@ -110,7 +113,11 @@ def exact_path(name: str, cuts: int) -> tuple[sc.Problem, list[np.ndarray], floa
 
 
 def chapter() -> None:
-    """Tables 2.3 and 2.4 of Dantzig and Infanger (2011): the mean bound against the optimum, and its coverage."""
+    """The experiment behind Tables 2.3 and 2.4 of Dantzig and Infanger (2011), with 400 seeds.
+
+    Cuts of 100 scenarios are made at the trial decisions of an exact solve. The table has each one-sided 95% bound's
+    mean distance from the optimum, and its coverage. They report 91% to 98% on these problems.
+    """
     print_row("problem", "sigma", "conservative", "coverage", "worst case", "coverage", header=True)
     with ProcessPoolExecutor() as pool:
         for name, cuts in (("apl1p", 20), ("pgp2", 20), ("cep", 6)):

@@ -1,4 +1,4 @@
-"""Whole runs of the exact methods and of `evaluate`. Each function prints one table."""
+"""Valuing a decision, and exact solves."""
 
 import tempfile
 from functools import partial
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import stochcore as sc
-from benchmarks.common import DATA, available, medians, peak_megabytes, print_row, problem_and_decision
+from benchmarks.common import DATA, available, in_new_process, medians, print_row, problem_and_decision
 from benchmarks.peers import WarmLoop, highs_extensive, scip_benders
 
 SMALL, LARGE = ("pgp2", "LandS", "gbd"), ("20term", "ssn", "storm")
@@ -15,7 +15,11 @@ PEER_LIMIT = 400.0
 
 
 def evaluate() -> None:
-    """`evaluate` on fresh scenarios, with sampling and set-up, beside the warm HiGHS loop. Times are for one."""
+    """The time for one fresh scenario, with sampling and set-up.
+
+    The peer is one warm HiGHS model with presolve off, whose row bounds are worked out beforehand. Set-up takes about
+    10 ms, so the ratio is lower for a small sample. The gain from a second thread varies by about 0.3 between runs.
+    """
     print_row("problem", "scenarios", "HiGHS loop", "one thread", "ratio", "two threads over one", header=True)
     for name in available((*SMALL, *LARGE, "network")):
         problem, x = problem_and_decision(name)
@@ -37,7 +41,10 @@ def evaluate() -> None:
 
 
 def exact() -> None:
-    """Samples of 1,000 scenarios to a gap of 1e-6, from SMPS files. HiGHS is stopped once it is slower than SCIP."""
+    """Samples of 1,000 scenarios to a gap of 1e-6, from SMPS files.
+
+    Ours uses both cores, and the peers' methods use one. HiGHS is stopped once it is slower than SCIP.
+    """
     print_row("problem", "stochcore", "SCIP, Benders", "HiGHS, extensive form", "ratio to the better", header=True)
     for name in available((*LARGE, "network")):
         with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +68,7 @@ def million() -> None:
     (ours,) = medians(lambda: sc.solve(sc.read(path)))
     peer = np.median([highs_extensive(sc.read(path).sample(5000), PEER_LIMIT)[0] for _ in range(3)])
     print_row("stochcore, 1,000,000", "HiGHS, 5,000", "ratio", "stochcore's peak memory", header=True)
-    memory = peak_megabytes(f"sc.solve(sc.read({str(path)!r}))")
+    _, memory = in_new_process(f"sc.solve(sc.read({str(path)!r}))")
     print_row(f"{ours:.2f} s", f"{peer:.2f} s", f"{peer / ours:.0f}x", f"{memory:.0f} MB")
 
 
@@ -76,7 +83,7 @@ def scaling() -> None:
         counts = (10 * count, 100 * count)
         small, large = medians(*(partial(sc.evaluate, problem, x, samples=n) for n in counts), rounds=3)
         statement = f"sc.evaluate(sc.read({str(DATA / 'lsw' / name)!r}), {x.tolist()}, samples=%d)"
-        memory = " and ".join(f"{peak_megabytes(statement % n):.0f}" for n in counts)
+        memory = " and ".join(f"{in_new_process(statement % n)[1]:.0f}" for n in counts)
         print_row(
             name, "evaluate", f"{counts[0]:,}", f"{small:.2f} s", f"{large:.2f} s", f"{large / small:.1f}x", memory
         )

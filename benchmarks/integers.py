@@ -1,11 +1,9 @@
-"""Integer problems and decomposition by scenario. Each function prints one table."""
+"""Integers, and decomposition by scenario."""
 
 import contextlib
 import io
-import json
 import tempfile
 import time
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +18,7 @@ ITERATIONS = 3
 
 
 def sslp() -> None:
-    """To the default gap of 1e-4. SCIP is run on the extensive form and with its Benders decomposition."""
+    """To a gap of 1e-4, with each peer capped at 45 s. The peers solve the extensive form, unless it says otherwise."""
     print_row("problem", "stochcore", "HiGHS", "SCIP", "SCIP, Benders", "ratio to the best", header=True)
     for name in ("sslp_5_25_50", "sslp_10_50_100"):
         problem = sc.read(DATA / "siplib" / name)
@@ -41,21 +39,6 @@ def sslp() -> None:
         ]
         seconds, value = min(peers, key=lambda peer: peer[0])
         print_row(name, f"{ours:.2f} s", *cells, f"{'over ' * (value is None)}{seconds / ours:.0f}x")
-
-
-def choice() -> None:
-    """`auto` beside `extensive` on each catalog problem where it picks another method, and takes over 0.5 s."""
-    print_row("problem", "auto", "time", "extensive", header=True)
-    catalog = json.loads((DATA / "catalog.json").read_text())
-    for name, row in catalog.get("problems", catalog).items():
-        if "optimum" in row:
-            with warnings.catch_warnings(action="ignore"):
-                problem = sc.read(DATA / name, probabilities=row.get("probabilities", "normalize"))
-            if sc.solve(problem, time_limit=0).method != "extensive" and (result := sc.solve(problem)).seconds > 0.5:
-                with contextlib.suppress(sc.NotApplicableError):
-                    whole = sc.solve(problem, "extensive", time_limit=result.seconds)
-                    peer = f"{'over ' * (whole.status == 'time_limit')}{whole.seconds:.1f} s"
-                    print_row(name, result.method, f"{result.seconds:.1f} s", peer)
 
 
 def _mpi_sppy(problem: sc.Problem, penalty: float) -> float:
@@ -92,7 +75,11 @@ def _mpi_sppy(problem: sc.Problem, penalty: float) -> float:
 
 
 def hedging() -> None:
-    """200 scenarios of ssn, at one penalty and on one thread. Ours includes its bounds and decisions."""
+    """`ph` on 200 scenarios of ssn, at one penalty and on one thread.
+
+    Ours includes its bounds and decisions. The peer has its proximal terms linearized, and building its models is not
+    counted.
+    """
     problem, penalty = sc.read(DATA / "lsw" / "ssn").sample(200), 0.02
     ours = timed(partial(sc.solve, problem, sc.methods.PH(penalty=penalty), iterations=ITERATIONS, threads=1))
     peer = _mpi_sppy(problem, penalty)
@@ -100,4 +87,4 @@ def hedging() -> None:
     print_row(ITERATIONS, f"{ours:.1f} s", f"{peer:.0f} s", f"{peer / ours:.0f}x")
 
 
-RUNS = {run.__name__: run for run in (sslp, choice, hedging)}
+RUNS = {run.__name__: run for run in (sslp, hedging)}

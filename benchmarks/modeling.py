@@ -1,4 +1,4 @@
-"""Stating and embedding problems. Each function prints one table, and only `oracle` uses the public problems."""
+"""Stating and embedding problems."""
 
 import os
 import subprocess
@@ -53,7 +53,11 @@ def _in_pyomo(matrix: sparse.csr_array, cost: np.ndarray, need: np.ndarray) -> N
 
 
 def build() -> None:
-    """A stage with five entries a row, a link to the first stage and a random right-hand side, up to `build()`."""
+    """A stage with five entries a row, a link to the first stage and a random right-hand side, up to `build()`.
+
+    Memory is its peak. Pyomo builds one scenario from Python lists with `quicksum`; turning that into a matrix is not
+    counted.
+    """
     few, many, large = sc.Discrete([1, 2]), sc.Discrete(np.arange(10**6)), _data(50_000)
     ours, with_many, peer = medians(*(partial(_stated, *large, law) for law in (few, many)), partial(_in_pyomo, *large))
     short, long = medians(*(partial(_stated, *_data(rows), few, loop=True) for rows in (5000, 50_000)), rounds=3)
@@ -74,7 +78,7 @@ def build() -> None:
 
 
 def oracle() -> None:
-    """Calls of `Recourse` on 1,000 scenarios and one thread, each with every column moved by up to a share."""
+    """A call of `Recourse` on 1,000 scenarios and one thread, with every column of a good decision moved by a share."""
     print_row("problem", "move", "a call", "HiGHS loop", "ratio", header=True)
     for name in available(("ssn", "network")):
         (problem, x), rng = problem_and_decision(name), np.random.default_rng(0)
@@ -88,7 +92,7 @@ def oracle() -> None:
 
 
 def imports() -> None:
-    """In a new interpreter, from cached bytecode as in an installed package: the median of 21."""
+    """Importing from cached bytecode. Names load on first use, so the last row is the whole cost."""
 
     def seconds(statement: str) -> float:
         program = f"from time import perf_counter as now; t = now(); {statement}; print(now() - t)"

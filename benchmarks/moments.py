@@ -1,4 +1,4 @@
-"""Simplicial sequential solution. Each function prints one table."""
+"""Simplicial cells."""
 
 import time
 from functools import partial
@@ -54,7 +54,12 @@ def _highs_pass(problem: sc.Problem, x: np.ndarray) -> float:
 
 
 def allocation() -> None:
-    """The asset allocation to a gap of 0.25%, as medians over five samples. Two of the peer's passes are timed."""
+    """The asset allocation to a gap of 0.25%, as medians over five samples.
+
+    The peer is the plain L-shaped method over a warm HiGHS loop: two of its passes are timed, and their mean is
+    multiplied by the passes that it needs. This recourse has one row, so a compiled pass is as cheap as a round of
+    splits, and `lshaped` wins.
+    """
     print_row(
         "scenarios", "sss", "cells", "sss, no passes", "cells", "lshaped", "auto", "peer", "over sss", header=True
     )

@@ -1,4 +1,4 @@
-"""The multistage methods. Each function prints one table."""
+"""Many stages."""
 
 import time
 import warnings
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import stochcore as sc
-from benchmarks.common import DATA, medians, peak_megabytes, print_row
+from benchmarks.common import DATA, in_new_process, medians, print_row
 from benchmarks.peers import highs_extensive
 from benchmarks.plain_sddp import PlainSDDP
 
@@ -20,7 +20,11 @@ def _until(problem: sc.Problem, stop: object, **options: object) -> sc.Result:
 
 
 def sddp() -> None:
-    """The time to reach the peer's bound, set-up included. Ours is the median over five seeds."""
+    """The time to reach the bound of the plain highspy SDDP in `benchmarks/plain_sddp.py`, set-up included.
+
+    Ours is the median over five seeds. The brazil problems are a four-reservoir model of Brazil's power system, by
+    months.
+    """
     print_row("problem", "peer", "its bound", "one thread", "ratio", "two threads over one", header=True)
     for name, iterations in (("brazil_12", 300), ("brazil_120", 50)):
         problem, started = sc.read(DATA / "hydro" / name), time.perf_counter()
@@ -37,13 +41,18 @@ def sddp() -> None:
 
 
 def growth() -> None:
-    """How iterations slow down on one thread, over 50 around each; and the whole process's peak memory."""
+    """How iterations of two paths slow down on one thread, over the 50 around each; and the process's peak memory."""
     result = _until(sc.read(DATA / "hydro" / "brazil_12"), lambda step: step.iteration == 2025, threads=1)
     early, late = ((result.history[k + 24].seconds - result.history[k - 26].seconds) / 50 for k in (100, 2000))
     statement = f"sc.solve(sc.read({str(DATA / 'hydro' / 'brazil_120')!r}), iterations=2000)"
-    print_row("brazil_12, iteration 100", "iteration 2,000", "ratio", "brazil_120 after 2,000", header=True)
     print_row(
-        f"{1e3 * early:.1f} ms", f"{1e3 * late:.1f} ms", f"{late / early:.1f}x", f"{peak_megabytes(statement):.0f} MB"
+        "brazil_12, iteration 100", "iteration 2,000", "ratio", "peak memory of brazil_120 after 2,000", header=True
+    )
+    print_row(
+        f"{1e3 * early:.1f} ms",
+        f"{1e3 * late:.1f} ms",
+        f"{late / early:.1f}x",
+        f"{in_new_process(statement)[1]:.0f} MB",
     )
 
 
@@ -66,8 +75,11 @@ def simulate() -> None:
 
 
 def nested() -> None:
-    """`nested` to a gap of 1e-6, beside HiGHS on the extensive form."""
-    print_row("problem", "stochcore", "HiGHS", "ratio", header=True)
+    """`nested` to a gap of 1e-6, beside HiGHS on the extensive form.
+
+    The first two are stagewise independent, so their nodes share cuts.
+    """
+    print_row("problem", "stochcore", "HiGHS, extensive form", "ratio", header=True)
     for name in ("pltexpA6_6", "fxm4_16", "sgpf5y6"):
         with warnings.catch_warnings(action="ignore"):
             problem = sc.read(DATA / "posts" / name)
@@ -78,7 +90,7 @@ def nested() -> None:
 
 
 def defaults() -> None:
-    """`solve` with no option set."""
+    """`solve` with no option set. `iteration_limit` is the cap on a default run's effort."""
     print_row("problem", "status", "lower", "upper", "gap", "iterations", "time", header=True)
     with warnings.catch_warnings(action="ignore"):
         problems = {

@@ -8,7 +8,7 @@ import numpy as np
 
 import stochcore as sc
 from stochcore._problem.extensive import extensive_form
-from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.linear import LinearProgram
 
 
 def highs_model(lp: LinearProgram) -> highspy.Highs:
@@ -25,30 +25,42 @@ def highs_model(lp: LinearProgram) -> highspy.Highs:
 
 
 class WarmLoop:
-    """One HiGHS model, presolve off, and `changeRowsBounds` and `run` for each scenario.
+    """One HiGHS model, presolve off, and for each scenario a change of the entries that vary and `run`.
 
-    The scenarios are drawn and their bounds worked out beforehand, so only the loop is timed.
+    The scenarios are drawn and their entries worked out beforehand, so only the loop is timed.
     """
 
     def __init__(self, problem: sc.Problem, x: np.ndarray, samples: int) -> None:
         self.sample = problem.sample(samples)
         program = self.sample._program
-        stage = program.stage(1)
-        assert len(stage.terms.of_kind(Kind.ROW_LOWER, Kind.ROW_UPPER)) == len(stage.terms)
-        self._rows = np.unique(stage.terms.row).astype(np.int32)
-        programs = [stage.at(x, outcome) for outcome in program.process.outcomes(0, samples)[0]]
-        self._bounds = [(lp.row_lower[self._rows], lp.row_upper[self._rows]) for lp in programs]
-        self._highs = highs_model(programs[0])
-        self._highs.setOptionValue("presolve", "off")
-        self._highs.run()
+        stage, outcomes = program.stage(1), program.process.outcomes(0, self.sample.scenarios)[0]
+        programs = [stage.at(x, outcome) for outcome in outcomes]
+        self._highs = highs = highs_model(first := programs[0])
+        self._changes: list[list[tuple]] = [[] for _ in programs]
+        for change, names in (
+            (highs.changeRowsBounds, ("row_lower", "row_upper")),
+            (highs.changeColsBounds, ("column_lower", "column_upper")),
+            (highs.changeColsCost, ("cost",)),
+        ):
+            data = np.array([[getattr(lp, name) for name in names] for lp in programs])
+            varying = np.flatnonzero((data != data[0]).any(axis=(0, 1))).astype(np.int32)
+            for calls, own in zip(self._changes, data, strict=True) if len(varying) else ():
+                calls.append((change, (len(varying), varying, *np.ascontiguousarray(own[:, varying]))))
+        places = list(zip(*sum(abs(lp.matrix - first.matrix) for lp in programs).nonzero(), strict=True))
+        for calls, lp in zip(self._changes, programs, strict=True):
+            calls += [(highs.changeCoeff, (int(i), int(j), float(lp.matrix[i, j]))) for i, j in places]
+        self._offsets = [lp.offset - first.offset for lp in programs]
+        highs.setOptionValue("presolve", "off")
+        highs.run()
 
-    def __call__(self) -> list[float]:
-        highs, rows, values = self._highs, self._rows, []
-        for lower, upper in self._bounds:
-            highs.changeRowsBounds(len(rows), rows, lower, upper)
+    def __call__(self) -> np.ndarray:
+        highs, values = self._highs, []
+        for calls in self._changes:
+            for change, arguments in calls:
+                change(*arguments)
             highs.run()
             values.append(highs.getObjectiveValue())
-        return values
+        return np.add(values, self._offsets)
 
 
 def highs_extensive(problem: sc.Problem, limit: float) -> tuple[float, float | None]:

@@ -1,4 +1,8 @@
-"""Portfolio models. Each function prints one table."""
+"""Portfolios.
+
+The returns are made up, with three factors and heavy tails. HiGHS gets 25 s for each of its simplex and interior-point
+methods.
+"""
 
 import time
 from functools import partial
@@ -7,7 +11,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 import stochcore as sc
-from benchmarks.common import medians, peak_megabytes, print_row, timed
+from benchmarks.common import in_new_process, medians, print_row, timed
 
 PEER_LIMIT = 25.0
 
@@ -78,10 +82,10 @@ def rules() -> None:
     """A fixed mix of two normal assets, with costs, over 120 periods, on one thread."""
     print_row("paths", "time, with the imports", "peak memory", header=True)
     for samples in (100_000, 400_000):
-        law, peak = "sc.MultivariateNormal([0.008, 0.003], [[0.002, 0], [0, 0.0002]])", []
+        law = "sc.MultivariateNormal([0.008, 0.003], [[0.002, 0], [0, 0.0002]])"
         work = f"sc.control.simulate(sc.control.FixedMix([0.6, 0.4]), {law}, periods=120, samples={samples}, cost=1e-3)"
-        seconds = timed(lambda work=work, peak=peak: peak.append(peak_megabytes(work)))
-        print_row(f"{samples:,}", f"{seconds:.1f} s", f"{peak[0]:.0f} MB")
+        seconds, peak = in_new_process(work)
+        print_row(f"{samples:,}", f"{seconds:.1f} s", f"{peak:.0f} MB")
 
 
 RUNS = {run.__name__: run for run in (dominance, hinges, rules)}

@@ -1,4 +1,4 @@
-"""The speed and the quality of the methods that sample. Each function prints one table."""
+"""Methods that sample."""
 
 from functools import partial
 
@@ -29,7 +29,7 @@ def _ssn_duals() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """2,000 outcomes of ssn, and the gradients and offsets of 4,000 duals found around the published decision."""
     (problem, x), rng = problem_and_decision("ssn"), np.random.default_rng(0)
     program = problem._program
-    engine = Engine(program.stage(1), program.process, 1, all_duals=True)
+    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).rows))
     store = DualStore(engine.stage, engine.center, 0, 1)
     while store.duals < 4000:
         outcome, point = program.law.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
@@ -67,7 +67,12 @@ def _time_argmax(name: str, outcomes: np.ndarray, gradients: np.ndarray, offsets
 
 
 def argmax() -> None:
-    """4,000 duals by 2,000 outcomes on one thread, with 86 random rows. NumPy works in single precision."""
+    """The argmax of 4,000 duals by 2,000 outcomes, on one thread.
+
+    NumPy works in single precision, with its scratch array allocated beforehand, and bandwidth is that of its `max`.
+    `sd` scans its 16-bit cache and settles near ties in double precision. The public `dual_argmax`, like `sd` with
+    random costs, scans a table of floats.
+    """
     print_row("data", "kernel", "time", "NumPy, cached", "BLAS and argmax", "ratio", "share of bandwidth", header=True)
     rng = np.random.default_rng(0)
     _time_argmax("normal draws", *(rng.normal(size=shape) for shape in ((2000, 86), (4000, 86), 4000)))
@@ -89,7 +94,11 @@ def margin() -> None:
 
 
 def sd() -> None:
-    """The peer gives no bounds, so ours is timed without and with them. Decisions are valued on 32,000 common draws."""
+    """Stochastic decomposition, beside the one in `benchmarks/plain_sd.py`.
+
+    The peer uses warm HiGHS, DAQP and cached products. It gives no bounds, so ours is timed without and with them. The
+    decisions for 20term are valued on 32,000 common draws.
+    """
     ssn, twenty = (sc.read(DATA / "lsw" / name) for name in ("ssn", "20term"))
     alone, whole, peer = medians(
         partial(sc.solve, ssn, "sd", callback=lambda done: done.iteration == 2000),
@@ -106,7 +115,10 @@ def sd() -> None:
 
 
 def intervals() -> None:
-    """`solve` at the published gaps, beside HiGHS on the extensive form of 1,000 scenarios of 20term."""
+    """`solve` with only `tol` set, at the gaps between the outer ends of the published 95% intervals.
+
+    The last row is the extensive form of 1,000 scenarios of 20term.
+    """
     print_row("problem", "tol", "lower", "upper", "published", "time", header=True)
     for name, (lower, upper, tol) in PUBLISHED.items():
         result = sc.solve(sc.read(DATA / "lsw" / name), tol=tol)
@@ -118,7 +130,7 @@ def intervals() -> None:
 
 
 def importance() -> None:
-    """The variance of one draw's estimate of the cost at a good decision, from 200,000 draws (storm: 20,000)."""
+    """The deviation of one draw's estimate of the cost at a good decision, from 200,000 draws (storm: 20,000)."""
     print_row("problem", "crude deviation", "importance deviation", "variance saved", header=True)
     for name in ("apl1p", "pgp2", "storm"):
         problem, x = problem_and_decision(name)

@@ -1,4 +1,4 @@
-"""Scenario reduction and trees. Each function prints one table."""
+"""Scenario reduction and trees."""
 
 from itertools import pairwise
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import stochcore as sc
-from benchmarks.common import medians, peak_megabytes, print_row, timed
+from benchmarks.common import in_new_process, medians, print_row
 
 
 def _plain_forward(points: np.ndarray, n: int) -> list[int]:
@@ -20,7 +20,10 @@ def _plain_forward(points: np.ndarray, n: int) -> list[int]:
 
 
 def reduction() -> None:
-    """5,000 normal points in 24 dimensions to 100. ScenarioReducer has order 1 only, and is compiled beforehand."""
+    """Forward selection of 100 among 5,000 normal points in 24 dimensions.
+
+    ScenarioReducer has order 1 only, and is compiled beforehand.
+    """
     from ScenarioReducer import Fast_forward
 
     points = np.random.default_rng(0).normal(size=(5000, 24))
@@ -32,10 +35,9 @@ def reduction() -> None:
         ("ScenarioReducer", 1, lambda: Fast_forward(points.T, np.full(5000, 1 / 5000)).reduce(2, 100)),
     ):
         ours, theirs = medians(lambda order=order: sc.scenarios.reduce(points, 100, order=order), peer, rounds=3)
-        print_row(f"order {order}", f"{ours:.2f} s", f"{theirs:.1f} s ({name})", f"{theirs / ours:.0f}x")
-    peak, large = [], "import numpy; sc.scenarios.reduce(numpy.random.default_rng(0).normal(size=(50000, 24)), 100)"
-    seconds = timed(lambda: peak.append(peak_megabytes(large)))
-    print_row("50,000 points", f"{seconds:.0f} s, {peak[0]:.0f} MB", "", "")
+        print_row(f"order {order}", f"{ours:.2f} s", f"{theirs:.1f} s ({name})", f"{theirs / ours:.1f}x")
+    seconds, peak = in_new_process("sc.scenarios.reduce(np.random.default_rng(0).normal(size=(50000, 24)), 100)")
+    print_row("50,000 points", f"{seconds:.0f} s, {peak:.0f} MB", "", "")
 
 
 def _by_differences(table: np.ndarray) -> np.ndarray:
@@ -69,7 +71,10 @@ def _plain_tree(paths: np.ndarray, tol: float, starts: list[int], costs_of) -> n
 
 
 def tree() -> None:
-    """100 paths of 8,760 hours in 3 dimensions, with monthly branching, at tol 0.4."""
+    """A tree from 100 paths of 8,760 hours in 3 dimensions, with monthly branching, at `tol` 0.4.
+
+    Distances from BLAS products are quicker than ours, but cannot tell close paths from equal ones.
+    """
     paths, starts = sc.examples.power_paths(months=12, periods=730), list(range(0, 8760, 730))
     print_row("NumPy's distances", "stochcore", "NumPy", "ratio", header=True)
     for name, costs_of in (("by differences", _by_differences), ("by BLAS products, which round", _by_products)):
