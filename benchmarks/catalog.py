@@ -19,8 +19,11 @@ SAMPLING = ("saa", "sd", "sampled-benders")
 
 def _problems() -> Iterator[tuple[str, dict, sc.Problem]]:
     for name, row in json.loads((DATA / "catalog.json").read_text()).items():
-        with warnings.catch_warnings(action="ignore"):
-            problem = sc.read(DATA / name, probabilities=row.get("probabilities", "normalize"))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                problem = sc.read(DATA / name, probabilities=row.get("probabilities", "normalize"))
+        except sc.FormatError:  # the catalog has faulty files too, which the tests look at
+            continue
         yield name.split("/")[1], row, problem
 
 

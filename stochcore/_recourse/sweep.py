@@ -160,7 +160,10 @@ class Sweep(Resident):
         self, program: Program, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None
     ) -> float:
         """That of a program with these scenarios at its decision x, under its risk measure."""
-        return value_of(program.objective, program.first_stage.value(x) + self.costs(x, deadline, tick), self.chances)
+        first, costs = program.first_stage.value(x), self.costs(x, deadline, tick)
+        if program.objective is None:  # the first stage counts once, also if the chances do not sum to 1
+            return first + value_of(None, costs, self.chances)
+        return value_of(program.objective, first + costs, self.chances)
 
     def _span(self, number: int) -> range:
         return range(self.scenarios * number // self._lanes, self.scenarios * (number + 1) // self._lanes)

@@ -13,8 +13,8 @@ def exact_method(program: Program) -> Method:
     """Decomposition pays a few milliseconds an iteration, and gains nothing without scenarios to spread them over."""
     whole = Extensive()
     if whole._obstacle(program) is None:
-        size = sum(extensive_size(program))
-        if size < (3000 if program.integer_recourse else 30_000) or program.scenarios <= 4:
+        tiny = 1000 if program.integer_recourse else 30_000 if program.core.integer.any() else 3000
+        if sum(extensive_size(program)) < tiny or program.scenarios <= 4:
             return whole
         if program.integer_recourse and program.first_stage.columns > _MOST_BINARIES:
             return whole

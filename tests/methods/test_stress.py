@@ -17,6 +17,21 @@ def test_hard_random_problems_get_no_wrong_bound(first):
     assert [run for run in runs if run[-1]] == []
 
 
+@pytest.mark.parametrize(("method", "integers"), [("sss", ()), ("integer-lshaped", (1,))])
+def test_the_first_stage_counts_once_when_probabilities_do_not_sum_to_one(tmp_path, method, integers):
+    model = sc.Model()
+    first, second = model.stage(), model.stage()
+    opened = first.var("opened", ub=1, integer=True)
+    first.objective = 100 * opened
+    served = second.var("served", integer=bool(integers))
+    second.subject_to(served <= 9 * opened, served >= second.random("need", sc.Discrete([1, 3])))
+    second.objective = served
+    sc.write(model.build(), tmp_path / "p")
+    (tmp_path / "p.sto").write_text((tmp_path / "p.sto").read_text().replace("0.5", "0.495"))
+    result = sc.solve(sc.read(tmp_path, probabilities="as-written"), method)
+    assert (result.lower, result.upper) == pytest.approx((101.98, 101.98))
+
+
 def test_the_driver_sees_wrong_answers():
     case = random_case(0)
     optimum, result = case.optimum(), sc.solve(stress.problem_of(case))

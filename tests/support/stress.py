@@ -13,6 +13,7 @@ import time
 import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,14 +79,19 @@ def methods_of(seed, sampled):
     return exact + drawn * sampled
 
 
-def problem_of(case):
+def problem_of(case, total=1.0):
+    """With a `total`, the probabilities sum to that and are read as written. Later costs make up for it."""
+    units = np.where(case.column_stage > 0, total, 1)
+    case = replace(
+        case, scenarios=[replace(s, probability=s.probability * total, cost=s.cost / units) for s in case.scenarios]
+    )
     with (
         tempfile.TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore", category=sc.StochcoreWarning),
     ):
         for suffix, text in zip(("cor", "tim", "sto"), case.smps(), strict=True):
             Path(folder, f"p.{suffix}").write_text(text)
-        return sc.read(folder)
+        return sc.read(folder, probabilities="normalize" if total == 1 else "as-written")
 
 
 def fault(case, optimum, value_of, result):
@@ -112,7 +118,8 @@ def trial(seed, sampled=False, only=None):
     case = random_case(seed, **options_of(seed))
     if not len(case.column_stage):
         return []
-    problem, optimum, found = problem_of(case), case.optimum(), []
+    leaky = seed % 8 == 7 and len({scenario.constant for scenario in case.scenarios}) == 1
+    problem, optimum, found = problem_of(case, 0.99 if leaky else 1.0), case.optimum(), []
     value_of = functools.cache(lambda x: case.optimum(np.array(x)))
     for method in methods_of(seed, sampled):
         if only not in (None, method.name):
