@@ -24,6 +24,7 @@ C_SOURCES = {
     "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
     "_argmax": ["argmax"],
     "_cells": ["cells"],
+    "_descent": ["descent"],
     "_transport": ["transport"],
 }
 CHECKED = os.environ.get("STOCHCORE_BOUNDSCHECK") == "1"

@@ -27,14 +27,14 @@ class LShaped(Method):
             By default it follows from the problem's size. Under `Semideviation` or a user's measure, 1.
         stabilization: "trust-region" keeps each trial decision near the best so far. "none" is the plain method,
             which uses a region only while the master is unbounded.
-        idle: A cut is dropped once it has been slack for this many iterations.
+        idle: A cut is dropped once it has been slack for this many iterations: by default 10, or 5 from 200 groups on.
         lanes: Into how many parts the scenarios are dealt, which limits the threads that can work.
             By default it follows from the problem's size, up to 64.
     """
 
     groups: int | None = None
     stabilization: str = "trust-region"
-    idle: int = 10
+    idle: int | None = None
     lanes: int | None = None
 
     name = "lshaped"
@@ -43,8 +43,7 @@ class LShaped(Method):
 
     def __post_init__(self) -> None:
         _checks.one_of("stabilization", self.stabilization, ("trust-region", "none"))
-        _checks.whole("idle", self.idle)
-        for name in ("groups", "lanes"):
+        for name in ("groups", "idle", "lanes"):
             if getattr(self, name) is not None:
                 _checks.whole(name, getattr(self, name))
 
@@ -95,4 +94,4 @@ class IntegerLShaped(Method):
             return sweep.objective(program, x[: program.first_stage.columns], run.deadline, run.tick)
 
         under_the_mean(run)
-        Search(run, groups=self.groups, lanes=None, idle=10, stabilized=True, exact=exact).solve()
+        Search(run, groups=self.groups, lanes=None, idle=None, stabilized=True, exact=exact).solve()

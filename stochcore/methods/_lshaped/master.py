@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.highs import SMALLEST_ENTRY, Solver
+from stochcore._solvers.highs import SMALLEST_ENTRY, Solution, Solver
+from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
+from stochcore.methods._lshaped.dense import DenseMaster
+
+# A cut says that its group's column, or 0 for group -1, is at least `constant - smoothing * sag + slopes @ x`.
+# HiGHS has it times `scale`. `idle` counts the iterations since it was binding, and is -inf if it must stay.
+_CUT = np.dtype(
+    {
+        "names": ["group", "born", "constant", "sag", "scale", "idle", "binding"],
+        "formats": [int, int, float, float, float, float, bool],
+    },
+    align=True,
+)
 
 
 @dataclass(frozen=True)
@@ -27,30 +40,34 @@ class Proposal:
 class Master:
     """Group g's cost is `unit / groups` times a column that costs `1 / groups`, so a cut's slope is of the size of
     one scenario's, whatever the probabilities. That column is held at zero until the group has a cut.
+
+    The compiled descent solves it where that suits. HiGHS does the rest, and gets the cuts only when it needs them.
     """
 
     def __init__(self, first_stage: LinearProgram, groups: int, unit: float, deadline: float) -> None:
         self._first, self._groups, self._unit, self._deadline = first_stage, groups, unit, deadline
         self._columns = np.arange(first_stage.columns)
         self._modelled = np.zeros(groups, dtype=bool)
-        self._slack_for = np.zeros(0)  # how many iterations each cut has been idle; -inf for one that must stay
-        self._born = np.zeros(0, dtype=np.int64)
-        self._scales = np.zeros(0)
-        self._sides = np.zeros((2, 0))  # each cut's lower side, and how fast smoothing lowers it
-        self._binding = np.zeros(0, dtype=bool)
-        self._integer = False
+        self._cuts, self._slopes = np.zeros(0, _CUT), np.zeros((0, first_stage.columns))
+        self._loaded = np.zeros(0, dtype=bool)  # for each cut that HiGHS has, whether it is still among the cuts
+        self._smoothing, self._integer = 0.0, False
+        self._center: Floats | None = None
+        self._dense = DenseMaster(first_stage, groups, unit) if DenseMaster.suits(first_stage, groups) else None
         self.record: Floats | None = None  # if set, a row for each cut: its group or -1, its intercept and its slope
         self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
-        zeros = np.zeros(groups)
-        self._solver = Solver(
+
+    @cached_property
+    def _solver(self) -> Solver:
+        first, groups, zeros = self._first, self._groups, np.zeros(self._groups)
+        return Solver(
             replace(
-                first_stage,
-                cost=np.concatenate([first_stage.cost / unit, zeros + 1 / groups]),
-                matrix=sparse.hstack([first_stage.matrix, sparse.csr_array((first_stage.rows, groups))], format="csr"),
-                column_lower=np.concatenate([first_stage.column_lower, zeros]),
-                column_upper=np.concatenate([first_stage.column_upper, zeros]),
-                integer=np.zeros(first_stage.columns + groups, dtype=bool),
-                offset=first_stage.offset / unit,
+                first,
+                cost=np.concatenate([first.cost / self._unit, zeros + 1 / groups]),
+                matrix=sparse.hstack([first.matrix, sparse.csr_array((first.rows, groups))], format="csr"),
+                column_lower=np.concatenate([first.column_lower, zeros]),
+                column_upper=np.concatenate([first.column_upper, zeros]),
+                integer=np.zeros(first.columns + groups, dtype=bool),
+                offset=first.offset / self._unit,
             )
         )
 
@@ -70,20 +87,15 @@ class Master:
 
         `smooth` lowers them by its argument times `sags`.
         """
-        new = np.unique(groups[~self._modelled[groups]])
         self._record(groups, x, values, slopes)
-        self._solver.set_column_bounds(len(x) + new, np.full(len(new), -np.inf), np.full(len(new), np.inf))
-        self._modelled[new] = True
-        factor = self._groups / self._unit
-        self._add(x, values * factor, slopes * factor, groups, label)
-        if sags is not None:
-            self._sides[1, -len(sags) :] = sags * factor * self._scales[-len(sags) :]
+        self._modelled[groups], factor = True, self._groups / self._unit
+        self._add(x, values * factor, slopes * factor, groups, label, 0.0 if sags is None else sags * factor)
         self.counters["optimality_cuts"] += len(groups)
 
     def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
         """`margins + slopes @ (x' - x)` may not be positive."""
         self._record(np.full(len(margins), -1), x, margins, slopes)
-        self._add(x, margins, slopes, None, -1)
+        self._add(x, margins, slopes, np.full(len(margins), -1), -1, 0.0)
         self.counters["feasibility_cuts"] += len(margins)
 
     def _record(self, groups: Ints, x: Floats, values: Floats, slopes: Floats) -> None:
@@ -96,76 +108,95 @@ class Master:
         self.add_optimality_cuts(groups[groups >= 0], x, values[groups >= 0], slopes[groups >= 0], 0)
         self.add_feasibility_cuts(x, values[groups < 0], slopes[groups < 0])
 
-    def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints | None, label: int) -> None:
+    def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints, label: int, sags: Floats | float) -> None:
         # A row whose numbers are huge cannot be met to an absolute tolerance, so it is scaled down.
-        count, largest = len(values), np.abs(slopes).max(axis=1, initial=0)
-        sizes = np.maximum(np.abs(values) + np.abs(slopes) @ np.abs(x), largest)
-        scale = np.exp2(-np.ceil(np.log2(np.maximum(sizes / 2**16, 1))).clip(max=30 if groups is not None else 0))
-        slopes = slopes * scale[:, None]
+        new, absolute = np.zeros(len(values), _CUT), np.abs(slopes)
+        largest = absolute.max(axis=1, initial=0)
+        sizes = np.maximum(np.abs(values) + absolute @ np.abs(x), largest)
+        new["scale"] = scale = np.exp2(-np.ceil(np.log2(np.maximum(sizes / 2**16, 1))).clip(max=30 * (groups >= 0)))
         # What HiGHS would drop is round-off. Dropping it first keeps the cut exact at x.
-        slopes[np.abs(slopes) <= np.maximum(1e-15 * largest * scale, 2 * SMALLEST_ENTRY)[:, None]] = 0
-        rows, columns = np.nonzero(slopes)
-        entries = -slopes[rows, columns]
-        if groups is not None:
-            rows, columns = np.append(rows, np.arange(count)), np.append(columns, len(x) + groups)
-            entries = np.append(entries, scale)
-        matrix = sparse.csr_array((entries, (rows, columns)), shape=(count, len(x) + self._groups))
-        self._solver.add_rows(matrix, values * scale - slopes @ x, np.full(count, np.inf))
-        self._slack_for = np.append(self._slack_for, np.full(count, -np.inf if groups is None else 0))
-        self._scales = np.append(self._scales, scale)
-        self._sides = np.hstack([self._sides, [values * scale - slopes @ x, 0 * scale]])
-        self._born = np.append(self._born, np.full(count, label))
-        self._binding = np.append(self._binding, np.ones(count, dtype=bool))
+        slopes = np.where(absolute <= np.maximum(1e-15 * largest, 2 * SMALLEST_ENTRY / scale)[:, None], 0, slopes)
+        new["group"], new["born"], new["constant"], new["sag"] = groups, label, values - slopes @ x, sags
+        new["idle"], new["binding"] = np.where(groups < 0, -np.inf, 0), True
+        self._cuts, self._slopes = np.concatenate([self._cuts, new], dtype=_CUT), np.vstack([self._slopes, slopes])
 
     def smooth(self, amount: float) -> None:
-        rows = self._first.rows + np.arange(len(self._scales))
-        self._solver.set_row_bounds(rows, self._sides[0] - amount * self._sides[1], np.full(len(rows), np.inf))
+        self._smoothing = amount
 
     def age_cuts(self) -> None:
         """Count an iteration for each cut that has not been binding since the last call."""
-        self._slack_for = np.where(self._binding, np.minimum(self._slack_for, 0), self._slack_for + 1)
-        self._binding[:] = False
+        cuts = self._cuts
+        cuts["idle"], cuts["binding"] = np.where(cuts["binding"], cuts["idle"].clip(max=0), cuts["idle"] + 1), False
 
     def drop_cuts(self, idle: int, before: int) -> None:
         """Drop the long idle optimality cuts among those with a label less than `before`."""
-        dropped = (self._slack_for >= idle) & ~self._binding & (self._born < before)
-        if dropped.any():
-            self._solver.delete_rows(self._first.rows + np.flatnonzero(dropped))
-            self._slack_for, self._born = self._slack_for[~dropped], self._born[~dropped]
-            self._binding, self._scales = self._binding[~dropped], self._scales[~dropped]
-            self._sides, self.record = self._sides[:, ~dropped], None if self.record is None else self.record[~dropped]
-            self.counters["dropped_cuts"] += int(dropped.sum())
+        cuts = self._cuts
+        if not (kept := (cuts["idle"] < idle) | cuts["binding"] | (cuts["born"] >= before)).all():
+            self._loaded[self._loaded.copy()] = kept[: self._loaded.sum()]
+            self._cuts, self._slopes = cuts[kept], self._slopes[kept]
+            self.record = None if self.record is None else self.record[kept]
+            self.counters["dropped_cuts"] += int((~kept).sum())
+
+    @property
+    def _constants(self) -> Floats:
+        return self._cuts["constant"] - self._smoothing * self._cuts["sag"]
+
+    def _by_highs(self, lower: Floats, upper: Floats) -> Solution:
+        solver, first, known = self._solver, self._first, int(self._loaded.sum())
+        if known < len(self._loaded):
+            solver.delete_rows(first.rows + np.flatnonzero(~self._loaded))
+        scale, self._loaded = self._cuts["scale"], np.ones(len(self._cuts), dtype=bool)
+        sides = scale * self._constants
+        if known < len(sides):
+            groups, slopes, factors = self._cuts["group"][known:], self._slopes[known:], scale[known:]
+            (rows, columns), own = np.nonzero(slopes), np.flatnonzero(groups >= 0)
+            entries = np.append(-slopes[rows, columns] * factors[rows], factors[own])
+            places = np.append(rows, own), np.append(columns, first.columns + groups[own])
+            matrix = sparse.csr_array((entries, places), shape=(len(groups), first.columns + self._groups))
+            solver.add_rows(matrix, sides[known:], np.full(len(groups), np.inf))
+            freed = first.columns + np.unique(groups[own])
+            solver.set_column_bounds(freed, np.full(len(freed), -np.inf), np.full(len(freed), np.inf))
+        if self._cuts["sag"].any():
+            solver.set_row_bounds(first.rows + np.arange(len(sides)), sides, np.full(len(sides), np.inf))
+        solver.set_column_bounds(self._columns, lower, upper)
+        solution = solver.solve(self._deadline)
+        has_duals = solution.status == "optimal" and not self._integer
+        return replace(solution, row_duals=solution.row_duals[first.rows :] * scale) if has_duals else solution
 
     def require_integers(self) -> None:
-        self._integer = True
+        self._integer, self._dense = True, None
         self._solver.set_integer(np.flatnonzero(self._first.integer))
 
     def set_gap(self, relative: float, absolute: float) -> None:
         self._solver.set_gap(relative, absolute / self._unit)
 
     def seek_feasibility_only(self) -> None:
-        count = len(self._columns) + self._groups
+        count, self._dense = len(self._columns) + self._groups, None
         self._solver.set_costs(np.arange(count), np.zeros(count))
 
     def solve(self, center: Floats | None = None, radius: float = math.inf) -> Proposal | str:
         """The optimum within `radius` of `center` in each coordinate, or else "infeasible" or "unbounded"."""
-        lower, upper = self._first.column_lower, self._first.column_upper
-        if center is None:
-            return self.solve_between(lower, upper)
-        return self.solve_between(np.maximum(lower, center - radius), np.minimum(upper, center + radius), whole=True)
+        lower, upper, solution = self._first.column_lower, self._first.column_upper, None
+        if center is not None:
+            lower, upper, self._center = np.maximum(lower, center - radius), np.minimum(upper, center + radius), center
+        if self._dense and self._center is not None and self._modelled.all():
+            check_deadline(self._deadline)
+            solution = self._dense.solve(self._cuts["group"], self._slopes, self._constants, lower, upper, self._center)
+        return self._proposal(solution or self._by_highs(lower, upper), lower, upper, whole=True)
 
-    def solve_between(self, lower: Floats, upper: Floats, whole: bool = False) -> Proposal | str:
-        """The same within bounds. The proposal's bound is for the `whole` problem, or else for that part of it."""
+    def solve_between(self, lower: Floats, upper: Floats) -> Proposal | str:
+        """The same within bounds. The proposal's bound is for that part of the problem."""
+        return self._proposal(self._by_highs(lower, upper), lower, upper, whole=False)
+
+    def _proposal(self, solution: Solution, lower: Floats, upper: Floats, whole: bool) -> Proposal | str:
         first, n = self._first, self._first.columns
-        self._solver.set_column_bounds(self._columns, lower, upper)
-        solution = self._solver.solve(self._deadline)
         self.counters["masters"] += 1
         if solution.status != "optimal":
             return solution.status
         valid, multipliers = bool(self._modelled.all()), np.empty(0)
         if not self._integer:
-            self._binding |= solution.row_duals[first.rows :] != 0
-            multipliers = (solution.row_duals[first.rows :] * self._scales)[self._born >= 0]
+            self._cuts["binding"] |= solution.row_duals != 0
+            multipliers = solution.row_duals[self._cuts["group"] >= 0]
             reduced = solution.column_duals[:n]
             boxed_in = np.where(reduced > 0, lower > first.column_lower, upper < first.column_upper)
             valid &= not (whole and (boxed_in & (reduced != 0)).any())

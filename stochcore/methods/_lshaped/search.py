@@ -19,6 +19,7 @@ from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
 from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._lshaped.dense import DenseMaster
 from stochcore.methods._lshaped.integers import IntegerSearch, exclude
 from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.recession import recession_program
@@ -35,8 +36,11 @@ def default_groups(program: Program) -> int:
     """More groups mean fewer passes over the scenarios but a dearer master, whose rows are as wide as the decision."""
     if program.first_stage.integer.any():  # the master is then solved far more often than the scenarios
         return 8
-    wanted = max(4 * math.isqrt(int(program.scenarios)), 64)
-    return max(min(wanted, 400, 100_000 // (program.first_stage.columns + 1)), 8)
+    first, count = program.first_stage, int(program.scenarios)
+    wanted = min(max(4 * math.isqrt(count), 64), 400)
+    if DenseMaster.suits(first, wanted):  # as many as keep the master well below a pass
+        wanted = max(wanted, min(count * program.stage(1).size // first.columns**2, 1000))
+    return max(min(wanted, 100_000 // (first.columns + 1)), 8)
 
 
 class Search:
@@ -51,13 +55,13 @@ class Search:
         *,
         groups: int | None,
         lanes: int | None,
-        idle: int,
+        idle: int | None,
         stabilized: bool,
         engine: Engine | None = None,
         exact: Callable[[Floats], float] | None = None,
     ) -> None:
         program = run.program
-        self._run, self._idle, self._stabilized = run, idle, stabilized
+        self._run, self._stabilized = run, stabilized
         self._first = program.first_stage
         stage, self._exact, self._measure = program.stage(1), exact, program.measure(1)
         shared = engine or run.engine(replace(stage, lp=stage.lp.relaxed()))
@@ -67,6 +71,7 @@ class Search:
         groups = 1 if self._measure else groups or default_groups(program)
         self._sweep = Sweep(shared, program.process, groups=groups, lanes=lanes)
         self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
+        self._idle = idle or (10 if self._sweep.groups < 200 else 5)
         self._known_bounded = False
         self._last_x = np.full(self._first.columns, np.nan)
         self._learned = True  # whether the last trial gave the master a new cut
@@ -249,7 +254,7 @@ class Search:
 def solve_by_cuts(run: Run, engine: Engine | None = None, groups: int | None = None) -> None:
     """The L-shaped method with its usual options, as a step of another method."""
     with contextlib.suppress(Finished):
-        Search(run, groups=groups, lanes=None, idle=10, stabilized=True, engine=engine).solve()
+        Search(run, groups=groups, lanes=None, idle=None, stabilized=True, engine=engine).solve()
 
 
 def pilot_decision(run: Run, engine: Engine | None = None) -> Floats | None:
