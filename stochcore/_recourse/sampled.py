@@ -32,6 +32,7 @@ class Costs:
     infeasible: int = 0
     unbounded: int = 0
     trials: int = 0  # how many independent draws the sample is at least worth, for the chance of a rare event
+    grain: float = 0.0  # over the batches, the sum of about what one component of one scenario can change in a total
     failures: tuple[Floats, ...] = ()  # some of the most infeasible outcomes
 
     def __add__(self, other: Costs) -> Costs:
@@ -43,7 +44,12 @@ class Costs:
         return math.inf if self.infeasible else -math.inf if self.unbounded else self.total / self.count
 
     def margin(self, risk: float, side: int) -> float:
-        return self.moments.margin(risk, side) if math.isfinite(self.mean) else 0.0
+        """Spread points make batches of a discrete law agree exactly but for a scenario or two, and that may have
+        happened in none of them. So the margin is at least what such an unseen event could be worth.
+        """
+        if not math.isfinite(self.mean):
+            return 0.0
+        return max(self.moments.margin(risk, side), -math.log(risk) * self.grain / self.moments.count / self.count)
 
 
 def _largest_batch(law: Law) -> int:
@@ -105,4 +111,5 @@ class Sample:
         values = solved.values + (self.surcharge(self._engine.x, solved.values) if self.surcharge else 0)
         total = float(values.sum())
         units = values if independent else np.array([total / count])
-        return Costs(count, total, Moments.of(units), trials=trials)
+        grain = 0.0 if independent or not self._law.tables else float(np.ptp(values)) / len(self._law.blocks)
+        return Costs(count, total, Moments.of(units), trials=trials, grain=grain)

@@ -92,3 +92,13 @@ def test_a_fractional_integer_is_refused(folder_of):
     problem = sc.read(folder_of(shop.CORE.replace("BOUNDS", "BOUNDS\n UI BND ORDER 50"), shop.TIME, shop.STOCH))
     with pytest.raises(sc.InputError, match="integer column ORDER"):
         sc.evaluate(problem, [1.5])
+
+
+@pytest.mark.parametrize("sampler", ["lhs", "sobol"])
+def test_batches_that_all_agree_by_chance_still_give_an_interval_that_holds(sampler):
+    """A batch of 128 has 64 high demands, and one more with a chance of 0.0128."""
+    problem = sc.examples.newsvendor(demand=sc.Discrete([10, 90], [0.4999, 0.5001]))
+    truth = sc.evaluate(problem, [90]).mean
+    found = [sc.evaluate(problem, [90], samples=4096, sampler=sampler, seed=seed) for seed in range(12)]
+    assert any(each.standard_error < 1e-12 for each in found)
+    assert all(each.lower <= truth <= each.upper for each in found)

@@ -80,6 +80,7 @@ class Narrowing:
             "effort": [self._size, self._count],
             "value": [value.mean, value.infeasibility, costs.count, costs.total, costs.infeasible, costs.unbounded],
             "moments": astuple(costs.moments),
+            "grain": costs.grain,
             "replicas": [[r.lower, r.at_start, *(none if r.x is None else r.x)] for r in self._replicas],
         }
         judge.mark(state)
@@ -92,8 +93,9 @@ class Narrowing:
         self._wanted, (units, *moments) = len(rows), saved.array("moments", 4).tolist()
         mean, infeasibility, count, total, *failed = saved.array("value", 6, finite=False).tolist()
         saved.require(all(0 <= number < 2**62 for number in (units, count, *failed)))
-        saved.require(not np.isinf(rows[:, 2:]).any())
-        costs = Costs(int(count), total, Moments(int(units), *moments), int(failed[0]), int(failed[1]))
+        saved.require(not np.isinf(rows[:, 2:]).any() and (min(units, count) >= 1 or not math.isfinite(mean)))
+        summary, grain = Moments(int(units), *moments), saved.number("grain")
+        costs = Costs(int(count), total, summary, int(failed[0]), int(failed[1]), grain=grain)
         return Valuation(saved.array("candidate", columns), mean, costs, infeasibility)
 
     def _gaps(self, value: Valuation) -> Moments | None:
