@@ -23,6 +23,8 @@ C_SOURCES = {
     "_resolver": [*SIMPLEX, "pool", "lane"],
     "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
     "_argmax": ["argmax"],
+    "_duals": ["argmax"],
+    "_minorants": ["proximal"],
     "_cells": ["cells"],
     "_descent": ["descent"],
     "_transport": ["transport"],

@@ -1,5 +1,6 @@
 """Methods that sample."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,6 @@ from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore.kernels._select import screened_columns
 from stochcore.methods._benders.importance import AdditiveDensity
-from stochcore.methods._sd.cache import ProductCache
 from stochcore.methods._sd.duals import DualStore
 
 # The outer ends of the 95% intervals of Linderoth, Shapiro and Wright (2006), and the gap between them.
@@ -25,35 +25,33 @@ PUBLISHED = {
 }
 
 
-def _ssn_duals() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """2,000 outcomes of ssn, and the gradients and offsets of 4,000 duals found around the published decision."""
-    (problem, x), rng = problem_and_decision("ssn"), np.random.default_rng(0)
+def _duals(name: str) -> tuple[DualStore, np.ndarray]:
+    """4,000 duals found around a good decision, and their offsets at some decisions there."""
+    (problem, x), rng = problem_and_decision(name), np.random.default_rng(0)
     program = problem._program
     engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).rows))
-    store = DualStore(engine.stage, engine.center, 0, 1)
+    store = DualStore(engine.stage, engine.center, 10**9, 1)
     while store.duals < 4000:
         outcome, point = program.law.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
         solved = engine.solve_here(point, outcome)
         store.add_outcome(outcome[0])
         store.add_dual(solved.duals[solved.choice[0]], solved.values[0], point)
-    return store._deviations.rows[:2000], store._gradients.rows, store._constants.rows + store._slopes.rows @ x
+    return store, np.array([store.offsets(x * rng.uniform(0.9, 1.1, len(x))) for _ in range(5)])
 
 
-def _time_argmax(name: str, outcomes: np.ndarray, gradients: np.ndarray, offsets: np.ndarray) -> None:
+def _time_argmax(name: str) -> None:
+    store, several = _duals(name)
+    offsets, in_turn = several[0], itertools.cycle(several)
+    outcomes, gradients = store.points.rows[:2000], store.gradients.rows
     exact, rows = outcomes @ gradients.T, np.arange(len(outcomes), dtype=np.int32)
-    cache = ProductCache(lambda i, j: exact[i, j], 10**9, coarse=True)
-    for _ in gradients:
-        cache.add_dual()
-    for number in rows:
-        cache.add_outcome(number)
     products, shifts, scratch = exact.astype("f4"), offsets.astype("f4"), np.empty(exact.shape, "f4")
     left, right = np.column_stack([outcomes, np.ones(len(rows))]), np.vstack([gradients.T, offsets])
     left, right = left.astype("f4"), right.astype("f4")
-    screened = partial(screened_columns, cache.table, cache.unit, outcomes, gradients, offsets, rows, 1)
-    np.testing.assert_allclose((exact + offsets)[rows, screened()[0]], (exact + offsets).max(axis=1), atol=1e-9)
+    best = screened_columns(store, offsets, rows, 1)[0]
+    np.testing.assert_allclose((exact + offsets)[rows, best], (exact + offsets).max(axis=1), atol=1e-9, rtol=1e-12)
     with threadpool_limits(1):
         *ours, cached, blas, stream = medians(
-            screened,
+            lambda: screened_columns(store, next(in_turn), rows, 1),
             partial(sc.kernels.dual_argmax, products, shifts),
             lambda: np.add(products, shifts, out=scratch).argmax(axis=1),
             lambda: np.matmul(left, right, out=scratch).argmax(axis=1),
@@ -74,9 +72,8 @@ def argmax() -> None:
     random costs, scans a table of floats.
     """
     print_row("data", "kernel", "time", "NumPy, cached", "BLAS and argmax", "ratio", "share of bandwidth", header=True)
-    rng = np.random.default_rng(0)
-    _time_argmax("normal draws", *(rng.normal(size=shape) for shape in ((2000, 86), (4000, 86), 4000)))
-    _time_argmax("ssn", *_ssn_duals())
+    for name in ("ssn", "storm"):
+        _time_argmax(name)
 
 
 def margin() -> None:
@@ -96,13 +93,15 @@ def margin() -> None:
 def sd() -> None:
     """Stochastic decomposition, beside the one in `benchmarks/plain_sd.py`.
 
-    The peer uses warm HiGHS, DAQP and cached products. It gives no bounds, so ours is timed without and with them. The
-    decisions for 20term are valued on 32,000 common draws.
+    The peer uses warm HiGHS, DAQP and cached products. It has no stopping test and gives no bounds, so ours runs one
+    replication without that test, and is timed without and with bounds. The decisions for 20term are valued on 32,000
+    common draws.
     """
     ssn, twenty = (sc.read(DATA / "lsw" / name) for name in ("ssn", "20term"))
+    method = sc.methods.SD(least_iterations=2001)
     alone, whole, peer = medians(
-        partial(sc.solve, ssn, "sd", callback=lambda done: done.iteration == 2000),
-        partial(sc.solve, ssn, "sd", iterations=2000),
+        partial(sc.solve, ssn, method, callback=lambda done: done.iteration == 2000),
+        partial(sc.solve, ssn, method, iterations=2000),
         partial(plain_sd, ssn, 2000),
         rounds=3,
     )

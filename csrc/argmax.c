@@ -27,13 +27,8 @@
 PORTABLE(float)
 PORTABLE(double)
 
-SC_INLINE double dot(const double *a, const double *b, ptrdiff_t count) {
-    double part[8] = {0}, rest = 0;
-    ptrdiff_t at = 0;
-    for (; at + 8 <= count; at += 8)
-        for (int i = 0; i < 8; i++) part[i] += a[at + i] * b[at + i];
-    for (; at < count; at++) rest += a[at] * b[at];
-    return ((part[0] + part[4]) + (part[2] + part[6])) + ((part[1] + part[5]) + (part[3] + part[7])) + rest;
+static void products(const double *matrix, ptrdiff_t count, ptrdiff_t width, const double *vector, double *out) {
+    for (ptrdiff_t k = 0; k < count; k++) out[k] = sc_dot(matrix + k * width, vector, width);
 }
 
 /* Lists the columns whose coarse sum is near the largest. Column j belongs to lane j % SC_LANES, and only the lanes
@@ -82,21 +77,27 @@ SC_INLINE long long screen(const sc_table *t, const int32_t *rows, ptrdiff_t cou
             int32_t *list = t->scratch + k % 2 * t->stride;
             const int16_t *next = t->coarse_products + rows[k + (k + 1 < count)] * t->stride;
             examined += listed[k % 2] = shortlist(t, t->coarse_products + rows[k] * t->stride, next, list);
-            fetch(t->points + rows[k] * t->dimension, t->dimension);
-            for (int i = 0; i < listed[k % 2] && i < 4; i++) fetch(t->gradients + list[i] * t->dimension, t->dimension);
+            if (listed[k % 2] != 1 || list[0] + 1 != t->last[rows[k]].number) {
+                fetch(t->points + rows[k] * t->dimension, t->dimension);
+                for (int i = 0; i < listed[k % 2] && i < 4; i++)
+                    fetch(t->gradients + list[i] * t->dimension, t->dimension);
+            }
         }
         if (k == 0) continue;
         const int32_t *list = t->scratch + (k - 1) % 2 * t->stride;
         const double *point = t->points + rows[k - 1] * t->dimension;
+        sc_choice *last = t->last + rows[k - 1];
         double value = -INFINITY, chosen = NAN;
         int32_t first = 0;
         for (ptrdiff_t i = 0; i < listed[(k - 1) % 2]; i++) {
             const int32_t j = list[i];
-            const double product = dot(point, t->gradients + j * t->dimension, t->dimension);
+            const double product =
+                j + 1 == last->number ? last->product : sc_dot(point, t->gradients + j * t->dimension, t->dimension);
             const double sum = product + t->offsets[j];
             if (sum > value || (sum == value && j < first)) first = j, chosen = product, value = sum;
         }
         best[k - 1] = first, products[k - 1] = chosen;
+        *last = (sc_choice){first + 1, chosen};
     }
     return examined;
 }
@@ -106,6 +107,11 @@ static long long screened(const sc_table *t, const int32_t *rows, ptrdiff_t coun
 }
 
 #ifdef SC_HAVE_AVX2
+
+SC_AVX2 static void products_avx2(const double *matrix, ptrdiff_t count, ptrdiff_t width, const double *vector,
+                                  double *out) {
+    for (ptrdiff_t k = 0; k < count; k++) out[k] = sc_dot(matrix + k * width, vector, width);
+}
 
 SC_AVX2 static long long screened_avx2(const sc_table *t, const int32_t *rows, ptrdiff_t count, int32_t *best,
                                        double *products) {
@@ -151,6 +157,7 @@ WIDE(double, __m256d, pd, 4)
 ptrdiff_t (*sc_argmax_float)(const float *, const float *, ptrdiff_t) = argmax_float;
 ptrdiff_t (*sc_argmax_double)(const double *, const double *, ptrdiff_t) = argmax_double;
 long long (*sc_argmax_screened)(const sc_table *, const int32_t *, ptrdiff_t, int32_t *, double *) = screened;
+void (*sc_products)(const double *, ptrdiff_t, ptrdiff_t, const double *, double *) = products;
 
 void sc_argmax_select(int portable) {
 #ifdef SC_HAVE_AVX2
@@ -158,6 +165,7 @@ void sc_argmax_select(int portable) {
     sc_argmax_float = wide ? argmax_float_avx2 : argmax_float;
     sc_argmax_double = wide ? argmax_double_avx2 : argmax_double;
     sc_argmax_screened = wide ? screened_avx2 : screened;
+    sc_products = wide ? products_avx2 : products;
 #else
     (void)portable;
 #endif

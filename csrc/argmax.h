@@ -11,12 +11,17 @@ extern ptrdiff_t (*sc_argmax_double)(const double *row, const double *offsets, p
 
 #define SC_LANES 64
 
+typedef struct {
+    double number, product; /* a column, counted from 1, or 0 */
+} sc_choice;
+
 /* A table whose entry (i, j) is `offsets[j] + points[i] . gradients[j]`, with both terms also in whole units. The
  * coarse arrays are padded to `stride`, a multiple of SC_LANES, with sums that cannot win. No sum may overflow. */
 typedef struct {
     ptrdiff_t count, dimension, stride;
     const double *offsets, *points, *gradients;
     const int16_t *coarse_offsets, *coarse_products;
+    sc_choice *last;  /* for each row; its product need not be worked out again */
     int32_t *scratch; /* room for 2 * stride numbers */
 } sc_table;
 
@@ -24,6 +29,9 @@ typedef struct {
  * unit, so only those within two of the largest are worked out in full. Returns how many were. */
 extern long long (*sc_argmax_screened)(const sc_table *table, const int32_t *rows, ptrdiff_t count, int32_t *best,
                                        double *products);
+
+/* A matrix of `count` rows times a vector. */
+extern void (*sc_products)(const double *matrix, ptrdiff_t count, ptrdiff_t width, const double *vector, double *out);
 
 /* Picks the widest loops that this processor runs, or the portable ones. */
 void sc_argmax_select(int portable);

@@ -64,14 +64,14 @@ void sc_pool_borrow(sc_pool *pool, const sc_pool *lender) {
 
 int sc_pool_is_full(const sc_pool *pool) { return pool->count == pool->capacity || pool->bytes > pool->budget; }
 
-/* The dual objective: each nonbasic variable's reduced cost times its bound. */
-static void score_by_duals(sc_pool *pool, int k) {
+/* The dual objective: each nonbasic variable's reduced cost times its bound. `whole` includes the gradient. */
+static void score_by_duals(sc_pool *pool, int k, int whole) {
     const sc_stage *g = pool->stage;
     const sc_basis *b = &pool->bases[k];
-    double *score = pool->score_table + k, *x = pool->bounds, constant = 0;
+    double *score = pool->score_table + k, *x = pool->bounds;
     sc_vector.place(b->state, g->base, g->base + g->width, g->width, x, x + g->width);
-    for (int j = 0; j < g->variables; j++) constant += b->reduced[j] * x[j];
-    score[0] = constant;
+    score[0] = sc_dot(b->reduced, x, g->variables);
+    if (!whole) return;
     for (int c = 1; c <= g->dimension; c++) score[(size_t)c * pool->stride] = 0;
     for (int t = 0; t < g->targets && g->target[t] < 2 * g->width; t++) {
         const int upper = g->target[t] >= g->width, j = g->target[t] - upper * g->width;
@@ -96,7 +96,7 @@ static void score_by_distance(sc_pool *pool, int k, const double *outcome) {
 void sc_pool_rescore(sc_pool *pool) {
     for (int k = 0; k < pool->count; k++) {
         pool->bases[k].table_rows = pool->bases[k].hits = 0;
-        if (pool->stage->shares_duals) score_by_duals(pool, k);
+        if (pool->stage->shares_duals) score_by_duals(pool, k, pool->stage->weights_move);
     }
 }
 
@@ -127,7 +127,7 @@ int sc_pool_add(sc_pool *pool, sc_simplex *s, const double *outcome, long long n
     b->table_rows = b->hits = 0, b->reported_at = -1, b->used = now;
     pool->bytes += basis_bytes(b);
     if (g->shares_duals)
-        score_by_duals(pool, k);
+        score_by_duals(pool, k, 1);
     else
         score_by_distance(pool, k, outcome);
     return k;

@@ -23,6 +23,7 @@ typedef struct {
     const double *no_bound; /* for each target, the size from which it counts as infinite */
     int shares_duals;       /* costs, A and which bounds are finite are not random: dual feasibility carries over */
     int shares_factors;     /* A is not random */
+    int weights_move;       /* `weight` depends on the earlier stages' decision */
     const double *center, *precision; /* of the outcomes, to measure distance where duals do not carry over */
     double primal_unit, dual_unit;    /* powers of two */
     int reported;                     /* the rows whose duals are wanted, and what undoes their scaling */

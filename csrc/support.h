@@ -1,8 +1,9 @@
-/* Compiler differences, bit sets and allocation. */
+/* Compiler differences, bit sets, a dot product and allocation. */
 #ifndef SC_SUPPORT_H
 #define SC_SUPPORT_H
 
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,6 +38,17 @@ static inline void sc_unset(uint64_t *set, int i) { set[i >> 6] &= ~((uint64_t)1
 static inline int sc_has(const uint64_t *set, int i) { return (int)(set[i >> 6] >> (i & 63)) & 1; }
 static inline double sc_max(double a, double b) { return a > b ? a : b; }
 static inline double sc_min(double a, double b) { return a < b ? a : b; }
+
+/* The order of the sums is fixed, so every vector width rounds alike. */
+SC_INLINE double sc_dot(const double *a, const double *b, ptrdiff_t count) {
+    double part[8] = {0}, rest = 0;
+    ptrdiff_t at = 0;
+    for (; at + 8 <= count; at += 8)
+        SC_KEEP_LOOP
+        for (int i = 0; i < 8; i++) part[i] += a[at + i] * b[at + i];
+    for (; at < count; at++) rest += a[at] * b[at];
+    return ((part[0] + part[4]) + (part[2] + part[6])) + ((part[1] + part[5]) + (part[3] + part[7])) + rest;
+}
 
 /* Runs the statement that follows with `i` at each member of a bit set, in increasing order. */
 #define SC_EACH_BIT(i, set, words)                                                       \

@@ -11,13 +11,13 @@ class Progress:
     """With `enabled` None, the bar shows only on a terminal."""
 
     def __init__(self, enabled: bool | None, label: str, unit: str, total: int | None = None) -> None:
-        self._enabled = sys.stderr is not None and sys.stderr.isatty() if enabled is None else enabled
+        self.enabled = sys.stderr is not None and sys.stderr.isatty() if enabled is None else enabled
         self._options: dict[str, Any] = {"desc": label, "unit": unit, "total": total}
         self._due = time.monotonic() + _DELAY
         self._bar: Any = None
 
     def show(self, done: int, note: str = "") -> None:
-        if not self._enabled or time.monotonic() < self._due:
+        if not self.enabled or time.monotonic() < self._due:
             return
         if self._bar is None:
             from tqdm import tqdm

@@ -79,7 +79,9 @@ class Terms(Frozen):
         )
 
     def of_kind(self, *kinds: Kind) -> Terms:
-        return self[np.isin(self.kind, kinds)]
+        wanted = np.zeros(len(Kind), dtype=bool)
+        wanted[list(kinds)] = True
+        return self[wanted[self.kind]]
 
     def at(self, outcome: Floats) -> Floats:
         """What each term adds under `outcome`."""

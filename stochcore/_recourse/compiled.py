@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms, compact
+from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.program import Stage
 from stochcore._problem.scaling import equilibrate, typical
 from stochcore._types import Bools, Floats, Ints
-from stochcore.kernels._resolver import CompiledStage
+from stochcore.kernels._resolver import AffineMap, CompiledStage
 
 LARGEST = 30_000
 """Stages with more rows go to HiGHS: the re-solver makes a dense pass over the rows for each pivot."""
@@ -51,8 +51,7 @@ class CompiledForm:
     """
 
     def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints, shown: Ints = NONE) -> None:
-        lp, self._stage = stage.lp, stage
-        self._technology = compact(stage.technology)
+        lp = stage.lp
         m, n = lp.rows, lp.columns
         width = (n + m + 7) // 8 * 8
         random_entries = stage.terms.of_kind(Kind.MATRIX)
@@ -85,13 +84,11 @@ class CompiledForm:
         order = order[np.argsort(places[order], kind="stable")]
         places = places[order]
         component = np.concatenate([terms.component for terms, _, _ in groups])[order]
-        self._weight = np.concatenate([sign * terms.weight for terms, _, sign in groups])[order] * factors[places]
-        self._column = np.concatenate([np.where(sign < 0, terms.column, -1) for terms, _, sign in groups])[order]
+        weight = np.concatenate([sign * terms.weight for terms, _, sign in groups])[order] * factors[places]
+        factor = np.concatenate([np.where(sign < 0, terms.column, -1) for terms, _, sign in groups])[order]
         target, term_start = np.unique(places, return_index=True)
 
-        sizes = np.abs(base) + np.bincount(
-            places, np.abs(self._weight) * extent[component] * (self._column < 0), len(base)
-        )
+        sizes = np.abs(base) + np.bincount(places, np.abs(weight) * extent[component] * (factor < 0), len(base))
         costs = sizes[2 * width : 3 * width]
         may_vanish = bool((np.abs(stage.terms.of_kind(*BOUNDS).at(extent)) >= INFINITE).any())
         dense_row, dense = pattern.long_rows(entries * entry_scale, width)
@@ -108,7 +105,7 @@ class CompiledForm:
             target=target,
             term_start=np.append(term_start, len(places)),
             component=component,
-            weight=self._weight,
+            weight=weight,
             no_bound=np.where(target < 2 * width, INFINITE * factors[target], np.inf),
             center=center,
             precision=1 / np.maximum(extent - np.abs(center), 1e-6 * extent + 1e-100) ** 2,
@@ -121,13 +118,12 @@ class CompiledForm:
             integers=np.flatnonzero(lp.integer),
             primal_unit=min(typical(sizes[: 2 * width], 0.25), 1.0),
             dual_unit=max(typical(costs, 0.0), typical(costs, 0.5) * 2.0**-20),
+            technology=AffineMap(stage.technology),
+            row_lower=lp.row_lower,
+            row_upper=lp.row_upper,
+            row_scale=self.row_scale,
+            factor=factor,
         )
-
-    def move_to(self, x: Floats) -> None:
-        """Take the earlier stages' decision into the bounds."""
-        lp, used = self._stage.lp, self._technology @ x
-        weight = self._weight * np.append(x, 1.0)[self._column] if len(self._stage.technology_terms) else self._weight
-        self.kernel.update((lp.row_lower - used) * self.row_scale, (lp.row_upper - used) * self.row_scale, weight)
 
 
 def _always_fixed(stage: Stage) -> Bools:

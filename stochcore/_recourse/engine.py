@@ -180,18 +180,26 @@ class Engine(Resident):
             self._lender = None
         self.x, self.cancelled = x, False
         if self.form:
-            self.form.move_to(x)
+            self.form.kernel.move_to(np.ascontiguousarray(x, float))
         shared: dict[str, Any] = {"threads": self.threads, "deadline": deadline, "tick": tick}
         return run_tasks(task, len(items) or 1, cancel=self._cancel, **shared)[: len(items)]
 
     def solve_here(self, x: Floats, outcomes: Floats) -> Solved:
         """Solve a few outcomes, with duals, on the calling thread."""
+        return self._lane_at(x).solve(outcomes, duals=True)
+
+    def try_one(self, x: Floats, outcome: Floats, duals: Floats) -> float | None:
+        """A quick `solve_here`: the value, with `duals` filled in, or None unless the kernel finds an optimum."""
+        compiled = self._lane_at(x).compiled
+        return None if compiled is None else compiled.solve_one(outcome, duals)
+
+    def _lane_at(self, x: Floats) -> Lane:
         self.x = x
         if self.form:
-            self.form.move_to(x)
+            self.form.kernel.move_to(np.ascontiguousarray(x, float))
         if -1 not in self._lanes:  # a small pool, since every move means scoring all of it again
             self._lanes[-1] = Lane(self, CompiledLane(self.form.kernel, 16, _POOL_BYTES) if self.form else None)
-        return self._lanes[-1].solve(outcomes, duals=True)
+        return self._lanes[-1]
 
     def new_memory(self, count: int) -> Memory:
         """Room for the bases of `count` outcomes. Pages that are never written take up no memory."""
@@ -227,13 +235,13 @@ class Lane:
 
     def __init__(self, engine: Engine, compiled: CompiledLane | None) -> None:
         self._engine = weakref.proxy(engine)  # no cycle, so that the pool is freed with the engine
-        self._compiled = compiled
+        self.compiled = compiled
         self._fallback: Fallback | None = None
         self._by_highs = 0
         self._cancelled = False
 
     def counts(self) -> dict[str, int]:
-        return {**(self._compiled.counts if self._compiled else {}), "highs": self._by_highs}
+        return {**(self.compiled.counts if self.compiled else {}), "highs": self._by_highs}
 
     def cancel(self) -> None:
         self._cancelled = True
@@ -245,8 +253,8 @@ class Lane:
         verdicts, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
         choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
         solutions, used = np.zeros((count, len(self._engine.shown))), 0
-        if self._compiled:
-            used = self._compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
+        if self.compiled:
+            used = self.compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
         for s in (verdicts == UNDECIDED).nonzero()[0]:
             if self._cancelled or self._engine.cancelled:
                 raise OutOfTime
@@ -257,6 +265,6 @@ class Lane:
             if duals:
                 choice[s], table[used] = used, found[rows]
                 used += 1
-            if self._compiled and memory and verdicts[s] == OPTIMAL and not self._engine.stage.lp.integer.any():
+            if self.compiled and memory and verdicts[s] == OPTIMAL and not self._engine.stage.lp.integer.any():
                 memory[0][s], memory[1][s], memory[2][s] = 1, self._fallback.states(), 1
         return Solved(verdicts, values, choice, table[:used], solutions)

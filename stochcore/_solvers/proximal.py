@@ -1,4 +1,4 @@
-"""Quadratic programs, chiefly the proximal master: for DAQP if small, and for PIQP otherwise or if that fails."""
+"""Quadratic programs, chiefly the proximal master. That goes to the first that can solve it: our kernel, DAQP, PIQP."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ from scipy import sparse
 from stochcore._errors import SolverError
 from stochcore._problem.linear import LinearProgram
 from stochcore._types import Floats, Ints, Sparse
+from stochcore.kernels._minorants import proximal_step, step_scale
 
 _LARGEST_DENSE = 400  # columns
 _CURVATURE = 1e-3  # on the model's value, which DAQP needs; it changes the weight by less than that share
@@ -27,6 +28,7 @@ class ProximalMaster:
         self._dense = lp.columns <= _LARGEST_DENSE
         self._matrix: Any = np.empty((0, lp.columns)) if self._dense else sparse.csr_array((0, lp.columns))
         self._lower, self._upper = lp.column_lower, lp.column_upper  # of the columns, and then of the rows
+        self._rest = self._next_rest = 0  # how many steps the kernel sits out after it has given up
         self.counters = {"masters": 0, "master_fallbacks": 0}
         self.add_rows(lp.matrix, lp.row_lower, lp.row_upper)
 
@@ -36,9 +38,10 @@ class ProximalMaster:
         norms[norms == 0] = 1
         matrix = sparse.diags_array(1 / norms) @ matrix
         stacked = np.vstack([self._matrix, matrix.toarray()]) if self._dense else sparse.vstack([self._matrix, matrix])
-        self._matrix = stacked
+        self._matrix = np.ascontiguousarray(stacked) if self._dense else stacked
         self._lower, self._upper = np.append(self._lower, lower / norms), np.append(self._upper, upper / norms)
         self._held = np.zeros(len(self._lower), np.intc)  # the flags of those sides at the last step
+        self._row_multipliers = np.zeros(self._matrix.shape[0])
 
     def project(self, x: Floats, reach: float) -> Floats | None:
         """The nearest point of the polyhedron, or None if none is found. `reach` is a rough distance."""
@@ -46,16 +49,27 @@ class ProximalMaster:
         return None if step is None else step.x
 
     def solve(
-        self, center: Floats, weight: float, values: Floats, slopes: Floats, models: Ints | None = None
+        self, center: Floats, weight: float, values: Floats, slopes: Floats, guess: Floats | None = None
     ) -> Step | None:
-        """Cut k is `values[k] + slopes[k] @ (x - center)`. With `models`, the objective is the mean of several."""
-        models = np.zeros(len(values), dtype=np.int64) if models is None else models
+        """Cut k is `values[k] + slopes[k] @ (x - center)`. `guess` is at the cuts' multipliers."""
+        self._rest -= 1
+        if self._dense and len(center) and self._rest < 0:
+            size, reach = step_scale(center, weight, values, slopes)
+            multipliers = np.concatenate([self._row_multipliers, np.zeros(len(values)) if guess is None else guess])
+            polyhedron, rows = (self._matrix, self._lower, self._upper), len(self._matrix)
+            x = proximal_step(*polyhedron, center, values, slopes, weight, size, 1e-9 * reach, multipliers)
+            if x is not None:
+                self.counters["masters"] += 1
+                self._row_multipliers, self._next_rest = multipliers[:rows], 0
+                return Step(x, multipliers[rows:])
+            self._rest, self._next_rest = self._next_rest, 2 * self._next_rest + 1
+        return self.solve_mean(center, weight, values, slopes, np.zeros(len(values), dtype=np.int64))
+
+    def solve_mean(self, center: Floats, weight: float, values: Floats, slopes: Floats, models: Ints) -> Step | None:
+        """As `solve`, for the mean of several models. `models` has each cut's, in order."""
         tops = np.full(models[-1] + 1, -np.inf)
         np.maximum.at(tops, models, values)
-        # In units of the longest step that the best cut could ask for, all numbers are near 1.
-        # That cut may be flat but for round-off, and then the others set the scale.
-        size = float(max(np.linalg.norm(slopes[values.argmax()]), 1e-6 * np.abs(slopes).max(initial=0))) or weight
-        reach = min(size / weight, 10 * max(float(np.abs(center).max(initial=0)), size / weight / 1e4))
+        size, reach = step_scale(center, weight, values, slopes)  # in these units, all numbers are near 1
         return self._solve(
             center, reach, (values - tops[models]) / (size * reach), slopes / size, models, size / weight / reach
         )

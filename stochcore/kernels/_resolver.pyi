@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike, NDArray
 
-from stochcore._types import Floats, Ints
+from stochcore._types import Floats, Ints, Sparse
 
 OPTIMAL: int
 INFEASIBLE: int
@@ -13,6 +13,9 @@ AT_UPPER: int
 UNPLACED: int
 
 def vector_path() -> str: ...
+
+class AffineMap:
+    def __init__(self, matrix: Sparse, constant: Floats | float = 0.0) -> None: ...
 
 class CompiledStage:
     def __init__(
@@ -43,8 +46,13 @@ class CompiledStage:
         column_scale: Floats,
         shown: Ints,
         integers: Ints,
+        technology: AffineMap,
+        row_lower: Floats,
+        row_upper: Floats,
+        row_scale: Floats,
+        factor: Ints,
     ) -> None: ...
-    def update(self, row_lower: Floats, row_upper: Floats, weight: Floats) -> None: ...
+    def move_to(self, x: Floats) -> None: ...
     def stop(self) -> None: ...
 
 class CompiledLane:
@@ -63,4 +71,5 @@ class CompiledLane:
         memory: tuple[NDArray[Any], ...] | None = None,
         solutions: Floats | None = None,
     ) -> int: ...
+    def solve_one(self, outcome: Floats, duals: Floats) -> float | None: ...
     def study(self, outcomes: Floats) -> None: ...

@@ -67,8 +67,33 @@ cdef void* address(array, dtype, tuple shape) except? NULL:
     return PyMemoryView_GET_BUFFER(memoryview(array)).buf
 
 
+cdef class AffineMap:
+    """A SciPy sparse matrix and a constant."""
+
+    def __init__(self, matrix, constant=0.0):
+        matrix = matrix.tocsr()
+        self.rows, self.columns = matrix.shape
+        self.start, self.index = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
+        self.entries, self.constant = matrix.data.astype(float), np.full(self.rows, constant, float)
+
+    cdef int apply(self, const double[::1] x, double* out) except -1:
+        cdef Py_ssize_t i, k
+        cdef double total
+        if x.shape[0] != self.columns:
+            raise ValueError("the arrays' shapes do not agree")
+        for i in range(self.rows):
+            total = self.constant[i]
+            for k in range(self.start[i], self.start[i + 1]):
+                total += self.entries[k] * x[self.index[k]]
+            out[i] = total
+        return 0
+
+
 cdef class CompiledStage:
-    """Owns copies of a stage's arrays. The caller vouches for the indices in them."""
+    """Owns copies of a stage's arrays. The caller vouches for the indices in them.
+
+    A term's weight is multiplied by the column of x that its `factor` names, unless that is negative.
+    """
 
     cdef void* keep(self, array, dtype, Py_ssize_t length) except? NULL:
         self.arrays.append(np.array(array, dtype=dtype))
@@ -78,6 +103,7 @@ cdef class CompiledStage:
         self, *, int width, column_start, column_index, row_start, row_index, dense_row, dense, fixed, base, target,
         term_start, component, weight, no_bound, center, precision, reported_row, reported_scale, bint shares_duals,
         bint shares_factors, double primal_unit, double dual_unit, column_scale, shown, integers,
+        AffineMap technology not None, row_lower, row_upper, row_scale, factor,
     ):
         cdef sc_stage* g = &self.stage
         cdef Py_ssize_t entries = len(column_index)
@@ -85,6 +111,7 @@ cdef class CompiledStage:
         g.rows, g.variables, g.width = len(row_start) - 1, len(column_start) - 1, width
         g.dimension, g.targets, g.reported = len(center), len(target), len(reported_row)
         g.shares_duals, g.shares_factors = shares_duals, shares_factors
+        g.weights_move = (factor >= 0).any()
         g.primal_unit, g.dual_unit = primal_unit, dual_unit
         if width % 8 or width < g.variables:
             raise ValueError("the width must be a multiple of 8 that holds every variable")
@@ -109,20 +136,30 @@ cdef class CompiledStage:
         g.integer_column = <int*>self.keep(integers, np.intc, g.integers)
         g.integer_scale = <double*>self.keep(column_scale[integers], np.float64, g.integers)
         self.base, self.weight = np.array(base, dtype=np.float64), np.array(weight, dtype=np.float64)
-        g.base = <double*>address(self.base, np.float64, (3 * width + 1 + 2 * entries,))
-        g.weight = <double*>address(self.weight, np.float64, (len(weight),))
+        g.base = <double*>address(self.base.base, np.float64, (3 * width + 1 + 2 * entries,))
+        g.weight = <double*>address(self.weight.base, np.float64, (len(weight),))
+        self.technology, self.unit_weight, self.factor = technology, np.array(weight, float), np.array(factor, np.intp)
+        self.row_lower, self.row_upper, self.row_scale = np.array([row_lower, row_upper, row_scale], float)
+        if not (technology.rows == len(row_lower) == g.rows and len(factor) == len(weight)):
+            raise ValueError("the arrays' shapes do not agree")
 
-    def update(self, row_lower, row_upper, weight):
-        """Set the rows' base bounds and the terms' weights. No lane may be solving."""
+    def move_to(self, const double[::1] x):
+        """Take the earlier stages' decision into the rows' bounds and the terms' weights. No lane may be solving."""
         cdef sc_stage* g = &self.stage
-        self.base[g.variables - g.rows:g.variables] = row_lower
-        self.base[g.width + g.variables - g.rows:g.width + g.variables] = row_upper
-        self.weight[:] = weight
+        cdef Py_ssize_t k
+        cdef double* lower = &self.base[g.variables - g.rows]
+        self.technology.apply(x, lower)
+        for k in range(g.rows):
+            lower[g.width + k] = (self.row_upper[k] - lower[k]) * self.row_scale[k]
+            lower[k] = (self.row_lower[k] - lower[k]) * self.row_scale[k]
+        for k in range(self.factor.shape[0]):
+            if self.factor[k] >= 0:
+                self.weight[k] = self.unit_weight[k] * x[self.factor[k]]
         g.version += 1
         g.stop = 0
 
     def stop(self):
-        """Make the lanes give up, until the next update."""
+        """Make the lanes give up, until the next move."""
         self.stage.stop = 1
 
 
@@ -170,6 +207,20 @@ cdef class CompiledLane:
         with nogil:
             sc_lane_solve(self.lane, &chunk, &self.counts)
         return chunk.dual_rows
+
+    def solve_one(self, const double[::1] outcome, double[::1] duals):
+        """The optimal value, with its duals filled in, or None if none was found."""
+        cdef sc_stage* g = &self.owner.stage
+        cdef int8_t verdict
+        cdef int32_t choice
+        cdef double value
+        if not (outcome.shape[0] == g.dimension > 0 and duals.shape[0] == g.reported > 0) or g.shown:
+            return None
+        cdef sc_chunk chunk = sc_chunk(1, 0, &outcome[0], &verdict, &value, &choice, &duals[0], NULL, NULL, NULL, NULL)
+        self.check_not_lent()
+        with nogil:
+            sc_lane_solve(self.lane, &chunk, &self.counts)
+        return value if verdict == SC_OPTIMAL else None
 
     def study(self, outcomes):
         """Pool the optimal bases of some outcomes, for other lanes to borrow."""

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from stochcore._errors import InputError
 from stochcore._threads import run_tasks, thread_count
 from stochcore._types import Floats, Ints
-from stochcore.kernels._argmax import argmax_rows, screened_rows
+from stochcore.kernels._argmax import argmax_rows
 from stochcore.kernels._arrays import numbers
+from stochcore.kernels._duals import Products
 
 T = TypeVar("T")
 
@@ -30,14 +31,12 @@ def best_columns(products: NDArray[Any], offsets: NDArray[Any], rows: Ints, thre
     return best
 
 
-def screened_columns(
-    coarse: Ints, unit: float, points: Floats, gradients: Floats, offsets: Floats, rows: Ints, threads: int
-) -> tuple[Ints, Floats, int]:
-    """The best columns, their products, and how many products were worked out in full. See `screened_rows`."""
+def screened_columns(table: Products, offsets: Floats, rows: Ints, threads: int) -> tuple[Ints, Floats, int]:
+    """The best columns, their products, and how many products were worked out in full. See `Products.screen`."""
     best, products = np.empty(len(rows), dtype=np.int32), np.empty(len(rows))
 
     def work(part: slice) -> int:
-        return screened_rows(coarse, unit, points, gradients, offsets, rows[part], best[part], products[part])
+        return table.screen(offsets, rows[part], best[part], products[part])
 
     return best, products, sum(_in_parts(work, len(rows), len(offsets) // 2, threads))
 

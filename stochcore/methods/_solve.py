@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -135,19 +135,21 @@ def _watch(
         return None if run.x is None else run.x[: program.first_stage.columns].copy()
 
     def show() -> None:
-        lower, upper = problem._bounds(run.lower, run.upper)
         if run.checkpoint is not None:
             run.checkpoint.write_if_due()
-        bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
+        if bar.enabled:
+            lower, upper = problem._bounds(run.lower, run.upper)
+            bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
 
     def observe() -> bool:
         lower, upper = problem._bounds(run.lower, run.upper)
-        history.append(
-            Iteration(iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started)
+        state = partial(
+            Iteration, iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started
         )
+        history.append(state())
         _log.debug("%s iteration %d: bounds [%.12g, %.12g]", chosen.name, run.iterations, lower, upper)
         show()
-        return callback is not None and bool(callback(replace(history[-1], x=decision())))
+        return callback is not None and bool(callback(state(x=decision())))
 
     run.observe, run.tick = observe, show
     with Progress(progress, chosen.name, "it") as bar:

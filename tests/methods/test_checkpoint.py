@@ -90,7 +90,7 @@ def test_version_1_still_opens(tmp_path, name):
     [
         (lambda: jobs.network().sample(300, seed=2), "lshaped", {"confidence": 0.999}, "of another problem"),
         (jobs.sample, "saa", {"confidence": 0.999}, "the method 'lshaped', not 'saa'"),
-        (jobs.sample, sc.methods.LShaped(idle=3), {"confidence": 0.999}, "the idle 10, not 3"),
+        (jobs.sample, sc.methods.LShaped(idle=3), {"confidence": 0.999}, "the idle None, not 3"),
         (jobs.sample, "lshaped", {"confidence": 0.999, "seed": 5}, "the seed 0, not 5"),
     ],
 )

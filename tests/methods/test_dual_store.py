@@ -27,6 +27,10 @@ def filled(program, x, cache_bytes):
     return store
 
 
+def values_of(store, duals, outcomes, x):
+    return store.bounds(duals, outcomes) @ np.append(1, x)
+
+
 @pytest.mark.parametrize("random", PARTS)
 @pytest.mark.parametrize("cache_bytes", [0, 8000, 10**9])
 def test_bounds_are_tight_where_made_and_valid_everywhere(problem_of, random, cache_bytes):
@@ -35,16 +39,16 @@ def test_bounds_are_tight_where_made_and_valid_everywhere(problem_of, random, ca
         scenario.lower = scenario.lower.clip(-50)
         scenario.cost = np.where(np.isinf(scenario.upper), np.abs(scenario.cost), scenario.cost)
     store, everything = filled(problem_of(case)._program, case.point, cache_bytes), np.arange(100, dtype=np.int32)
-    chosen, intercepts = store.best(case.point, everything)
-    np.testing.assert_allclose(store.values(chosen, everything, case.point), case.second_stage(case.point), atol=1e-2)
+    chosen, mean = store.best(case.point, everything)
+    np.testing.assert_allclose(
+        values_of(store, chosen, everything, case.point), case.second_stage(case.point), atol=1e-2
+    )
     elsewhere = case.point + np.random.default_rng(0).normal(size=len(case.point))
-    table = np.array([store.values(np.full(100, v, np.int32), everything, elsewhere) for v in range(store.duals)])
+    table = np.array([values_of(store, np.full(100, v, np.int32), everything, elsewhere) for v in range(store.duals)])
     assert (table <= case.second_stage(elsewhere) + 1e-6).all()
     np.testing.assert_allclose(table[store.best(elsewhere, everything)[0], everything], table.max(axis=0), atol=1e-2)
-    assert intercepts.mean() + store.slopes(chosen, everything)[0] @ elsewhere == pytest.approx(
-        table[chosen, everything].mean()
-    )
-    assert store._cache.table.nbytes <= cache_bytes
+    assert mean @ np.append(1, elsewhere) == pytest.approx(table[chosen, everything].mean())
+    assert store.table.nbytes <= cache_bytes
     assert store.duals < 100 or "costs" in random
 
 
@@ -53,12 +57,14 @@ def test_a_huge_dual_turns_the_cache_to_single_precision(problem_of):
     program, rng, everything = problem_of(case)._program, np.random.default_rng(0), np.arange(100, dtype=np.int32)
     store = filled(program, case.point, 10**9)
     store.best(case.point, everything)
-    assert store._cache.coarse
+    assert store.coarse
     for scale, value in [(1.0, 0.0)] * 200 + [(1e7, -1e12)]:
         store.add_dual(scale * rng.normal(size=program.stage(1).lp.rows), value, case.point)
     exact, _ = store.best(case.point, everything)
-    assert not store._cache.coarse
-    values = (store.values(duals, everything, case.point) for duals in (store.best(case.point, everything)[0], exact))
+    assert not store.coarse
+    values = (
+        values_of(store, duals, everything, case.point) for duals in (store.best(case.point, everything)[0], exact)
+    )
     np.testing.assert_allclose(*values, atol=1e-3)
 
 
@@ -75,8 +81,8 @@ def test_the_model_stays_below_the_sample_mean_with_negative_costs():
     shares = np.unique(store.outcomes.round(6), axis=0, return_counts=True)[1][::-1] / len(store)
     for x in (replica.incumbent, *np.random.default_rng(1).uniform(0, 160, (5, 3))):
         mean = run.program.first_stage.value(x) + shares @ sc.Recourse(farmer).costs(x)
-        assert replica.model(x)[0].max() <= mean + 1e-6
+        assert replica.model(x) <= mean + 1e-6
     sampled = replace(farmer, _program=replace(run.program, process=Independent.listing(store.outcomes)))
     assert sc.evaluate(sampled, replica.incumbent).mean == pytest.approx(sc.solve(sampled).objective, rel=1e-3)
-    assert len(replica.model(x)[0]) <= 30
+    assert len(replica.model.origins) <= 30
     assert replica.passes_bootstrap(1e5)

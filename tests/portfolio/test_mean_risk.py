@@ -130,7 +130,7 @@ def test_bad_tables(market):
     table.loc[1995, "b"] = np.nan
     with pytest.raises(sc.InputError, match=r"missing value \(NaN\) at \[5, 1\] \(1995, b\)"):
         mad(table)
-    assert mad(table, drop_missing=True).risk == mad(table.dropna()).risk
+    assert mad(table, drop_missing=True).risk == pytest.approx(mad(table.dropna()).risk, rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -16,10 +16,12 @@ SIMPLEX = LinearProgram(
 )
 
 
-@pytest.mark.parametrize("largest_dense", [0, 400])
+@pytest.mark.parametrize("solver", ["kernel", "DAQP", "PIQP"])
 @pytest.mark.parametrize("scale", [1e-5, 1.0, 1e7])
-def test_matches_scipy(monkeypatch, largest_dense, scale):
-    monkeypatch.setattr(proximal, "_LARGEST_DENSE", largest_dense)
+def test_matches_scipy(monkeypatch, solver, scale):
+    monkeypatch.setattr(proximal, "_LARGEST_DENSE", 0 if solver == "PIQP" else 400)
+    if solver == "DAQP":
+        monkeypatch.setattr(proximal, "proximal_step", lambda *_: None)
     rng, center = np.random.default_rng(0), np.full(4, 0.25)
     values, slopes = rng.normal(size=6) / 10, rng.normal(size=(6, 4))
     master = proximal.ProximalMaster(SIMPLEX)

@@ -117,7 +117,7 @@ class Driver:
             values = np.concatenate([own.cuts @ np.append(1, center - own.incumbent) for own in used])
             models = np.repeat(np.arange(len(used)), [len(own.cuts) for own in used])
             weight, slopes = float(np.mean([own.weight for own in used])), np.vstack([own.cuts[:, 1:] for own in used])
-            step = feasibility.master.solve(center, weight, values, slopes, models)
+            step = feasibility.master.solve_mean(center, weight, values, np.ascontiguousarray(slopes), models)
             x = center if step is None else step.x
         # The master meets its rows to a share of its longest step, and a short step meets them more closely.
         polished = feasibility.master.project(x, typical(x) / 1e4)

@@ -67,14 +67,14 @@ class Replication(Resident):
             replica.step(chance if replica.iterations >= after else 1.0)
             done = replica.iterations >= PATIENCE * least
             if not done and replica.iterations >= least and (replica.iterations - least) % _TEST_EVERY == 0:
-                value = float(replica.model(replica.incumbent)[0].max())
+                value = replica.model(replica.incumbent)
                 done = replica.passes_bootstrap(run.allowed_width(value, replica.incumbent) / 2)
             yield replica.incumbent, done
 
     def summary(self, doubtful: bool) -> Summary:
         _, feasibility, replica = self._parts
         outcomes = replica.store.outcomes[: None if doubtful or len(feasibility.rows) else 0]
-        cuts = np.column_stack(replica.model(replica.incumbent))
+        cuts = np.column_stack(replica.model.about(replica.incumbent)[:2])
         return Summary(replica.iterations, replica.weight, replica.incumbent, cuts, feasibility.rows, outcomes)
 
     def counts(self) -> dict[str, int]:

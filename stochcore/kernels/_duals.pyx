@@ -1,0 +1,412 @@
+"""The duals and outcomes that stochastic decomposition has met, and their products. `DualStore` has the algebra."""
+
+import os
+
+import numpy as np
+
+cimport cython
+from libc.math cimport INFINITY, fabs, isinf
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int16_t, int32_t
+from libc.string cimport memcpy
+
+from stochcore.kernels._resolver cimport AffineMap
+
+
+cdef extern from "support.h" nogil:
+    double sc_dot(const double*, const double*, ptrdiff_t)
+
+cdef extern from "argmax.h" nogil:
+    enum: SC_LANES
+    ctypedef struct sc_choice:
+        pass
+    ctypedef struct sc_table:
+        ptrdiff_t count, dimension, stride
+        const double* offsets
+        const double* points
+        const double* gradients
+        const int16_t* coarse_offsets
+        const int16_t* coarse_products
+        sc_choice* last
+        int32_t* scratch
+    long long sc_argmax_screened(const sc_table*, const int32_t*, ptrdiff_t, int32_t*, double*)
+    void sc_products(const double*, ptrdiff_t, ptrdiff_t, const double*, double*)
+    void sc_argmax_select(int portable)
+
+sc_argmax_select(os.environ.get("STOCHCORE_PORTABLE") == "1")
+
+cdef enum:
+    COARSE_LIMIT = 16380  # the sum of two such numbers fits in 16 bits, with a few units to spare
+
+cdef double HEADROOM = 1.25  # of the range of a coarse table, since a product outside it means filling it again
+
+
+@cython.final
+cdef class Rows:
+    """A matrix that gains rows of zeros."""
+
+    cdef:
+        double[::1] numbers
+        double* start
+        Py_ssize_t count, width
+
+    def __cinit__(self, Py_ssize_t width):
+        self.width, self.numbers = width, np.zeros(16 * width + 1)
+        self.start = &self.numbers[0]
+
+    @property
+    def rows(self):
+        return self.numbers.base[:self.count * self.width].reshape(self.count, self.width)
+
+    cdef inline double* at(self, Py_ssize_t k) noexcept nogil:
+        return self.start + k * self.width
+
+    cdef double* append(self) except NULL:
+        if (self.count + 1) * self.width >= self.numbers.shape[0]:
+            self.numbers = np.concatenate([self.numbers, np.zeros(self.count * self.width)])
+            self.start = &self.numbers[0]
+        self.count += 1
+        return self.at(self.count - 1)
+
+
+cdef int check(const int32_t[::1] numbers, Py_ssize_t limit) except -1:
+    cdef Py_ssize_t k
+    for k in range(numbers.shape[0]):
+        if not 0 <= numbers[k] < limit:
+            raise ValueError("an index is out of range")
+    return 0
+
+
+cdef class Products:
+    """Of outcome s and dual v: `points[s] @ gradients[v]`, plus what the `priced` columns can contribute at least.
+
+    For those, `data` has an outcome's costs, lower bounds and upper bounds, and `used` what a dual takes off the costs.
+    `table` holds the first `cached` outcomes by all duals, within `most_bytes`: if `coarse` in 16-bit multiples of a
+    unit, or else in single precision.
+    """
+
+    cdef:
+        readonly Rows points, gradients
+        Rows data, used, choices
+        readonly object table
+        readonly bint coarse
+        readonly Py_ssize_t cached
+        Py_ssize_t most_bytes, height, stride
+        double unit
+        int16_t[:, ::1] integers
+        float[:, ::1] floats
+        double[::1] line
+
+    def __init__(self, Py_ssize_t dimension, Py_ssize_t priced, Py_ssize_t most_bytes, bint coarse):
+        self.points, self.gradients = Rows(dimension), Rows(dimension)
+        self.data, self.used, self.choices = Rows(3 * priced), Rows(priced), Rows(2)
+        self.most_bytes, self.coarse, self.unit = most_bytes, coarse and not priced, 1e-300
+        self.allocate(0, SC_LANES)
+
+    def __len__(self):
+        return self.points.count
+
+    @property
+    def duals(self):
+        return self.gradients.count
+
+    cdef int push_point(self, const double* point, const double* data) except -1:
+        cdef double* own_point = self.points.append()
+        cdef double* own_data = self.data.append()
+        cdef Py_ssize_t j, s = self.points.count - 1
+        self.choices.append()
+        for j in range(self.points.width):
+            own_point[j] = point[j]
+        for j in range(self.data.width):
+            own_data[j] = data[j]
+        if self.cached == s and self.reserve(s + 1) > s:
+            self.cached += 1
+            self.fill_row(s)
+        return 0
+
+    cdef int fill_column(self) except -1:
+        """That of the newest dual."""
+        cdef Py_ssize_t s, v = self.gradients.count - 1
+        self.cached = min(self.cached, self.reserve(self.cached))
+        sc_products(self.points.start, self.cached, self.points.width, self.gradients.at(v), &self.line[0])
+        if not self.coarse:
+            for s in range(self.cached):
+                self.floats[s, v] = self.line[s] + self.price(s, v)
+        elif self.fits(self.cached):
+            for s in range(self.cached):
+                self.integers[s, v] = nearest(self.line[s] / self.unit)
+        return 0
+
+    cdef int fill_row(self, Py_ssize_t s) except -1:
+        cdef Py_ssize_t v, count = self.gradients.count
+        cdef double rate = 1 / self.unit
+        sc_products(self.gradients.start, count, self.points.width, self.points.at(s), &self.line[0])
+        if not self.coarse:
+            for v in range(count):
+                self.floats[s, v] = self.line[v] + self.price(s, v)
+        elif not self.fits(count):
+            return 1
+        else:
+            for v in range(count):
+                self.integers[s, v] = nearest(self.line[v] * rate)
+        return 0
+
+    cdef int fill(self) except -1:
+        cdef Py_ssize_t s
+        for s in range(self.cached):
+            if self.fill_row(s):
+                break
+        return 0
+
+    cdef bint fits(self, Py_ssize_t count) except -1:
+        """Whether the unit suits the start of `line`. If not, it is changed, and the whole table is filled again."""
+        cdef Py_ssize_t k
+        cdef double largest = 0
+        for k in range(count):
+            largest = max(largest, fabs(self.line[k]))
+        if largest / COARSE_LIMIT <= self.unit:
+            return True
+        self.unit = HEADROOM * largest / COARSE_LIMIT
+        self.fill()
+        return False
+
+    cdef Py_ssize_t reserve(self, Py_ssize_t outcomes) except -1:
+        """Make room, within the cap. Returns how many outcomes fit."""
+        cdef Py_ssize_t cells = self.most_bytes // (2 if self.coarse else 4), stride = self.stride, kept
+        if self.gradients.count > stride:  # by little, since the processor reads on into a row's unused end
+            stride = (self.gradients.count * 9 // 8 // SC_LANES + 1) * SC_LANES
+        elif outcomes <= self.height or (self.height + 1) * stride > cells:
+            return self.height
+        old = self.table
+        self.allocate(min(max(self.height, 2 * outcomes, 64), cells // stride), stride)
+        kept = min(self.cached, self.height)
+        self.table[:kept, :old.shape[1]] = old[:kept]
+        return self.height
+
+    cdef int allocate(self, Py_ssize_t height, Py_ssize_t stride) except -1:
+        table, line = np.zeros((height, stride), np.int16 if self.coarse else np.float32), np.empty(max(height, stride))
+        self.integers, self.floats = (table, None) if self.coarse else (None, table)
+        self.table, self.line, self.height, self.stride = table, line, height, stride
+        return 0
+
+    def refine(self):
+        """Change to single precision."""
+        self.coarse = False
+        self.allocate(min(self.height, self.most_bytes // 4 // self.stride), self.stride)
+        self.cached = min(self.cached, self.height)
+        self.fill()
+
+    cdef double price(self, Py_ssize_t s, Py_ssize_t v) noexcept nogil:
+        """Minus infinity if the dual is not feasible for the outcome."""
+        cdef Py_ssize_t j, count = self.used.width
+        cdef const double* cost = self.data.at(s)
+        cdef const double* used = self.used.at(v)
+        cdef double total = 0, reduced, bound
+        for j in range(count):
+            reduced = cost[j] - used[j]
+            bound = cost[count + j] if reduced > 0 else cost[2 * count + j]
+            if not isinf(bound):
+                total += reduced * bound
+            elif fabs(reduced) > 1e-7 * (fabs(cost[j]) + fabs(used[j])):
+                return -INFINITY
+        return total
+
+    cdef double product(self, Py_ssize_t s, Py_ssize_t v) noexcept nogil:
+        return sc_dot(self.points.at(s), self.gradients.at(v), self.points.width) + self.price(s, v)
+
+    def block(self, const int32_t[::1] outcomes):
+        """Some outcomes by all duals, worked out afresh, in single precision."""
+        cdef Py_ssize_t k, v
+        check(outcomes, self.points.count)
+        cdef double[:, ::1] products = self.points.rows[outcomes] @ self.gradients.rows.T
+        for k in range(outcomes.shape[0] if self.used.width else 0):
+            for v in range(self.gradients.count):
+                products[k, v] += self.price(outcomes[k], v)
+        return products.base.astype(np.float32)
+
+    def screen(self, const double[::1] offsets, const int32_t[::1] outcomes, int32_t[::1] best, double[::1] products):
+        """best[k] = the first dual that maximizes its product with outcomes[k] plus its offset, which the coarse table
+        tells for most; products[k] = that product. Returns how many products were worked out in full.
+        """
+        cdef Py_ssize_t k, count = self.gradients.count
+        cdef long long examined
+        cdef double top = -INFINITY, rate = 1 / self.unit
+        if not (self.coarse and 0 < count == len(offsets) and len(outcomes) == len(best) == len(products)):
+            raise ValueError("the arrays' shapes do not agree, or the table is not coarse")
+        check(outcomes, self.cached)
+        if not outcomes.shape[0]:
+            return 0
+        cdef int32_t[::1] scratch = np.empty(2 * self.stride, np.int32)
+        cdef int16_t[::1] steps = np.empty(self.stride, np.int16)
+        cdef sc_table table = sc_table(
+            count, self.points.width, self.stride, &offsets[0], self.points.start, self.gradients.start, &steps[0],
+            &self.integers[0, 0], <sc_choice*>self.choices.start, &scratch[0],
+        )
+        with nogil:
+            for k in range(count):
+                top = max(top, offsets[k])
+            # A dual whose offset is lower than the top by more than the products' whole range cannot win.
+            for k in range(count):
+                steps[k] = COARSE_LIMIT - <int>min(2 * COARSE_LIMIT + 3.0, (top - offsets[k]) * rate + 0.5)
+            for k in range(count, self.stride):
+                steps[k] = -COARSE_LIMIT - 3
+            examined = sc_argmax_screened(&table, &outcomes[0], outcomes.shape[0], &best[0], &products[0])
+        return examined
+
+
+cdef inline int16_t nearest(double units) noexcept nogil:
+    return <int16_t>(<int>(units + 32768.5) - 32768)
+
+
+cdef class DualTable(Products):
+    """`linear` maps row duals to their slope in x and their duals on the random rows of the technology matrix, which
+    make up a row of `slopes`; to `used`; and to the multipliers of the random sides. A side is a component, a sign and
+    a weight: it adds the weighted multiplier to the gradient, unless the signs are opposite. `data_map` maps an outcome
+    to `data`. A technology term is a place among those random rows, a column, a component and a weight.
+
+    The caller vouches for the indices. A bound is a row of an intercept and a slope.
+    """
+
+    cdef:
+        readonly Rows slopes
+        Rows constants
+        dict known
+        Py_ssize_t columns
+        AffineMap linear, data_map
+        const double[::1] center, side_sign, side_weight, term_weight
+        const Py_ssize_t[::1] side_component, term_place, term_column, term_component
+        double[::1] work
+
+    def __init__(
+        self, *, center, Py_ssize_t columns, AffineMap linear not None, AffineMap data_map not None, sides, technology,
+        Py_ssize_t most_bytes,
+    ):
+        cdef Py_ssize_t priced = data_map.rows // 3
+        Products.__init__(self, len(center), priced, most_bytes, len(center) and not len(technology[0]))
+        self.center, self.columns, self.known = np.array(center, float), columns, {}
+        self.linear, self.data_map = linear, data_map
+        self.side_component, self.term_place, self.term_column, self.term_component = (
+            np.array(part, np.intp) for part in (sides[0], *technology[:3])
+        )
+        self.side_sign, self.side_weight, self.term_weight = (
+            np.array(part, float) for part in (*sides[1:], technology[3])
+        )
+        self.constants, self.slopes = Rows(1), Rows(linear.rows - priced - len(sides[0]))
+        self.work = np.empty(max(linear.rows, len(center) + 3 * priced, linear.columns, columns + 1))
+
+    def add_outcome(self, const double[::1] outcome):
+        cdef Py_ssize_t j, dimension = self.points.width
+        if outcome.shape[0] != dimension:
+            raise ValueError("the arrays' shapes do not agree")
+        for j in range(dimension):
+            self.work[j] = outcome[j] - self.center[j]
+        self.data_map.apply(outcome, &self.work[0] + dimension)
+        self.push_point(&self.work[0], &self.work[0] + dimension)
+
+    def add_dual(self, const double[::1] duals, double value, const double[::1] x):
+        """Store the duals that gave the newest outcome this value at x, unless they are known. Returns their number."""
+        cdef Py_ssize_t j, s = self.points.count - 1, v = self.gradients.count, priced = self.used.width
+        cdef double* work = &self.work[0]
+        cdef float rounded
+        if duals.shape[0] != self.linear.columns or x.shape[0] != self.columns or s < 0:
+            raise ValueError("the arrays' shapes do not agree, or there is no outcome")
+        for j in range(self.linear.columns):
+            rounded = <float>duals[j] if <float>duals[j] else 0
+            memcpy(<char*>work + j * sizeof(float), &rounded, sizeof(float))
+        if (number := self.known.setdefault((<char*>work)[:self.linear.columns * sizeof(float)], v)) != v:
+            return number
+
+        self.linear.apply(duals, work)
+        memcpy(self.slopes.append(), work, self.slopes.width * sizeof(double))
+        cdef double* used = self.used.append()
+        cdef const double* data = self.data.at(s)
+        for j in range(priced):  # these duals are feasible for their own outcome, whatever round-off says
+            used[j] = work[self.slopes.width + j]
+            if data[2 * priced + j] == INFINITY:
+                used[j] = min(used[j], data[j])
+            if data[priced + j] == -INFINITY:
+                used[j] = max(used[j], data[j])
+        cdef double* gradient = self.gradients.append()
+        cdef const double* multipliers = work + self.slopes.width + priced
+        for j in range(self.side_sign.shape[0]):
+            if multipliers[j] * self.side_sign[j] >= 0:
+                gradient[self.side_component[j]] += self.side_weight[j] * multipliers[j]
+        cdef double* constant = self.constants.append()
+        self.write_bound(s, v, work)
+        for j in range(self.columns):
+            value -= work[1 + j] * x[j]
+        constant[0] = value - work[0]
+        self.fill_column()
+        return v
+
+    cdef void write_bound(self, Py_ssize_t s, Py_ssize_t v, double* bound) noexcept nogil:
+        bound[0] = self.constants.start[v] + self.product(s, v)
+        memcpy(bound + 1, self.slopes.at(v), self.columns * sizeof(double))
+        self.add_technology(s, v, bound + 1)
+
+    cdef void add_technology(self, Py_ssize_t s, Py_ssize_t v, double* slope) noexcept nogil:
+        cdef Py_ssize_t t
+        cdef const double* y = self.slopes.at(v) + self.columns
+        cdef const double* point = self.points.at(s)
+        for t in range(self.term_weight.shape[0]):
+            slope[self.term_column[t]] -= self.term_weight[t] * point[self.term_component[t]] * y[self.term_place[t]]
+
+    def bounds(self, const int32_t[::1] duals, const int32_t[::1] outcomes):
+        """That of each dual for its outcome."""
+        cdef Py_ssize_t k
+        self.check_pairs(duals, outcomes)
+        result = np.empty((duals.shape[0], self.columns + 1))
+        cdef double[:, ::1] bounds = result
+        for k in range(duals.shape[0]):
+            self.write_bound(outcomes[k], duals[k], &bounds[k, 0])
+        return result
+
+    def mean_bound(self, const int32_t[::1] duals, const int32_t[::1] outcomes, const double[::1] products):
+        """The mean of `bounds`. `products` are those of the first pairs, as far as they are known."""
+        cdef Py_ssize_t j, k, v, count = duals.shape[0]
+        cdef const double* slope
+        self.check_pairs(duals, outcomes)
+        result = np.zeros(self.columns + 1)
+        cdef double[::1] total = result
+        cdef int32_t[::1] uses = np.zeros(self.gradients.count, np.int32)
+        cdef double* mean = &total[0] + 1
+        cdef double intercept = 0, share
+        for k in range(count):
+            uses[duals[k]] += 1
+        for k in range(min(count, products.shape[0])):
+            intercept += products[k]
+        for k in range(products.shape[0], count):
+            intercept += self.product(outcomes[k], duals[k])
+        for k in range(count if self.term_weight.shape[0] else 0):
+            self.add_technology(outcomes[k], duals[k], mean)
+        for v in range(self.gradients.count):
+            if uses[v]:
+                slope, share = self.slopes.at(v), uses[v]
+                intercept += share * self.constants.start[v]
+                for j in range(self.columns):
+                    mean[j] += share * slope[j]
+        total[0] = intercept
+        for j in range(self.columns + 1):
+            total[j] /= count
+        return result
+
+    def offsets(self, const double[::1] x):
+        """The part of each dual's bound at x that does not depend on the outcome."""
+        cdef Py_ssize_t v
+        if x.shape[0] != self.columns:
+            raise ValueError("the arrays' shapes do not agree")
+        result = np.empty(self.gradients.count)
+        cdef double[::1] offsets = result
+        for v in range(self.slopes.width):
+            self.work[v] = x[v] if v < self.columns else 0
+        if offsets.shape[0]:
+            sc_products(self.slopes.start, offsets.shape[0], self.slopes.width, &self.work[0], &offsets[0])
+        for v in range(offsets.shape[0]):
+            offsets[v] += self.constants.start[v]
+        return result
+
+    cdef int check_pairs(self, const int32_t[::1] duals, const int32_t[::1] outcomes) except -1:
+        if duals.shape[0] != outcomes.shape[0]:
+            raise ValueError("the arrays' shapes do not agree")
+        check(duals, self.gradients.count)
+        return check(outcomes, self.points.count)

@@ -1,0 +1,26 @@
+from typing import Any
+
+from stochcore._types import Floats
+
+class Minorants:
+    origins: list[Any]
+    def __init__(self, base: Floats) -> None: ...
+    def add(self, point: Floats, bound: Floats, size: int, origin: object) -> None: ...
+    def extend(self, bounds: Floats) -> None: ...
+    def __call__(self, x: Floats) -> float: ...
+    def about(self, center: Floats) -> tuple[Floats, Floats, Floats]: ...
+    def prune(self, values: Floats, multipliers: Floats, most_idle: int) -> None: ...
+
+def step_scale(center: Floats, weight: float, values: Floats, slopes: Floats) -> tuple[float, float]: ...
+def proximal_step(
+    matrix: Floats,
+    lower: Floats,
+    upper: Floats,
+    center: Floats,
+    values: Floats,
+    slopes: Floats,
+    weight: float,
+    steepness: float,
+    tolerance: float,
+    multipliers: Floats,
+) -> Floats | None: ...
