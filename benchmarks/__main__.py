@@ -47,18 +47,16 @@ def main() -> None:
         parser.error(f"unknown benchmark {unknown.pop()!r}")
     if set(given) - set(WITHOUT_DATA) and not has_data:
         sys.exit(f"the public test problems are not in {DATA}; set STOCHCORE_DATA")
-    old, machine = page.PAGE.read_text(encoding="utf-8"), page.machine()
-    tables = page.tables_of(old) if machine in old else {}
-    writing = has_data and bool(tables or not given)
+    tables = page.tables_of(page.PAGE.read_text(encoding="utf-8"))
     for name in given or (RUNS if has_data else WITHOUT_DATA):
         print(f"\n### `{name}`\n\n{inspect.getdoc(RUNS[name])}\n")
         PRINTED.clear()
         RUNS[name]()
-        tables[name] = "".join(PRINTED)
-        if writing:
-            page.PAGE.write_text(page.render(MODULES, tables, machine), encoding="utf-8")
-    if not writing:
-        print("\nThe page is unchanged: it needs the public problems, and all its tables come from one machine.")
+        tables[name] = page.Table("".join(PRINTED), page.machine())
+        if has_data:
+            page.PAGE.write_text(page.render(MODULES, tables), encoding="utf-8")
+    if not has_data:
+        print("\nThe page is unchanged: it needs the public problems.")
 
 
 if __name__ == "__main__":

@@ -4,10 +4,12 @@ import inspect
 import os
 import platform
 import re
+from collections import Counter
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from benchmarks.common import ROOT
 
@@ -21,7 +23,7 @@ python -m benchmarks [NAME ...]    # writes this page; with names, only those ta
 pytest benchmarks                  # the smaller kernels beside NumPy
 ```
 
-The machine: {machine}.
+{machines}
 
 A shared machine's speed drifts by up to a third, so each ratio comes from one run, and times are medians where a run is
 short. The problems are public ones, found through `STOCHCORE_DATA`; 20term, ssn, storm, LandS and gbd are those of
@@ -38,16 +40,30 @@ def machine() -> str:
     return f"{os.cpu_count()} cores ({name}{traits}), with {', '.join(packages)}"
 
 
-def tables_of(page: str) -> dict[str, str]:
+class Table(NamedTuple):
+    rows: str
+    machine: str
+
+
+def tables_of(page: str) -> dict[str, Table]:
+    (usual,) = re.findall(r"^The machine: (.*)\.$", page, re.MULTILINE)
+    others = re.findall(r"^For (.*), it was (.*)\.$", page, re.MULTILINE)
+    machines = {name: other for names, other in others for name in re.findall(r"`(\w+)`", names)}
     sections = re.findall(r"^### `(\w+)`\n(.*?)(?=^#|\Z)", page, re.MULTILINE | re.DOTALL)
-    return {name: "".join(re.findall(r"^\|.*\n", text, re.MULTILINE)) for name, text in sections}
+    rows = {name: "".join(re.findall(r"^\|.*\n", text, re.MULTILINE)) for name, text in sections}
+    return {name: Table(own, machines.get(name, usual)) for name, own in rows.items()}
 
 
-def render(modules: Iterable[ModuleType], tables: dict[str, str], hardware: str) -> str:
-    parts = [OPENING.format(machine=hardware)]
+def render(modules: Iterable[ModuleType], tables: dict[str, Table]) -> str:
+    (usual, _), *others = Counter(table.machine for table in tables.values()).most_common()
+    lines = [f"The machine: {usual}."]
+    for other, _ in others:
+        names = ", ".join(f"`{name}`" for name in sorted(tables) if tables[name].machine == other)
+        lines.append(f"For {names}, it was {other}.")
+    parts = [OPENING.format(machines="\n".join(lines))]
     for module in modules:
         title, _, rest = inspect.getdoc(module).partition("\n")
         parts.append(f"## {title.rstrip('.')}\n{rest}".rstrip() + "\n")
         for name in (name for name in module.RUNS if name in tables):
-            parts.append(f"### `{name}`\n\n{inspect.getdoc(module.RUNS[name])}\n\n{tables[name]}")
+            parts.append(f"### `{name}`\n\n{inspect.getdoc(module.RUNS[name])}\n\n{tables[name].rows}")
     return "\n".join(parts)

@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, special, stats
+from scipy import optimize, special, stats
 
 import stochcore as sc
 from stochcore import bounds
@@ -137,11 +137,9 @@ def test_first_moment_bounds_solve_the_moment_problem():
 
 def test_independent_mixed_and_flat_laws():
     law = sc.Independent(stats.triang(0.3), sc.Discrete([0, 2], [0.4, 0.6]), stats.uniform())
-    exact = sum(
-        p
-        * integrate.dblquad(lambda c, a, b=b: saddle([a, b, c]) * stats.triang.pdf(a, 0.3), 0, 1, 0, 1, epsabs=1e-4)[0]
-        for b, p in ((0, 0.4), (2, 0.6))
-    )
+    grid = (np.arange(60) + 0.5) / 60
+    quantiles = stats.triang.ppf(grid, 0.3)
+    exact = sum(p * np.mean([saddle([a, b, c]) for a in quantiles for c in grid]) for b, p in ((0, 0.4), (2, 0.6)))
     for bound in (bounds.cross_moment, bounds.joint_moment, bounds.mean_covariance):
         found = bound(saddle, law, concave=[2])
         assert found.lower < exact < found.upper
