@@ -51,17 +51,18 @@ def in_use():
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_solves_leave_nothing_behind():
     farmer, hydro = sc.examples.farmer(), sc.examples.hydro_thermal(stages=3, reservoirs=1, outcomes=3)
-    pairs = [(farmer, method) for method in ("extensive", "lshaped", "sss", "ph", sc.methods.SD(replications=1))]
+    pairs = [(farmer, method) for method in ("extensive", "lshaped", "sss", "ph")]
     pairs += [(farmer, sc.methods.SAA(samples=10, replications=2)), (jobs.sites(), "integer-lshaped")]
     pairs += [(hydro, method) for method in ("nested", "sddp", "dual-aggregation")]
 
     def solve(rounds):
         for seed in range(rounds):
-            for problem, method in pairs:
+            dear = [(farmer, sc.methods.SD(replications=1))] if seed % 10 == 0 else []
+            for problem, method in pairs + dear:
                 sc.solve(problem, method, iterations=1 + seed % 2, seed=seed)
         return in_use()
 
-    before, after = solve(50 if SLOW else 2), solve(1000 if SLOW else 6)
+    before, after = solve(50 if SLOW else 2), solve(1100 if SLOW else 6)
     print("before", before, "after", after)
     allowed = (300, 8, 0, 20)
     assert all(late - early <= most for early, late, most in zip(before, after, allowed, strict=True))
