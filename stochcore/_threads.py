@@ -21,7 +21,21 @@ _left_behind: list[Future[None]] = []
 
 
 class OutOfTime(Exception):
-    """The deadline passed. `solve` turns this into a status."""
+    """The deadline passed, or the work was called off. `solve` turns this into a status."""
+
+
+class _Batch:
+    """The tasks of one `run_tasks`. They are called off with those of the task that started them."""
+
+    def __init__(self) -> None:
+        self._outer, self.failed = current_batch(), False
+
+    def called_off(self) -> bool:
+        return self.failed or (self._outer is not None and self._outer.called_off())
+
+
+def current_batch() -> _Batch | None:
+    return getattr(_local, "batch", None)
 
 
 def _new_pool() -> None:
@@ -72,8 +86,9 @@ def in_background(work: Callable[[], T]) -> Future[T]:
     return _pool.submit(work)
 
 
-def check_deadline(deadline: float) -> None:
-    if time.monotonic() >= deadline:
+def check_deadline(deadline: float = math.inf) -> None:
+    """It also raises in a task that has been called off."""
+    if time.monotonic() >= deadline or ((batch := current_batch()) is not None and batch.called_off()):
         raise OutOfTime
 
 
@@ -88,19 +103,24 @@ def run_tasks(
 ) -> list[T]:
     """Return `[task(k) for k in range(count)]`, worked out on up to `threads` threads.
 
-    On Ctrl-C, an error or the `deadline` (on `time.monotonic`), calls `cancel` and raises. Calls `tick` now and then.
+    On Ctrl-C, an error or the `deadline` (on `time.monotonic`), calls the tasks off and raises. HiGHS and
+    `check_deadline` notice that, and `cancel` is to tell compiled code. Calls `tick` now and then.
     """
     check_deadline(deadline)
     results: dict[int, T] = {}
-    waiting = list(range(count))[::-1]
+    waiting, batch = list(range(count))[::-1], _Batch()
 
     def drain() -> None:
-        while True:
-            try:
-                k = waiting.pop()
-            except IndexError:
-                return
-            results[k] = task(k)
+        _local.batch = batch
+        try:
+            while True:
+                try:
+                    k = waiting.pop()
+                except IndexError:
+                    return
+                results[k] = task(k)
+        finally:
+            _local.batch = None
 
     futures = []
     try:
@@ -117,6 +137,7 @@ def run_tasks(
                 tick()
     except BaseException:
         waiting.clear()
+        batch.failed = True
         cancel()
         work_left_behind()
         _left_behind.extend(wait(futures, _GRACE).not_done)

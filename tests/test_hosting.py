@@ -4,12 +4,14 @@ import gc
 import os
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import stochcore as sc
+from stochcore import _threads
 
 from support import jobs
 from support.data import SLOW
@@ -39,6 +41,20 @@ def test_threads_may_share_a_problem_a_policy_and_an_oracle():
     for k, (*exact, value) in enumerate(together):
         *expected, its_value = work(k)
         assert (exact, value) == (expected, pytest.approx(its_value, rel=1e-9))
+
+
+@pytest.mark.parametrize("method", ["extensive", "sddp", "saa", "ph", "dual-decomposition"])
+def test_a_time_limit_stops_a_hard_integer_stage_for_good(method):
+    """The second stage is a market split problem (Cornuejols and Dawande 1999), which would take hours."""
+    weights, model = np.random.default_rng(0).integers(100, size=(6, 50)), sc.Model()
+    x, stage = model.stage().var("x", ub=1, integer=True), model.stage()
+    chosen, short, over = stage.var("chosen", 50, ub=1, integer=True), stage.var("short", 6), stage.var("over", 6)
+    stage.subject_to(
+        weights @ chosen + short - over == weights.sum(axis=1) // 2 + x + stage.random("d", sc.Discrete([0, 1]))
+    )
+    stage.objective = (short + over).sum()
+    assert sc.solve(model.build(), method, time_limit=0.7).status == "time_limit"
+    assert not wait(_threads._left_behind, 60).not_done
 
 
 def in_use():

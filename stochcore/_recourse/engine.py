@@ -18,7 +18,7 @@ from stochcore._problem.process import Process
 from stochcore._problem.program import Stage
 from stochcore._recourse.compiled import LARGEST, NONE, CompiledForm
 from stochcore._recourse.fallback import Fallback
-from stochcore._threads import OutOfTime, run_tasks
+from stochcore._threads import check_deadline, run_tasks
 from stochcore._types import Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._resolver import OPTIMAL, UNDECIDED, CompiledLane
@@ -83,7 +83,7 @@ class Engine(Resident):
         linking = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
         self.reported_rows = linking if reported is None else reported
         self.x = np.zeros(stage.technology.shape[1])
-        self.cancelled = False
+        self._cancelled = False
         self.form = None
         if stage.lp.rows <= LARGEST:
             self.form = CompiledForm(stage, self.center, self._extent, self.reported_rows, shown)
@@ -173,12 +173,12 @@ class Engine(Resident):
                     self._retire(number)
             return result
 
-        if self.cancelled:  # work that was left behind may still hold the old lanes
+        if self._cancelled:  # work that was left behind may still hold the old lanes
             for number in list(self._lanes):
                 self._retire(number)
         if pilot is not None:
             self._lender = None
-        self.x, self.cancelled = x, False
+        self.x, self._cancelled = x, False
         if self.form:
             self.form.kernel.move_to(np.ascontiguousarray(x, float))
         shared: dict[str, Any] = {"threads": self.threads, "deadline": deadline, "tick": tick}
@@ -223,11 +223,9 @@ class Engine(Resident):
             self._retired.update(lane.counts())
 
     def _cancel(self) -> None:
-        self.cancelled = True
+        self._cancelled = True
         if self.form:
             self.form.kernel.stop()
-        for lane in list(self._lanes.values()):
-            lane.cancel()
 
 
 class Lane:
@@ -238,15 +236,9 @@ class Lane:
         self.compiled = compiled
         self._fallback: Fallback | None = None
         self._by_highs = 0
-        self._cancelled = False
 
     def counts(self) -> dict[str, int]:
         return {**(self.compiled.counts if self.compiled else {}), "highs": self._by_highs}
-
-    def cancel(self) -> None:
-        self._cancelled = True
-        if self._fallback:
-            self._fallback.cancel()
 
     def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
         count, rows = len(outcomes), self._engine.reported_rows
@@ -256,8 +248,7 @@ class Lane:
         if self.compiled:
             used = self.compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
         for s in (verdicts == UNDECIDED).nonzero()[0]:
-            if self._cancelled or self._engine.cancelled:
-                raise OutOfTime
+            check_deadline()
             self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)
             verdicts[s], values[s], found = self._fallback.solve(self._engine.x, outcomes[s])
             self._by_highs += 1

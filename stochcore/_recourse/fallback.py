@@ -25,9 +25,6 @@ class Fallback:
         entries = stage.terms.of_kind(Kind.MATRIX)
         self._entry_rows, self._entry_columns = np.unique([entries.row, entries.column], axis=1)
 
-    def cancel(self) -> None:
-        self._solver.cancel()
-
     def solve(self, x: Floats, outcome: Floats) -> tuple[int, float, Floats]:
         """The verdict, the value and the rows' duals; if infeasible, the least total violation and its duals."""
         lp, solver = self._stage.at(x, outcome), self._solver

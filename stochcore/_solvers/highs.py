@@ -13,7 +13,7 @@ import numpy as np
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import LinearProgram
-from stochcore._threads import OutOfTime, on_own_thread, run_tasks
+from stochcore._threads import OutOfTime, check_deadline, current_batch, on_own_thread, run_tasks
 from stochcore._types import Bools, Floats, Ints, Sparse
 
 _Status = highspy.HighsModelStatus
@@ -65,7 +65,7 @@ class Solver:
         self.bound = -math.inf
         self.pivots = 0
         self._highs = highspy.Highs()
-        self._cancelled = False
+        self._batch = current_batch()
         self._integer = bool(lp.integer.any())
         self._options = {
             "output_flag": False,
@@ -128,18 +128,11 @@ class Solver:
         codes = np.array([int(status) for status in (*basis.col_status, *basis.row_status)])
         return codes == int(highspy.HighsBasisStatus.kBasic), codes == int(highspy.HighsBasisStatus.kUpper)
 
-    def cancel(self) -> None:
-        """Ask a running solve to stop. Safe from any thread."""
-        self._cancelled = True
-
     def solve(self, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Solution:
         """Solve, or raise `OutOfTime` at the deadline."""
-        self._cancelled = False
         if on_own_thread():
             return self._solve(deadline)
-        return run_tasks(
-            lambda _: self._solve(deadline), 1, threads=1, cancel=self.cancel, deadline=deadline, tick=tick
-        )[0]
+        return run_tasks(lambda _: self._solve(deadline), 1, threads=1, deadline=deadline, tick=tick)[0]
 
     def _solve(self, deadline: float) -> Solution:
         highs = self._highs
@@ -176,7 +169,8 @@ class Solver:
         return Solution("optimal", objective, objective - doubt, x, *duals)
 
     def _run(self, deadline: float) -> Any:
-        highs = self._highs
+        check_deadline()
+        highs, self._batch = self._highs, current_batch()
         # An LP's limit is compared with the object's total run time, a MIP's with that of the solve.
         spent = 0.0 if self._integer else highs.getRunTime()
         size = highs.getNumRow() + highs.getNumCol()
@@ -194,7 +188,7 @@ class Solver:
             event.unsubscribe(hook)
         status = highs.getModelStatus()
         self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-        if status in (_Status.kTimeLimit, _Status.kInterrupt) or self._cancelled:
+        if status in (_Status.kTimeLimit, _Status.kInterrupt):
             raise OutOfTime
         return status
 
@@ -237,7 +231,7 @@ class Solver:
         return Solution("optimal", model.offset_, model.offset_, row_duals=np.zeros(model.num_row_))
 
     def _on_pivot(self, event: Any) -> None:
-        event.data_in.user_interrupt = self._cancelled
+        event.data_in.user_interrupt = self._batch is not None and self._batch.called_off()
 
     def _on_node(self, event: Any) -> None:
         self.bound = event.data_out.mip_dual_bound

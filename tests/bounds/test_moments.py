@@ -130,7 +130,8 @@ def test_first_moment_bounds_solve_the_moment_problem():
         rows, targets = (
             np.vstack([np.ones(len(p)), p.T, *(p[:, i] * p[:, j] for i, j in pairs)]) for p in (grid, data)
         )
-        least, most = (s * optimize.linprog(s * values, A_eq=rows, b_eq=targets.mean(axis=1)).fun for s in (1, -1))
+        duals = (optimize.linprog(-targets.mean(axis=1), rows.T, s * values, bounds=(None, None)) for s in (1, -1))
+        least, most = (-s * dual.fun for s, dual in zip((1, -1), duals, strict=True))
         found = bound(saddle, data, **options)
         assert ordered(least - 2e-3, found.lower, least, most, found.upper, most + 2e-3)
 

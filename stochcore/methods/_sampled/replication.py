@@ -16,7 +16,7 @@ from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
-from stochcore._threads import OutOfTime, run_tasks
+from stochcore._threads import check_deadline, run_tasks
 from stochcore._types import Floats
 from stochcore.methods._exact import exact_method
 from stochcore.methods._lshaped.search import solve_by_cuts
@@ -45,9 +45,9 @@ class Solved:
 class Chain:
     """Solves samples one after another with one engine, whose pools carry bases and their duals over."""
 
-    def __init__(self, run: Run, threads: int, check: Callable[[], None]) -> None:
-        self._run, self._check = run, check
-        self.engine = Engine(run.program.stage(1), run.program.process, threads)
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self.engine = Engine(run.program.stage(1), run.program.process, 1)
         self.masters: Counter[str] = Counter()
 
     def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
@@ -57,20 +57,18 @@ class Chain:
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
             sample = Independent.listing(distinct, np.bincount(kind, chances).astype(float))
         program = replace(program, process=sample)
-        run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start, tick=self._check)
+        run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start)
         costs: list[float] = []
         run.deadline = self._run.deadline
 
         def observe() -> bool:
-            self._check()
+            check_deadline()
             costs.append(run.upper)
             return False
 
         run.observe = observe
         if program.integer_recourse or program.risk:
-            costs.append(
-                math.inf if start is None else Sweep(self.engine, sample).objective(program, start, tick=self._check)
-            )
+            costs.append(math.inf if start is None else Sweep(self.engine, sample).objective(program, start))
             with contextlib.suppress(Finished):
                 exact_method(program)._solve(run)
             self.masters.update(run.counts())
@@ -82,8 +80,8 @@ class Chain:
 
     def costs(self, sample: Independent, x: Floats) -> Floats:
         """Each scenario's total cost."""
-        self._check()
-        return self._run.program.first_stage.value(x) + Sweep(self.engine, sample).costs(x, tick=self._check)
+        check_deadline()
+        return self._run.program.first_stage.value(x) + Sweep(self.engine, sample).costs(x)
 
 
 class Replicator(Resident):
@@ -93,7 +91,6 @@ class Replicator(Resident):
         self._run, self._lanes = run, lanes or _CHAINS
         self._chains: dict[int, Chain] = {}
         self._elsewhere: Counter[str] = Counter()
-        self._cancelled = False
         run.counters.append(self._counts)
 
     def recipe(self) -> Callable[[], "Replicator"]:
@@ -117,18 +114,11 @@ class Replicator(Resident):
         def work(k: int) -> list[Any]:
             number, inputs = items[k]
             if number not in self._chains:
-                self._chains[number] = Chain(self._run, 1, self._check)
+                self._chains[number] = Chain(self._run)
             self._chains[number].engine.threads = -(-threads // len(items))
             return [job(self._chains[number], given) for given in inputs]
 
-        return run_tasks(work, len(items), threads=threads, cancel=self._cancel, deadline=self._run.deadline, tick=tick)
-
-    def _cancel(self) -> None:
-        self._cancelled = True
-
-    def _check(self) -> None:
-        if self._cancelled:
-            raise OutOfTime
+        return run_tasks(work, len(items), threads=threads, deadline=self._run.deadline, tick=tick)
 
     def _counts(self) -> dict[str, int]:
         totals = self._elsewhere.copy()
