@@ -29,10 +29,12 @@ _DAMAGE = (
 
 
 def save_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    with drafts_of() as draft, draft(path).open("wb") as file:
-        np.savez(
-            file, header=np.frombuffer(json.dumps({**header, "members": sorted(arrays)}).encode(), np.uint8), **arrays
-        )
+    text = np.frombuffer(json.dumps({**header, "members": sorted(arrays)}).encode(), np.uint8)
+    # In NumPy 2.0, `savez` leaves its archive open if the disk is full.
+    with drafts_of() as draft, draft(path).open("wb") as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in {"header": text, **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
