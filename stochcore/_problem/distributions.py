@@ -231,8 +231,8 @@ class _Quantiles:
     """One of SciPy's newer distribution objects, under the method names of a frozen law."""
 
     def __init__(self, law: Any) -> None:
-        self.ppf, self.mean, self.var, self.support, self.pmf = law.icdf, law.mean, law.variance, law.support, law.pmf
-        self._law = law
+        self.ppf, self.mean, self.var, self.support = law.icdf, law.mean, law.variance, law.support
+        self._law, self.pmf = law, getattr(law, "pmf", None)  # in SciPy 1.15 all are continuous, and have none
 
     def __reduce__(self) -> tuple[Any, ...]:
         stream = io.BytesIO()

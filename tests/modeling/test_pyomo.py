@@ -16,7 +16,7 @@ with warnings.catch_warnings():
 
 def by_mpisppy(creator, names, **kwargs):
     whole = sputils.create_EF(names, creator, scenario_creator_kwargs=kwargs, suppress_warnings=True)
-    pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 1e-9})
+    pyo.SolverFactory("appsi_highs").solve(whole, options={"mip_rel_gap": 1e-9})
     return pyo.value(whole.EF_Obj)
 
 
@@ -84,7 +84,7 @@ def test_scenarios_that_differ_in_every_way(tmp_path):
     assert [sc.solve(each).objective for each in (problem, sc.read(tmp_path))] == pytest.approx([optimum] * 2)
     alone = [awkward(name) for name in names(4)]
     for model in alone:
-        pyo.SolverFactory("highs").solve(model)
+        pyo.SolverFactory("appsi_highs").solve(model)
     assert sc.assess.wait_and_see(problem).mean == pytest.approx(sum(m._mpisppy_probability * m.cost() for m in alone))
 
 

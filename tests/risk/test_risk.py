@@ -110,8 +110,13 @@ SAMPLED = [
 ]
 
 
+@functools.cache
+def _on_costs(measure):
+    return vendor(stats.uniform())._as_costs(measure)
+
+
 def profit(measure, order):
-    return -vendor(stats.uniform())._as_costs(measure)(order - 3 * np.minimum(order, GRID))
+    return -_on_costs(measure)(order - 3 * np.minimum(order, GRID))
 
 
 @pytest.mark.parametrize("measure", SAMPLED, ids=lambda measure: type(measure).__name__)
