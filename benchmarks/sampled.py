@@ -29,7 +29,7 @@ def _duals(name: str) -> tuple[DualStore, np.ndarray]:
     """4,000 duals found around a good decision, and their offsets at some decisions there."""
     (problem, x), rng = problem_and_decision(name), np.random.default_rng(0)
     program = problem._program
-    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).rows))
+    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
     store = DualStore(engine.stage, engine.center, 10**9, 1)
     while store.duals < 4000:
         outcome, point = program.law.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
