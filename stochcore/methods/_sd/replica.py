@@ -7,6 +7,7 @@ import numpy as np
 from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
 from stochcore._solvers.proximal import ProximalMaster, Step
+from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints
 from stochcore.kernels._minorants import Minorants
 from stochcore.kernels._resolver import INFEASIBLE
@@ -40,7 +41,7 @@ class Feasibility:
     def __init__(self, run: Run, engine: Engine) -> None:
         self.master = ProximalMaster(run.program.first_stage)
         self.rows = np.empty((0, run.program.first_stage.columns + 1))  # each cut's upper side, and its slope
-        self.engine = engine
+        self.engine, self._deadline = engine, run.deadline
 
     def add(self, rows: Floats) -> None:
         self.master.add_rows(rows[:, 1:], np.full(len(rows), -np.inf), rows[:, 0])
@@ -50,6 +51,7 @@ class Feasibility:
         """The nearest decision to x that meets the outcomes, and their values and duals there."""
         point = x
         for _ in range(200 + 10 * len(x)):
+            check_deadline(self._deadline)
             solved = self.engine.solve_here(point, outcomes)
             if not solved.verdicts.any():
                 return point, solved.values, solved.duals[solved.choice]
