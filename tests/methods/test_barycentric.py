@@ -206,6 +206,14 @@ def wrongly_curved():
     return model.build()
 
 
+def many_needs(count):
+    model = sc.Model()
+    x, stage = model.stage().var("x"), model.stage()
+    stage.subject_to(*(x >= stage.random(f"need{k}", sc.Discrete([1, 2, 4])) for k in range(count)))
+    stage.objective = x
+    return model.build()
+
+
 @pytest.mark.parametrize(
     ("problem", "error", "cause"),
     [
@@ -214,6 +222,9 @@ def wrongly_curved():
         (lambda: Plan(0, ("markov",)).problem(), sc.NotApplicableError, "Markov chain"),
         (lambda: store(shocks_of(0), 3, "convex", sensitivity=None), sc.NotApplicableError, "'demand'.*sensitivity="),
         (lambda: store(shocks_of(0), 14), sc.NotApplicableError, "2,391,484 nodes, and the option nodes allows"),
+        (lambda: many_needs(30), sc.NotApplicableError, "1,073,741,825 nodes"),
+        (lambda: many_needs(31), sc.NotApplicableError, "31 independent random parts"),
+        (lambda: many_needs(100), sc.NotApplicableError, "100 independent random parts"),
         (wrongly_curved, sc.InputError, "'wave' is not convex"),
     ],
 )

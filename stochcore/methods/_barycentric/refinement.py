@@ -15,7 +15,7 @@ from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.corrections import Corrector
 from stochcore.methods._barycentric.errors import node_errors
 from stochcore.methods._barycentric.noise import Noise
-from stochcore.methods._barycentric.trees import Bounding, Split, first_forks, levels, node_count
+from stochcore.methods._barycentric.trees import MOST_PARTS, Bounding, Fork, Split, first_forks, levels, node_count
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._multistage import Nested
 from stochcore.methods._run import Finished, Run
@@ -24,19 +24,29 @@ if TYPE_CHECKING:
     from stochcore.methods._barycentric import Barycentric
 
 
+def _first_tree(noise: Noise, most: int) -> Fork:
+    if (parts := max(map(len, noise.parts))) > MOST_PARTS:
+        reason = f"a stage has {parts} independent random parts, and its cells are products of at most {MOST_PARTS}"
+    elif (cells := max(math.prod(len(part.roots) for part in own) for own in noise.parts)) > most:
+        reason = f"a stage starts with {format_count(cells)} cells, and the option nodes allows {most:,}"
+    elif (nodes := node_count(root := first_forks(noise))) > most:
+        reason = (
+            f"the corners of its first cells make a tree of {format_count(nodes)} nodes, "
+            f"and the option nodes allows {most:,}"
+        )
+    else:
+        return root
+    raise NotApplicableError(f"barycentric does not apply: {reason}")
+
+
 class Bracketing:
     """`programs` are those of the latest upper and lower tree, with their corrections."""
 
     def __init__(self, run: Run, options: Barycentric) -> None:
         self._run, self._options, self._roles = run, options, Roles(run.program)
         self._noise = noise = Noise(run.program, options.radius, options.sides)
-        self._root = first_forks(noise)
-        if (nodes := node_count(self._root)) > options.nodes:
-            raise NotApplicableError(
-                f"barycentric does not apply: the corners of its first cells make a tree of {format_count(nodes)} "
-                f"nodes, and the option nodes allows {options.nodes:,}"
-            )
-        self._root = self._root if options.refine == "edge" else self._root.copy()
+        root = _first_tree(noise, options.nodes)
+        self._root = root if options.refine == "edge" else root.copy()
         self._corrector = Corrector(run.program, noise, self._roles)
         self.programs: list[Program] = []
         self._gaps: list[float] = []

@@ -16,6 +16,8 @@ from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.cells import Region
 from stochcore.methods._barycentric.noise import Noise, Part
 
+MOST_PARTS = 30  # of a stage: each is an axis of an array, and NumPy iterates over at most 32
+
 
 class Split(NamedTuple):
     score: float
