@@ -20,17 +20,6 @@ static double least_product(const double *restrict a, const double *restrict b, 
     return least[0];
 }
 
-SC_INLINE double dot(const double *restrict a, const double *restrict b, int count) {
-    double sums[LANES] = {0};
-    int s = 0;
-    for (; s + LANES <= count; s += LANES)
-        SC_KEEP_LOOP
-        for (int k = 0; k < LANES; k++) sums[k] += a[s + k] * b[s + k];
-    for (; s < count; s++) sums[0] += a[s] * b[s];
-    for (int k = 1; k < LANES; k++) sums[0] += sums[k];
-    return sums[0];
-}
-
 /* A difference within `noise` of its terms becomes an exact zero: the point is on that face. */
 static void subtract(double *restrict from, const double *restrict other, double factor, double noise, int count) {
     for (int s = 0; s < count; s++) {
@@ -145,7 +134,7 @@ SC_INLINE void add_up(sc_cell c, const double *weights, double *products) {
             for (int s = 0; s < size; s++) weighted[s] = weights[start + s] * c.table[i * c.stride + start + s];
             for (int j = 0; j <= i; j++)
                 products[j * c.corners + i] = products[i * c.corners + j] +=
-                    dot(weighted, c.table + j * c.stride + start, size);
+                    sc_dot(weighted, c.table + j * c.stride + start, size);
         }
     }
 }

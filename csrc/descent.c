@@ -34,15 +34,6 @@ static void layout(void *owner, sc_arena *arena) {
 }
 
 /* In eight lanes, so that every vector width rounds alike. */
-SC_INLINE double dot(const double *restrict a, const double *restrict b, int count) {
-    double s[8] = {0};
-    for (int j = 0; j < count; j += 8) {
-        SC_KEEP_LOOP
-        for (int l = 0; l < 8; l++) s[l] += a[j + l] * b[j + l];
-    }
-    return ((s[0] + s[4]) + (s[1] + s[5])) + ((s[2] + s[6]) + (s[3] + s[7]));
-}
-
 SC_INLINE void add(double *restrict y, const double *restrict x, double step, int count) {
     for (int j = 0; j < count; j++) y[j] += step * x[j];
 }
@@ -125,20 +116,20 @@ SC_INLINE int release(descent *d) {
     for (int g = 0; g < d->p->groups; g++) d->surplus[g] = d->weight;
     for (int i = 0; i < d->n; i++) {
         const int kind = d->kind[i];
-        const double rate = d->rate[i] = dot(edge(d, i), d->gradient, d->width);
+        const double rate = d->rate[i] = sc_dot(edge(d, i), d->gradient, d->width);
         const double way = kind == FIXED ? 0 : kind == AT_LOWER || (kind == NOTHING && rate < 0) ? 1 : -1;
         if (kind == TIE) d->surplus[d->group_of[d->held[i]]] += rate;
         if (is_steeper(d, edge(d, i), d->length[i], way * rate, &best)) slot = i, sign = way;
     }
     for (int g = 0; g < d->p->groups; g++)
         if (d->surplus[g] < 0 && key_edge(d, g) >= 0 &&
-            is_steeper(d, d->sum, dot(d->sum, d->sum, d->width), d->surplus[g], &best))
+            is_steeper(d, d->sum, sc_dot(d->sum, d->sum, d->width), d->surplus[g], &best))
             group = g;
     if (group >= 0) { /* a tie becomes the key, and its slot holds the old key */
         const int old = d->key[group];
         slot = key_edge(d, group), sign = -1;
         for (int j = 0; j < d->n; j++) edge(d, slot)[j] = -d->sum[j];
-        d->length[slot] = dot(d->sum, d->sum, d->width);
+        d->length[slot] = sc_dot(d->sum, d->sum, d->width);
         d->active[d->held[slot]] = 0;
         change_key(d, group, d->held[slot]);
         d->held[slot] = old;
@@ -167,7 +158,7 @@ SC_INLINE void find_crossing(descent *d, int g) {
 /* Goes along the direction while the function falls, and says what the slot holds then. Returns 0 if it has no end. */
 SC_INLINE int step(descent *d, int slot) {
     const sc_maxima *p = d->p;
-    double most = INFINITY, rate = dot(d->direction, d->gradient, d->width);
+    double most = INFINITY, rate = sc_dot(d->direction, d->gradient, d->width);
     const double flat = 1e-6 * rate;
     int kind = NOTHING, held = 0;
     multiply(d, d->direction, d->rise);
@@ -217,16 +208,16 @@ SC_INLINE void pivot(descent *d, int slot) {
     const int k = d->held[slot], is_bound = d->kind[slot] < CONSTRAINT;
     double *own = edge(d, slot);
     load(d, slot);
-    const double inverse = 1 / dot(own, d->row, d->width);
+    const double inverse = 1 / sc_dot(own, d->row, d->width);
     for (int j = 0; j < d->n; j++) own[j] *= inverse;
-    d->length[slot] = dot(own, own, d->width);
+    d->length[slot] = sc_dot(own, own, d->width);
     for (int i = 0; i < d->n; i++) {
         double *other = edge(d, i);
-        const double share = i == slot ? 0 : is_bound ? other[k] : dot(other, d->row, d->width);
+        const double share = i == slot ? 0 : is_bound ? other[k] : sc_dot(other, d->row, d->width);
         if (share == 0) continue;
         add(other, own, -share, d->width);
         if (is_bound) other[k] = 0;
-        d->length[i] = dot(other, other, d->width);
+        d->length[i] = sc_dot(other, other, d->width);
     }
     if (!is_bound) d->active[k] = 1;
 }
@@ -241,12 +232,12 @@ SC_INLINE void finish(descent *d, double *x, double *multipliers) {
     for (int i = 0; i < d->n; i++) {
         if (d->kind[i] == NOTHING) continue;
         const double constant = load(d, i);
-        add(x, edge(d, i), -(constant + dot(d->row, d->x, d->width)), d->n);
+        add(x, edge(d, i), -(constant + sc_dot(d->row, d->x, d->width)), d->n);
         add(d->gradient, d->row, -d->rate[i], d->width);
     }
     for (int i = 0; i < d->n; i++) {
         const int k = d->held[i], kind = d->kind[i];
-        if (kind >= CONSTRAINT) multipliers[k] = -(d->rate[i] + dot(edge(d, i), d->gradient, d->width));
+        if (kind >= CONSTRAINT) multipliers[k] = -(d->rate[i] + sc_dot(edge(d, i), d->gradient, d->width));
         if (kind == TIE) multipliers[d->key[d->group_of[k]]] -= multipliers[k];
         if (kind != NOTHING && kind < CONSTRAINT) x[k] = kind == AT_UPPER ? p->upper[k] : p->lower[k];
     }
