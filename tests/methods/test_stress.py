@@ -32,6 +32,12 @@ def test_the_first_stage_counts_once_when_probabilities_do_not_sum_to_one(tmp_pa
     assert (result.lower, result.upper) == pytest.approx((101.98, 101.98))
 
 
+def test_sd_meets_a_cut_that_is_missed_by_very_little():
+    """The decision is near 1e6, and a scenario is infeasible by 1e-7."""
+    ((_, status, _, fault),) = stress.trial(19200, sampled=True, only="sd")
+    assert (status != "time_limit", fault) == (True, None)
+
+
 def test_the_driver_sees_wrong_answers():
     case = random_case(0)
     optimum, result = case.optimum(), sc.solve(stress.problem_of(case))

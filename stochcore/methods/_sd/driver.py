@@ -75,7 +75,7 @@ class Driver:
 
     def _in_turn(self, waiting: list[int]) -> list[Summary]:
         for k in waiting:
-            for x, done in self._replications[k].steps(self._least):
+            for x, done in self._replications[k].steps(self._least, self._run.deadline):
                 self._take(k, x)
                 if done:
                     self._summaries[k] = self._replications[k].summary(len(self._judge.hard) > 0)

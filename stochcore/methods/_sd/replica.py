@@ -41,7 +41,7 @@ class Feasibility:
     def __init__(self, run: Run, engine: Engine) -> None:
         self.master = ProximalMaster(run.program.first_stage)
         self.rows = np.empty((0, run.program.first_stage.columns + 1))  # each cut's upper side, and its slope
-        self.engine, self._deadline = engine, run.deadline
+        self.engine, self.deadline = engine, run.deadline
 
     def add(self, rows: Floats) -> None:
         self.master.add_rows(rows[:, 1:], np.full(len(rows), -np.inf), rows[:, 0])
@@ -51,7 +51,7 @@ class Feasibility:
         """The nearest decision to x that meets the outcomes, and their values and duals there."""
         point = x
         for _ in range(200 + 10 * len(x)):
-            check_deadline(self._deadline)
+            check_deadline(self.deadline)
             solved = self.engine.solve_here(point, outcomes)
             if not solved.verdicts.any():
                 return point, solved.values, solved.duals[solved.choice]
@@ -60,7 +60,11 @@ class Feasibility:
                 break
             margins, slopes = self.engine.single_cuts(solved, np.array([worst]), outcomes)
             self.add(np.column_stack([slopes @ point - margins, slopes]))
-            nearest = self.master.project(x, typical(x) / 100) if np.abs(slopes).max(initial=0) > 1e-9 else None
+            if np.abs(slopes).max(initial=0) <= 1e-9:
+                break
+            # The master meets its rows to a share of the reach, so it would not see a miss that is far shorter.
+            reach, miss = typical(x) / 100, float(margins[0] / np.linalg.norm(slopes))
+            nearest = self.master.project(*((point, 1e3 * miss) if 0 < miss < 1e-6 * reach else (x, reach)))
             if nearest is None:
                 break
             point = nearest
@@ -142,7 +146,7 @@ class Replica:
         if step is None:  # the incumbent is feasible, so this is numerical trouble, and a shorter step is easier
             self.weight *= 10
             step = Step(self.incumbent, np.zeros(len(values)))
-        self._candidate, self._promised = step.x, self.model(self.incumbent) - self.model(step.x)
+        self._candidate, self._promised = step.x, float(values.max()) - self.model(step.x)
         self.model.prune(values, step.multipliers, _MOST_IDLE)  # so the master stays finite
 
     def passes_bootstrap(self, width: float) -> bool:

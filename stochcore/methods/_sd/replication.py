@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -60,9 +61,10 @@ class Replication(Resident):
         store = DualStore(engine.stage, engine.center, self._settings.cache_bytes, self.threads)
         return run, feasibility, Replica(run, feasibility, store, self._start, self._generator)
 
-    def steps(self, least: int) -> Iterator[tuple[Floats, bool]]:
+    def steps(self, least: int, deadline: float = math.inf) -> Iterator[tuple[Floats, bool]]:
         """After each iteration, the incumbent and whether that was the last."""
-        (run, _, replica), (chance, after), done = self._parts, self._settings.resample, False
+        (run, feasibility, replica), (chance, after), done = self._parts, self._settings.resample, False
+        feasibility.deadline = deadline
         while not done:
             replica.step(chance if replica.iterations >= after else 1.0)
             done = replica.iterations >= PATIENCE * least
