@@ -1,5 +1,7 @@
 """Methods by name, and the automatic choice among them."""
 
+import functools
+
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
@@ -89,23 +91,26 @@ def obstacles(program: Program) -> dict[str, str | None]:
 
 
 def _automatic(program: Program, tol: float | None) -> Method:
-    against = obstacles(program)
-    if all(against.values()):
-        reasons = "".join(f"\n  {name}: {reason}" for name, reason in against.items())
+    @functools.cache
+    def against(name: str) -> str | None:
+        return METHODS[name]()._obstacle(program)
+
+    if all(map(against, METHODS)):
+        reasons = "".join(f"\n  {name}: {against(name)}" for name in METHODS)
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
     if program.stages != 2:
-        small = program.core.integer.any() and not against["extensive"] and sum(extensive_size(program)) < 10**5
-        return Extensive() if small or against["sddp"] else _multistage(program, tol)
+        small = program.core.integer.any() and not against("extensive") and sum(extensive_size(program)) < 10**5
+        return Extensive() if small or against("sddp") else _multistage(program, tol)
     exact = exact_method(program)
-    if against[exact.name]:
-        return SDDP() if against["saa"] else SAA()
+    if against(exact.name):
+        return SDDP() if against("saa") else SAA()
     # Cells beat dear passes over many scenarios, if those vary in very few ways.
     few = sum(program.process.dimensions) <= (3 if tol is not None and tol >= 1e-3 else 2)
-    if few and not against["sss"] and program.scenarios >= 50_000 and program.scenarios * program.stage(1).size >= 2e8:
+    if few and not against("sss") and program.scenarios >= 50_000 and program.scenarios * program.stage(1).size >= 2e8:
         return SSS()
     # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
     affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
     if program.integer_recourse or isinstance(program.objective, ExcessProbability):
         affordable = program.scenarios <= (2000 if isinstance(exact, Extensive) else 10_000)
-    hopeless = against["saa"] or not bounds_the_truth(program) or (tol is not None and tol <= 1e-6)
+    hopeless = against("saa") or not bounds_the_truth(program) or (tol is not None and tol <= 1e-6)
     return exact if affordable or hopeless else SAA()

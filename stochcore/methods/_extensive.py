@@ -12,6 +12,7 @@ from stochcore._problem.scaling import cost_unit
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
 from stochcore._solvers.highs import Solver
+from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.methods._big import written_out
 from stochcore.methods._diagnosis import declare_infeasible
@@ -32,6 +33,7 @@ class Extensive(Method):
 
     def _solve(self, run: Run) -> None:
         lp = written_out(run, mean_cost).extensive_form()
+        check_deadline(run.deadline)
         # HiGHS's tolerances are absolute, and would swallow costs that small probabilities have shrunk.
         unit = cost_unit(lp.cost)
         solver = Solver(replace(lp, cost=lp.cost / unit, offset=lp.offset / unit), tolerance=1e-8, presolve=True)

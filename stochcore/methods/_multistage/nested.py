@@ -4,11 +4,11 @@ from stochcore._problem.sampling import Purpose, stream
 from stochcore.methods._multistage.training import Training
 
 _PATHS = 2
-_MOST_PASSES = 200
+_FEWEST_PASSES, _MOST_PASSES = 4, 200
 
 
 def solve_nested(training: Training, groups: int) -> None:
-    """Where nodes share their cuts, passes along single paths between the sweeps make good cuts far more cheaply."""
+    """Passes along single paths between the sweeps make cuts cheaply, and good ones where nodes share their cuts."""
     run = training.run
     training.train([training.staging.chain], groups, select=False)
     (trainer,), generator = training.trainers, stream(0, Purpose.SOLVE)
@@ -16,7 +16,7 @@ def solve_nested(training: Training, groups: int) -> None:
     shared = sum(run.program.process.nodes) / sum(len(level.child) for level in trainer.layers.levels)
     passes = int(min(sum(run.program.process.nodes) / one_path / _PATHS / 4, _MOST_PASSES)) if shared > 4 else 0
     while True:
-        for _ in range(passes):
+        for _ in range(max(passes, _FEWEST_PASSES)):
             trainer.walk(generator.random((_PATHS, run.program.stages)))
         reached = training.evaluate_exactly()
         added = 0 if run.converged else trainer.improve(reached)

@@ -12,9 +12,12 @@ from dataclasses import astuple
 import numpy as np
 
 from stochcore._files.arrays import Saved
+from stochcore._problem.process import Independent
 from stochcore._recourse.sampled import Costs
 from stochcore._statistics import Moments
 from stochcore._types import Floats
+from stochcore.methods._lshaped.start import mean_value_start
+from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.replication import Solved
 
@@ -25,6 +28,12 @@ _PASSES = 20  # about how often solving a sample goes over its scenarios
 
 def default_sample_size(judge: Judge) -> int:
     return 100 * min(max(3000 // judge.engine.stage.size, 1), 10)
+
+
+def _jensen_bound(run: Run) -> float:
+    """Only a finite law's mean is known exactly."""
+    process = run.program.process
+    return mean_value_start(run)[1] if isinstance(process, Independent) and process.joint.size < math.inf else -math.inf
 
 
 class Narrowing:
@@ -66,8 +75,11 @@ class Narrowing:
     def _look(self, value: Valuation) -> None:
         judge, run, width = self._judge, self._judge.run, self._width(value)
         risk = judge.budget.spend(self._decisive or run.on_last_iteration) / 2
-        if run.estimate is None:  # a time limit may strike before there is a lower bound
-            judge.report(value, -math.inf, risk)
+        if run.estimate is None:  # this may close the gap, and a time limit may strike before the samples are solved
+            judge.report(value, _jensen_bound(run), risk)
+            if run.converged:
+                judge.mark()
+                judge.end_iteration()
         if missing := self._wanted - len(self._replicas):
             precision = width and max(width, value.costs.margin(risk, 1))
             self._replicas += judge.replicate(missing, self._size, value.x, precision)
