@@ -24,11 +24,12 @@ static inline int sc_lowest_bit(uint64_t w) { return __builtin_ctzll(w); }
 static inline int sc_highest_bit(uint64_t w) { return 63 - __builtin_clzll(w); }
 #endif
 
-/* Functions marked SC_AVX2 are compiled for AVX2, and may be called only after asking the processor. */
+/* Functions marked SC_AVX2 or SC_AVX512 are compiled for those, and may be called only after asking the processor. */
 #if defined(__x86_64__) && defined(__GNUC__)
 #define SC_HAVE_AVX2 1
 #include <immintrin.h>
 #define SC_AVX2 __attribute__((target("avx2,popcnt")))
+#define SC_AVX512 __attribute__((target("avx512f")))
 #endif
 
 static inline int sc_words(int bits) { return (bits + 63) >> 6; }

@@ -168,6 +168,32 @@ SC_AVX2 static void wide_errors(const panel *p, sc_list others, change c, double
     }
     for (int h = 0; h < 2; h++) _mm256_storeu_pd(sums + 4 * h, total[h]);
 }
+
+/* The same sums in the same order, with the panel in one register. */
+SC_AVX512 static void widest_errors(const panel *p, sc_list others, change c, double *sums) {
+    const sc_points *s = p->points;
+    __m512d total = _mm512_loadu_pd(sums), costs[2 * ROWS];
+    for (ptrdiff_t l = 0; l < others.count; l += 2 * ROWS) {
+        const double *rows[2 * ROWS];
+        for (int a = 0; a < 2 * ROWS; a++)
+            rows[a] = s->table + others.at[l + a] * s->stride, costs[a] = _mm512_setzero_pd();
+        for (ptrdiff_t k = 0; k < s->steps * s->width; k++) {
+            const __m512d own = _mm512_loadu_pd(p->numbers + k * PANEL);
+            for (int a = 0; a < 2 * ROWS; a++) {
+                const __m512d d = _mm512_sub_pd(own, _mm512_set1_pd(rows[a][k]));
+                costs[a] = _mm512_add_pd(costs[a], _mm512_mul_pd(d, d));
+            }
+        }
+        for (int a = 0; a < 2 * ROWS; a++) {
+            const int64_t j = others.at[l + a];
+            const __m512d was = _mm512_set1_pd(c.before ? c.before[j] : 0), is = _mm512_set1_pd(c.after[j]);
+            const __m512d cost = s->order == 1 ? _mm512_sqrt_pd(costs[a]) : costs[a];
+            const __m512d gap = _mm512_sub_pd(_mm512_min_pd(cost, is), _mm512_min_pd(cost, was));
+            total = _mm512_add_pd(total, _mm512_mul_pd(_mm512_set1_pd(c.weights[j]), gap));
+        }
+    }
+    _mm512_storeu_pd(sums, total);
+}
 #endif
 
 int sc_transport_errors(const sc_points *s, sc_list own, sc_list others, const double *weights, const double *before,
@@ -181,8 +207,11 @@ int sc_transport_errors(const sc_points *s, sc_list own, sc_list others, const d
         ptrdiff_t start = 0;
         fill_panel(&p, own, k);
 #ifdef SC_HAVE_AVX2
-        if (p.squares != squares && !s->matrix && s->norm == 2 && (s->order == 2 || (s->order == 1 && s->steps == 1)))
-            wide_errors(&p, (sc_list){others.at, start = others.count / ROWS * ROWS}, c, sums);
+        if (p.squares != squares && !s->matrix && s->norm == 2 && (s->order == 2 || (s->order == 1 && s->steps == 1))) {
+            if (others.count >= CHUNK && __builtin_cpu_supports("avx512f"))
+                widest_errors(&p, (sc_list){others.at, start = others.count / (2 * ROWS) * (2 * ROWS)}, c, sums);
+            else wide_errors(&p, (sc_list){others.at, start = others.count / ROWS * ROWS}, c, sums);
+        }
 #endif
         for (; start < others.count; start += CHUNK)
             add_errors(chunk, others.at + start, fill_chunk(&p, others, start, chunk), c, sums);

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -51,3 +55,23 @@ def test_costs_errors_and_neighbours_match_numpy(count, steps, width, norm, orde
 def test_a_point_out_of_range_is_refused():
     with pytest.raises(ValueError, match="no such point"):
         Points(np.zeros((3, 2)), 2, 2, 2).costs(np.array([3]), np.array([0]), np.empty((1, 1)))
+
+
+def test_every_vector_path_rounds_alike():
+    """Short lists take the AVX2 loop, and long ones the AVX-512 loop, where there is one."""
+    program = """
+import numpy as np
+from stochcore.kernels._transport import Points
+rng = np.random.default_rng(0)
+for count in (21, 203):
+    for order in (1, 2):
+        everyone, out = np.arange(count), np.zeros(count)
+        Points(rng.normal(size=(count, 7)), 7, 2, order).errors(everyone, everyone, *9 * rng.random((3, count)), out)
+        print(out.tolist())
+"""
+    portable, vector = (
+        subprocess.check_output([sys.executable, "-P", "-c", program], env={**os.environ, "STOCHCORE_PORTABLE": flag})
+        for flag in "10"
+    )
+    assert portable == vector
+    assert portable.count(b"]") == 4
