@@ -3,12 +3,14 @@
 STOCHCORE_BOUNDSCHECK=1 builds them with Cython's bounds checks on, and STOCHCORE_DEBUG=1 for debuggers and sanitizers.
 """
 
+import copy
 import os
 import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 # Without contraction into fused multiply-adds, every processor and vector path rounds alike.
 FLAGS = (
@@ -42,7 +44,22 @@ extensions = [
     for path in sorted(Path("stochcore/kernels").glob("*.pyx"))
 ]
 
+
+class SideBySide(build_ext):
+    """Extensions share C sources, so each needs its own folder for objects."""
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or (sys.platform != "win32" and min(os.cpu_count() or 1, 8))
+
+    def build_extension(self, ext: Extension) -> None:
+        own = copy.copy(self)
+        own.build_temp = os.path.join(self.build_temp, ext.name.rpartition(".")[2])
+        build_ext.build_extension(own, ext)
+
+
 setup(
+    cmdclass={"build_ext": SideBySide},
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",
