@@ -28,17 +28,17 @@ class Symbols:
     def __init__(self) -> None:
         self._groups: dict[tuple[int, int], list[tuple[Group, int]]] = defaultdict(list)
         self._counts: dict[tuple[int, int], int] = defaultdict(int)
-        self._roles: dict[str, dict[int, int]] = defaultdict(dict)
+        self._uses: dict[str, tuple[int, set[int]]] = {}  # each name's role, and the stages that have it
 
     def check_free(self, role: int, stage: int, name: Any) -> None:
         """A name may come back in another stage, for the same sort of thing."""
-        for other_stage, other in self._roles.get(checked_name(ROLES[role], name), {}).items():
-            if other_stage == stage or other != role or role == PARAMETER:
-                raise InputError(f"the name {name!r} is already that of a {ROLES[other]}")
+        other, stages = self._uses.get(checked_name(ROLES[role], name), (role, ()))
+        if stages and (stage in stages or other != role or role == PARAMETER):
+            raise InputError(f"the name {name!r} is already that of a {ROLES[other]}")
 
     def declare(self, role: int, stage: int, group: Group, count: int, curvature: int = 0) -> Ints:
         self.check_free(role, stage, group.name)
-        self._roles[group.name][stage] = role
+        self._uses.setdefault(group.name, (role, set()))[1].add(stage)
         self._groups[role, stage].append((group, count))
         self._counts[role, stage] += count
         return keys_for(stage, self._counts[role, stage] - count, count, curvature)

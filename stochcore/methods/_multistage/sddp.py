@@ -237,10 +237,9 @@ class Driver:
     def _costs(self, deciders: list[Decider], count: int) -> list[Floats]:
         """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training makes more."""
         layers, generator, parts = deciders[0].layers, self._stream(), []
-        true, size = (
-            layers.staging.chain,
-            max(_BATCH_NUMBERS // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16),
-        )
+        # A batch pays for a call at each stage, so it does not shrink as the stages grow many.
+        true, numbers = layers.staging.chain, max(_BATCH_NUMBERS, 1100 * len(layers.levels))
+        size = max(numbers // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16)
         density = path_density(deciders[0], self._options.importance) if self._way == "plain" else None
         for batch in np.diff([*range(0, count, size), count]).tolist():
             if density is None:
