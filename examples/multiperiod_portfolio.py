@@ -2,8 +2,8 @@
 
 import stochcore as sc
 
-problem = sc.examples.multiperiod_portfolio(assets=30, factors=4, stages=4)
-result = sc.solve(problem, tol=2e-3)
+problem = sc.examples.multiperiod_portfolio(assets=15, factors=4, stages=4)
+result = sc.solve(problem, tol=5e-3)
 print(f"expected utility from {result.lower:.2f} to {result.upper:.2f}")
 
 step = result.policy.decide(0)

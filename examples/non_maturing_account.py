@@ -4,7 +4,7 @@ import stochcore as sc
 
 problem = sc.examples.non_maturing_account(stages=3)
 for sides in (3, 4, 5):
-    trees = sc.assess.BarycentricTrees(problem, sc.methods.Barycentric(radius=2, sides=sides, nodes=700))
+    trees = sc.assess.BarycentricTrees(problem, sc.methods.Barycentric(radius=2, sides=sides, nodes=400))
     result = trees.result
     print(f"{sides} sides: from {result.history[0].gap:.1%} to {result.gap:.1%}; {result.message}")
     assert result.gap < result.history[0].gap

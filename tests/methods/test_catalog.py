@@ -8,8 +8,11 @@ import stochcore as sc
 
 from support.data import CATALOG, DATA, catalog_names, load, require_data, slow
 
-SLOW_SOLVES = ("siplib/dcap233_200", "zverovich/rand2_2000")
-SLOW_EXTENSIVE_FORMS = ("posts/pltexpA6_6", "posts/fxm4_16", "hydro/brazil_3", "siplib/sslp_15_45_5")
+SLOW_SOLVES = ("siplib/dcap233_200", "zverovich/rand2_2000", "features/4node1_scip")
+SLOW_EXTENSIVE_FORMS = (
+    *("posts/pltexpA6_6", "posts/fxm4_16", "posts/sgpf5y6", "hydro/brazil_3", "slp/4node_256", "siplib/sizes3"),
+    *("siplib/sslp_15_45_5", "siplib/sslp_5_25_50", "features/sslp_5_25_50_LB", "features/4node1_scip"),
+)
 
 
 def solvable(name, row):
@@ -65,7 +68,7 @@ def test_sampled_passes_alone_come_up_to_the_exact_value(name):
     assert close <= result.lower <= exact + 1e-10 * abs(exact)
 
 
-@pytest.mark.parametrize("name", ["posts/pltexpA7_16", "hydro/brazil_120"])
+@pytest.mark.parametrize("name", ["posts/pltexpA7_16", "hydro/brazil_24", pytest.param("hydro/brazil_120", marks=slow)])
 def test_huge_trees_need_no_option(name):
     result = sc.solve(load(name), iterations=None if "plt" in name else 3)
     assert result.method == "sddp"

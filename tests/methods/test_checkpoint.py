@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 import signal
@@ -26,8 +27,9 @@ def hydro():
     return sc.examples.hydro_thermal(stages=8, outcomes=3)
 
 
+@functools.cache
 def extensive(problem):
-    return lambda: sc.solve(problem(), "extensive").objective
+    return functools.cache(lambda: sc.solve(problem(), "extensive").objective)
 
 
 # The problem, its optimum, the tolerance, and an iteration in mid-run.

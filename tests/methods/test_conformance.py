@@ -10,8 +10,9 @@ import stochcore as sc
 
 from support.cases import random_case
 from support.conformance import FAMILIES, check, check_bounds, check_interval
+from support.data import SLOW
 
-SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "4")))
+SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "6" if SLOW else "3")))
 
 
 def two_stage_continuous(case):
@@ -64,7 +65,7 @@ def within_reach(name, family):
 @pytest.mark.parametrize("name", METHODS)
 def test_method_matches_the_reference_or_refuses(problem_of, name, family):
     method, applies = METHODS[name]
-    for seed in SEEDS[:: 2 if name.startswith(("ph", "dual")) else 1]:
+    for seed in SEEDS[list(METHODS).index(name) % 3 :: 3] if name.startswith(("ph", "dual")) else SEEDS:
         case = random_case(seed, **within_reach(name, family))
         if applies(case):
             by_scenario = name.startswith(("ph", "dual"))

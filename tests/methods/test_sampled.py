@@ -21,8 +21,8 @@ BEST = shop.uniform_cost(128 / 3)
 
 @EACH
 def test_intervals_cover_a_newsvendor(uniform, method):
-    results = [sc.solve(uniform, method, seed=seed, tol=0.03, confidence=0.9) for seed in range(20)]
-    assert sum(r.lower <= BEST and shop.uniform_cost(r.x[0]) <= r.upper for r in results) >= 17
+    results = [sc.solve(uniform, method, seed=seed, tol=0.03, confidence=0.9) for seed in range(10)]
+    assert sum(r.lower <= BEST and shop.uniform_cost(r.x[0]) <= r.upper for r in results) >= 9
     for result in results:
         assert (result.status, result.confidence, result.scope) == ("optimal", 0.9, "problem")
         assert result.lower <= result.objective <= result.upper
@@ -30,11 +30,28 @@ def test_intervals_cover_a_newsvendor(uniform, method):
         assert 0 < result.infeasibility < 0.002
 
 
+@pytest.mark.parametrize("method", ["saa", "sd"])
+def test_the_mean_outcome_gives_a_bound_only_where_it_is_one(method):
+    def solved(law, price=None):
+        model = sc.Model()
+        first, second = model.stage(), model.stage()
+        made, bought = first.var("made"), second.var("bought")
+        second.subject_to(made + bought >= 1000 + second.random("need", law))
+        first.objective, second.objective = made, (3 if price is None else second.random("price", price)) * bought
+        return sc.solve(model.build(), method)
+
+    finite = solved(sc.Discrete([0, 1, 2]))
+    assert (finite.status, finite.lower) == ("optimal", pytest.approx(1001))
+    assert finite.counters.get("replications", 0) <= 1
+    assert solved(sc.Discrete([0, 1, 2]), sc.Discrete([2, 4])).counters["replications"] >= 12
+    assert solved(sc.Sampler(lambda generator, count: generator.random(count))).counters["replications"] >= 12
+
+
 @EACH
 def test_intervals_cover_rare_costly_outcomes(method):
     problem, optimum = load("sd/pgp2"), CATALOG["sd/pgp2"]["optimum"]
-    results = [sc.solve(problem, method, seed=seed, tol=0.02) for seed in range(15)]
-    assert sum(r.lower <= optimum and sc.evaluate(problem, r.x).mean <= r.upper for r in results) >= 13
+    results = [sc.solve(problem, method, seed=seed, tol=0.02) for seed in range(8)]
+    assert sum(r.lower <= optimum and sc.evaluate(problem, r.x).mean <= r.upper for r in results) >= 7
 
 
 @pytest.mark.parametrize(

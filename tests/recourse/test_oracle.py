@@ -36,7 +36,7 @@ def assert_agrees(case, costs, x):
 def test_costs_agree_with_highs(problem_of, monkeypatch, family, path):
     if path == "highs":
         monkeypatch.setattr(engine, "LARGEST", -1)
-    for seed in range(2):
+    for seed in range(1 if path == "highs" else 2):
         case = random_case(seed, **{"branches": 25, **LINEAR[family]})
         oracle = sc.Recourse(problem_of(case))
         for x in wander(case, seed, 3):

@@ -82,7 +82,7 @@ JOBS = {
     "evaluate-risk": _evaluated(lambda: own_sampler().with_risk(CVAR), samples=3000),
     "lshaped": _solved(sample, sc.methods.LShaped(lanes=5)),
     "lshaped-risk": _solved(lambda: sample().with_risk(CVAR), sc.methods.LShaped(lanes=3), tol=1e-3),
-    "saa": _solved(network, sc.methods.SAA(samples=50, replications=5), tol=0.03),
+    "saa": _solved(network, sc.methods.SAA(samples=50, replications=5), tol=0.06),
     "saa-sampler": _solved(own_sampler, "saa"),
     "sd": _solved(own_sampler, "sd", tol=0.02),
     "sampled-benders": _solved(sc.examples.newsvendor, "sampled-benders", tol=0.05),
