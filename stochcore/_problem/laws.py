@@ -176,6 +176,9 @@ class Law(Frozen):
 
     def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """The outcomes numbered `start` to `stop` of a finite law, and their probabilities."""
+        if len(self.blocks) == 1:
+            (table,) = self.tables
+            return table.values[start:stop].astype(float, "C"), table.probabilities[start:stop].astype(float)
         values, probabilities = np.empty((stop - start, self.dimension)), np.empty(stop - start)
         self._packed.enumerate(start, values, probabilities)
         return values, probabilities

@@ -66,7 +66,8 @@ class Costs:
         self.everyone = everyone = np.arange(self.count)
         arguments = table, width, 0 if metric.norm == math.inf else int(metric.norm), metric.order
         self._points, self._squares = Points(*arguments), table if metric.norm == metric.order == 2 else None
-        if self._length >= _LONG and 8 * self.count**2 <= room:
+        self._stored = self._length >= _LONG and 8 * self.count**2 <= room
+        if self._stored:
             matrix = np.empty((self.count, self.count))
 
             def fill(part: slice) -> None:
@@ -79,9 +80,10 @@ class Costs:
             self._points, self._length, self._squares = Points(*arguments, matrix), 4, None
 
     def to(self, point: int, others: Ints) -> Floats:
-        out = np.empty((1, len(others)))
-        self._points.costs(self.everyone[point : point + 1], others, out)
-        return out[0]
+        out, one = np.empty(len(others)), self.everyone[point : point + 1]
+        # The kernel is widest across its first list, but a stored matrix is quickest along a row.
+        self._points.costs(*((one, others, out[None]) if self._stored else (others, one, out[:, None])))
+        return out
 
     def errors(self, own: Ints, others: Ints, weights: Floats, before: Floats | None, after: Floats) -> Floats:
         """For each of `own`, the sum over `others` of `weights * (min(cost, after) - min(cost, before))`."""

@@ -193,6 +193,7 @@ def test_size_does_not_depend_on_the_number_of_scenarios():
         assert problem.scenarios == outcomes**copies
         return used
 
+    peak(2, 50)  # which loads the modules
     assert peak(100_000, 50) < 1.5 * peak(2, 50)
 
 
