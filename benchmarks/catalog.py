@@ -64,7 +64,8 @@ def compiled() -> None:
     """A new `Recourse`, set-up included, beside the warm HiGHS loop, for 500 draws at a good decision on one thread.
 
     It takes every two-stage problem with continuous recourse whose draws that decision can meet. These are the five
-    lowest ratios, the median and the highest.
+    lowest ratios, the median and the highest. The loop's own set-up and first solve are not counted, so with a single
+    scenario all that shows is our set-up.
     """
     found = []
     for name, row, problem in _problems():
@@ -81,7 +82,7 @@ def compiled() -> None:
     found.sort()
     print_row(f"problem, of {len(found)}", "scenarios", "stochcore", "HiGHS loop", "ratio", header=True)
     for ratio, name, count, *times in (*found[:5], found[len(found) // 2], found[-1]):
-        print_row(name, count, *(f"{1e3 * seconds:,.1f} ms" for seconds in times), f"{ratio:.1f}x")
+        print_row(name, count, *(f"{1e3 * seconds:,.1f} ms" for seconds in times), f"{ratio:.2f}x")
 
 
 def losses() -> None:
