@@ -46,17 +46,19 @@ def exact() -> None:
     Ours uses both cores, and the peers' methods use one. HiGHS is stopped once it is slower than SCIP.
     """
     print_row("problem", "stochcore", "SCIP, Benders", "HiGHS, extensive form", "ratio to the better", header=True)
-    for name in available((*LARGE, "network")):
+    for name in available(LARGE) or ("network",):
         with tempfile.TemporaryDirectory() as folder:
             sc.write(problem_and_decision(name)[0].sample(1000, seed=1), Path(folder, name))
             listing = Path(folder, f"{name}.smps")
             result = sc.solve(sc.read(listing))
             assert result.status == "optimal"
             (ours,) = medians(lambda listing=listing: sc.solve(sc.read(listing)))
-            scip = scip_benders(listing, PEER_LIMIT)
+            # SCIP's reader crashes on a first stage with no rows.
+            scip = (PEER_LIMIT, None) if name == "network" else scip_benders(listing, PEER_LIMIT)
             highs = highs_extensive(sc.read(listing), scip[0])
         assert all(value is None or abs(value - result.objective) <= 1e-5 * abs(value) for _, value in (scip, highs))
         cells = [f"{'over ' * (value is None)}{seconds:.0f} s" for seconds, value in (scip, highs)]
+        cells[0] = "cannot read it" if name == "network" else cells[0]
         floor = "over " * (scip[1] is None and highs[1] is None)
         print_row(name, f"{ours:.2f} s", *cells, f"{floor}{min(scip[0], highs[0]) / ours:.0f}x")
 

@@ -16,6 +16,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def commands(page):
     return re.findall(r"(?:^|&& )stochcore (.*)", "".join(blocks(page, "sh")), re.MULTILINE)
 
@@ -36,5 +41,7 @@ def test_commands_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    places = [(page.parent / name if name else page, anchor) for name, anchor in links]
+    assert [path for path, _ in places if not path.exists()] == []
+    assert [(path.name, anchor) for path, anchor in places if anchor and anchor not in anchors(path)] == []
