@@ -13,12 +13,12 @@ import stochcore as sc
 from benchmarks.common import DATA, medians, print_row, timed
 from benchmarks.peers import highs_extensive, scip_benders
 
-PEER_LIMIT = 45.0
+PEER_LIMIT = 90.0
 ITERATIONS = 3
 
 
 def sslp() -> None:
-    """To a gap of 1e-4, with each peer capped at 45 s. The peers solve the extensive form, unless it says otherwise."""
+    """To a gap of 1e-4, with each peer capped at 90 s. The peers solve the extensive form, unless it says otherwise."""
     print_row("problem", "stochcore", "HiGHS", "SCIP", "SCIP, Benders", "ratio to the best", header=True)
     for name in ("sslp_5_25_50", "sslp_10_50_100"):
         problem = sc.read(DATA / "siplib" / name)
