@@ -33,7 +33,6 @@ static void layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, d->key, d->p->groups), SC_TAKE(arena, d->next, d->p->groups);
 }
 
-/* In eight lanes, so that every vector width rounds alike. */
 SC_INLINE void add(double *restrict y, const double *restrict x, double step, int count) {
     for (int j = 0; j < count; j++) y[j] += step * x[j];
 }
