@@ -53,12 +53,12 @@ def exact() -> None:
             result = sc.solve(sc.read(listing))
             assert result.status == "optimal"
             (ours,) = medians(lambda listing=listing: sc.solve(sc.read(listing)))
-            # SCIP's reader crashes on a first stage with no rows.
-            scip = (PEER_LIMIT, None) if name == "network" else scip_benders(listing, PEER_LIMIT)
+            readable = sc.read(listing)._program.first_stage.rows > 0  # SCIP's reader crashes on a stage with no rows
+            scip = scip_benders(listing, PEER_LIMIT) if readable else (PEER_LIMIT, None)
             highs = highs_extensive(sc.read(listing), scip[0])
         assert all(value is None or abs(value - result.objective) <= 1e-5 * abs(value) for _, value in (scip, highs))
         cells = [f"{'over ' * (value is None)}{seconds:.0f} s" for seconds, value in (scip, highs)]
-        cells[0] = "cannot read it" if name == "network" else cells[0]
+        cells[0] = cells[0] if readable else "cannot read it"
         floor = "over " * (scip[1] is None and highs[1] is None)
         print_row(name, f"{ours:.2f} s", *cells, f"{floor}{min(scip[0], highs[0]) / ours:.0f}x")
 

@@ -85,16 +85,17 @@ def _multistage(program: Program, tol: float | None) -> Method:
     return Nested() if listed and not Nested()._obstacle(program) else SDDP()
 
 
+def _against(program: Program, name: str) -> str | None:
+    return METHODS[name]()._obstacle(program)
+
+
 def obstacles(program: Program) -> dict[str, str | None]:
     """For each method, why it does not apply, or None."""
-    return {name: method()._obstacle(program) for name, method in METHODS.items()}
+    return {name: _against(program, name) for name in METHODS}
 
 
 def _automatic(program: Program, tol: float | None) -> Method:
-    @functools.cache
-    def against(name: str) -> str | None:
-        return METHODS[name]()._obstacle(program)
-
+    against = functools.cache(functools.partial(_against, program))  # some checks are dear, so none is made unasked
     if all(map(against, METHODS)):
         reasons = "".join(f"\n  {name}: {against(name)}" for name in METHODS)
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")

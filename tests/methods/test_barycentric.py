@@ -206,10 +206,10 @@ def wrongly_curved():
     return model.build()
 
 
-def many_needs(count):
+def many_needs(count, law=None):
     model = sc.Model()
     x, stage = model.stage().var("x"), model.stage()
-    stage.subject_to(*(x >= stage.random(f"need{k}", sc.Discrete([1, 2, 4])) for k in range(count)))
+    stage.subject_to(*(x >= stage.random(f"need{k}", law or sc.Discrete([1, 2, 4])) for k in range(count)))
     stage.objective = x
     return model.build()
 
@@ -231,6 +231,13 @@ def many_needs(count):
 def test_refusals(problem, error, cause):
     with pytest.raises(error, match=cause):
         sc.solve(problem(), "barycentric")
+
+
+def test_a_method_that_would_refuse_for_size_is_not_offered():
+    with pytest.raises(sc.NotApplicableError, match=r"Methods that do apply: (?!.*barycentric)"):
+        sc.solve(many_needs(31), "extensive")
+    with pytest.raises(sc.NotApplicableError, match="starts with 6 cells, and the option nodes allows 3"):
+        sc.solve(many_needs(2, stats.norm(9, 1)), sc.methods.Barycentric(sides=8, nodes=3))
 
 
 def test_bad_functions():

@@ -65,7 +65,9 @@ def within_reach(name, family):
 @pytest.mark.parametrize("name", METHODS)
 def test_method_matches_the_reference_or_refuses(problem_of, name, family):
     method, applies = METHODS[name]
-    for seed in SEEDS[list(METHODS).index(name) % 3 :: 3] if name.startswith(("ph", "dual")) else SEEDS:
+    for seed in (
+        SEEDS[list(METHODS).index(name) % min(len(SEEDS), 3) :: 3] if name.startswith(("ph", "dual")) else SEEDS
+    ):
         case = random_case(seed, **within_reach(name, family))
         if applies(case):
             by_scenario = name.startswith(("ph", "dual"))

@@ -12,7 +12,7 @@ from support.cases import random_case
 
 @pytest.mark.parametrize("first", range(0, 48, 12))
 def test_hard_random_problems_get_no_wrong_bound(first):
-    runs = [(seed, *run) for seed in range(first, first + 12) for run in stress.trial(seed, sampled=seed == first)]
+    runs = [(seed, *run) for seed in range(first, first + 12) for run in stress.trial(seed)]
     assert len(runs) > 24
     assert [run for run in runs if run[-1]] == []
 
@@ -34,7 +34,7 @@ def test_the_first_stage_counts_once_when_probabilities_do_not_sum_to_one(tmp_pa
 
 def test_sd_meets_a_cut_that_is_missed_by_very_little():
     """The decision is near 1e6, and a scenario is infeasible by 1e-7."""
-    ((_, status, _, fault),) = stress.trial(19200, sampled=True, only="sd")
+    ((_, status, _, fault),) = stress.trial(19200, plenty=True, only=["sd"])
     assert (status != "time_limit", fault) == (True, None)
 
 

@@ -2,7 +2,8 @@
 
     cd tests && python -m support.stress FIRST_SEED COUNT
 
-Every method with deterministic bounds gets every problem. Those that sample take far longer, and get a share.
+Every method gets every problem. On a small stage, those that sample spend half their time on valuing a decision with
+plenty of draws. So most problems get only the draws that a large stage would, which is also the harder test.
 """
 
 import argparse
@@ -15,10 +16,12 @@ from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import stochcore as sc
+from stochcore.methods._sampled import judge
 
 from support.cases import RANDOM_PARTS, random_case
 
@@ -57,13 +60,13 @@ def options_of(seed):
     }
 
 
-def methods_of(seed, sampled):
+def methods_of(seed):
     rng, m = np.random.default_rng([seed, 2]), sc.methods
 
     def any_of(*values):
         return values[rng.integers(len(values))]
 
-    exact = [
+    return [
         m.Extensive(),
         m.LShaped(groups=any_of(None, 1, 2), stabilization=any_of("trust-region", "none"), idle=any_of(10, 1)),
         m.IntegerLShaped(),
@@ -74,9 +77,10 @@ def methods_of(seed, sampled):
         m.PH(bundle=any_of(1, 2)),
         m.DualAggregation(),
         m.DualDecomposition(steps=3),
+        m.SAA(samples=50, replications=4),
+        m.SD(replications=1),
+        m.SampledBenders(samples=50, cuts=10),
     ]
-    drawn = [m.SAA(samples=50, replications=4), m.SD(replications=1), m.SampledBenders(samples=50, cuts=10)]
-    return exact + drawn * sampled
 
 
 def problem_of(case, total=1.0):
@@ -113,7 +117,7 @@ def fault(case, optimum, value_of, result):
     return None
 
 
-def trial(seed, sampled=False, only=None):
+def trial(seed, plenty=False, only=()):
     """For each method that applies: its name, its status or "wrong" or "error", the seconds, and any fault."""
     case = random_case(seed, **options_of(seed))
     if not len(case.column_stage):
@@ -121,12 +125,13 @@ def trial(seed, sampled=False, only=None):
     leaky = seed % 8 == 7 and len({scenario.constant for scenario in case.scenarios}) == 1
     problem, optimum, found = problem_of(case, 0.99 if leaky else 1.0), case.optimum(), []
     value_of = functools.cache(lambda x: case.optimum(np.array(x)))
-    for method in methods_of(seed, sampled):
-        if only not in (None, method.name):
+    draws = judge.PLENTY_OF_SAMPLES if plenty else judge.FEWEST_SAMPLES
+    for method in methods_of(seed):
+        if only and method.name not in only:
             continue
         started, limit = time.perf_counter(), LIMITS.get(method.name, 1 if method.name in SAMPLED else 200)
         try:
-            with warnings.catch_warnings(action="error"):
+            with warnings.catch_warnings(action="error"), mock.patch.object(judge, "PLENTY_OF_SAMPLES", draws):
                 result = sc.solve(problem, method, iterations=limit, confidence=CONFIDENCE, threads=1, time_limit=20)
         except sc.NotApplicableError:
             continue
@@ -142,14 +147,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
-    parser.add_argument("--sampled-every", type=int, default=25, metavar="N")
-    parser.add_argument("--only", metavar="METHOD")
+    parser.add_argument("--plenty-every", type=int, default=25, metavar="N")
+    parser.add_argument("--only", nargs="+", metavar="METHOD")
     parser.add_argument("--processes", type=int)
     given = parser.parse_args()
     seeds, endings, seconds = range(given.first, given.first + given.count), defaultdict(Counter), Counter()
-    sampled = [seed % given.sampled_every == 0 for seed in seeds]
+    plenty = [seed % given.plenty_every == 0 for seed in seeds]
     with ProcessPoolExecutor(given.processes) as pool:
-        trials = pool.map(functools.partial(trial, only=given.only), seeds, sampled, chunksize=5)
+        trials = pool.map(functools.partial(trial, only=given.only), seeds, plenty, chunksize=5)
         for seed, found in zip(seeds, trials, strict=True):
             for name, ending, taken, cause in found:
                 endings[name][ending] += 1

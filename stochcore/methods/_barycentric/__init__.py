@@ -8,8 +8,8 @@ from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
 from stochcore.bounds._saddle import saddle_obstacle
 from stochcore.methods._barycentric.corrections import correction_obstacle
-from stochcore.methods._barycentric.noise import noise_obstacle
-from stochcore.methods._barycentric.refinement import Bracketing
+from stochcore.methods._barycentric.noise import Noise, noise_obstacle
+from stochcore.methods._barycentric.refinement import Bracketing, size_obstacle
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 
@@ -52,6 +52,7 @@ class Barycentric(Method):
             or saddle_obstacle(program, technology=False)
             or noise_obstacle(program)
             or correction_obstacle(program)
+            or size_obstacle(Noise(program, self.radius, self.sides), self.nodes)
         )
 
     def _solve(self, run: Run) -> None:

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochcore._errors import NotApplicableError
 from stochcore._problem.program import Program, format_count
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.corrections import Corrector
 from stochcore.methods._barycentric.errors import node_errors
 from stochcore.methods._barycentric.noise import Noise
-from stochcore.methods._barycentric.trees import MOST_PARTS, Bounding, Fork, Split, first_forks, levels, node_count
+from stochcore.methods._barycentric.trees import MOST_PARTS, Bounding, Split, first_forks, levels, node_count
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._multistage import Nested
 from stochcore.methods._run import Finished, Run
@@ -24,19 +23,16 @@ if TYPE_CHECKING:
     from stochcore.methods._barycentric import Barycentric
 
 
-def _first_tree(noise: Noise, most: int) -> Fork:
+def size_obstacle(noise: Noise, most: int) -> str | None:
+    """Why even the first trees are too large, if they are."""
     if (parts := max(map(len, noise.parts))) > MOST_PARTS:
-        reason = f"a stage has {parts} independent random parts, and its cells are products of at most {MOST_PARTS}"
-    elif (cells := max(math.prod(len(part.roots) for part in own) for own in noise.parts)) > most:
-        reason = f"a stage starts with {format_count(cells)} cells, and the option nodes allows {most:,}"
-    elif (nodes := node_count(root := first_forks(noise))) > most:
-        reason = (
-            f"the corners of its first cells make a tree of {format_count(nodes)} nodes, "
-            f"and the option nodes allows {most:,}"
-        )
-    else:
-        return root
-    raise NotApplicableError(f"barycentric does not apply: {reason}")
+        return f"a stage has {parts} independent random parts, and its cells are products of at most {MOST_PARTS}"
+    allowed = f"and the option nodes allows {most:,}"
+    if (cells := max(math.prod(len(part.roots) for part in own) for own in noise.parts)) > most:
+        return f"a stage starts with {format_count(cells)} cells, {allowed}"
+    if (nodes := node_count(first_forks(noise))) > most:
+        return f"the corners of its first cells make a tree of {format_count(nodes)} nodes, {allowed}"
+    return None
 
 
 class Bracketing:
@@ -45,7 +41,7 @@ class Bracketing:
     def __init__(self, run: Run, options: Barycentric) -> None:
         self._run, self._options, self._roles = run, options, Roles(run.program)
         self._noise = noise = Noise(run.program, options.radius, options.sides)
-        root = _first_tree(noise, options.nodes)
+        root = first_forks(noise)
         self._root = root if options.refine == "edge" else root.copy()
         self._corrector = Corrector(run.program, noise, self._roles)
         self.programs: list[Program] = []

@@ -31,6 +31,7 @@ _FIRST_SAMPLES, _MOST_SAMPLES = 25, 3200
 _FEWEST_STEADY, _FEWEST_PLAIN = 200, 2000  # paths in a look
 _MOST_POINTS = 1000
 _BATCH_NUMBERS = 2**21
+_BATCH_NUMBERS_A_STAGE = 1100  # a batch pays for a call at each stage, so it must not shrink as they grow many
 
 
 def is_small(program: Program) -> bool:
@@ -237,8 +238,7 @@ class Driver:
     def _costs(self, deciders: list[Decider], count: int) -> list[Floats]:
         """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training makes more."""
         layers, generator, parts = deciders[0].layers, self._stream(), []
-        # A batch pays for a call at each stage, so it does not shrink as the stages grow many.
-        true, numbers = layers.staging.chain, max(_BATCH_NUMBERS, 1100 * len(layers.levels))
+        true, numbers = layers.staging.chain, max(_BATCH_NUMBERS, _BATCH_NUMBERS_A_STAGE * len(layers.levels))
         size = max(numbers // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16)
         density = path_density(deciders[0], self._options.importance) if self._way == "plain" else None
         for batch in np.diff([*range(0, count, size), count]).tolist():

@@ -26,6 +26,9 @@ from stochcore.risk import ExcessProbability
 MOST_LOOKS, MOST_WORK = 12, 10**10
 """The cap on a default run: looks at the bounds, and programs solved times their size."""
 
+FEWEST_SAMPLES, PLENTY_OF_SAMPLES = 6400, 160_000
+"""Of a first valuation, on a large stage and on a small one."""
+
 AT_CAP = "the default cap on effort was reached; give tol or a limit to go on"
 
 _FEASIBILITY_DRAWS = 3000
@@ -72,7 +75,7 @@ class Judge:
         self.budget = RiskBudget(run.confidence)
         self.looks = 0
         # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
-        self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, 6400), 160_000)
+        self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, FEWEST_SAMPLES), PLENTY_OF_SAMPLES)
         self.least_samples = max(self.least_samples // 8, 3200) if program.integer_recourse else self.least_samples
         self._replicator = Replicator(run, lanes)
         self._position = 0
