@@ -52,7 +52,8 @@ class Chain:
 
     def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
         program = self._run.program
-        if program.integer_recourse or program.risk:  # a repeated outcome is then worth finding
+        # Repeated outcomes are worth finding if each is dear, or if most are repeats.
+        if program.integer_recourse or program.risk or 2 * program.scenarios <= sample.nodes[-1]:
             outcomes, chances = sample.outcomes(0, int(sample.nodes[-1]))
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
             sample = Independent.listing(distinct, np.bincount(kind, chances).astype(float))
