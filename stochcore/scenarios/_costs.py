@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._threads import run_tasks, thread_count
+from stochcore._threads import in_background, run_tasks, thread_count
 from stochcore._types import Floats, Ints
 from stochcore.kernels._transport import Points
 
@@ -121,6 +122,12 @@ class Costs:
         if size >= (_SHARED if self._threads > 1 else _PIECE) and own > 8:
             length = 8 * math.ceil(own / 8 / max(pieces * self._threads, size / _PIECE))
             parts = [slice(start, min(start + length, own)) for start in range(0, own, length)]
-            run_tasks(lambda k: work(parts[k]), len(parts), threads=self._threads)
+            if len(parts) > self._threads:
+                run_tasks(lambda k: work(parts[k]), len(parts), threads=self._threads)
+            else:  # soon over, so this thread takes a part rather than sleep and be woken
+                elsewhere = [in_background(partial(work, part)) for part in parts[1:]]
+                work(parts[0])
+                for future in elsewhere:
+                    future.result()
         elif own:
             work(slice(0, own))
