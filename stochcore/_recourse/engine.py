@@ -235,10 +235,11 @@ class Lane:
         self._engine = weakref.proxy(engine)  # no cycle, so that the pool is freed with the engine
         self.compiled = compiled
         self._fallback: Fallback | None = None
-        self._by_highs = 0
+        self._by_highs = self._repeats = 0
 
     def counts(self) -> dict[str, int]:
-        return {**(self.compiled.counts if self.compiled else {}), "highs": self._by_highs}
+        own = self.compiled.counts if self.compiled else {}
+        return {**own, "bunched": own.get("bunched", 0) + self._repeats, "highs": self._by_highs}
 
     def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
         count, rows = len(outcomes), self._engine.reported_rows
@@ -247,7 +248,13 @@ class Lane:
         solutions, used = np.zeros((count, len(self._engine.shown))), 0
         if self.compiled:
             used = self.compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
+        firsts: dict[bytes, int] = {}  # HiGHS is dear, and a sample of a small law is mostly repeats
         for s in (verdicts == UNDECIDED).nonzero()[0]:
+            if (first := firsts.setdefault(outcomes[s].tobytes(), s)) != s:
+                for answers in (verdicts, values, solutions, choice) if duals else (verdicts, values, solutions):
+                    answers[s] = answers[first]
+                self._repeats += 1
+                continue
             check_deadline()
             self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)
             verdicts[s], values[s], found = self._fallback.solve(self._engine.x, outcomes[s])

@@ -38,6 +38,19 @@ def test_sd_meets_a_cut_that_is_missed_by_very_little():
     assert (status != "time_limit", fault) == (True, None)
 
 
+def test_a_decision_on_the_edge_of_feasibility_costs_few_calls_of_highs():
+    """The miss is too small for the kernel to prove infeasible, and too large for it to accept."""
+    model = sc.Model()
+    x, stage = model.stage().var("x"), model.stage()
+    y = stage.var("y")
+    stage.subject_to(x <= 1, y >= stage.random("need", sc.Discrete([1, 3])))
+    stage.objective = y
+    estimate = sc.evaluate(model.build(), [1 + 6e-8], samples=6400, sampler="lhs")
+    assert estimate.mean == pytest.approx(2)
+    assert 0 < estimate.counters["highs"] <= 64
+    assert sum(estimate.counters[path] for path in ("bunched", "resolved", "highs")) == 6400
+
+
 def test_the_driver_sees_wrong_answers():
     case = random_case(0)
     optimum, result = case.optimum(), sc.solve(stress.problem_of(case))
