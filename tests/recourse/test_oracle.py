@@ -41,7 +41,12 @@ def test_costs_agree_with_highs(problem_of, monkeypatch, family, path):
         oracle = sc.Recourse(problem_of(case))
         for x in wander(case, seed, 3):
             assert_agrees(case, oracle.costs(x), x)
-        assert oracle.counters["highs"] == (0 if path == "compiled" else 3 * len(case.scenarios))
+        distinct = {(*s.cost, *s.matrix.flat, *s.rhs, *s.lower, *s.upper, s.constant) for s in case.scenarios}
+        counts = oracle.counters
+        if path == "compiled":
+            assert counts["highs"] == 0
+        else:  # only a repeat within one lane's share is spared
+            assert 3 * len(distinct) <= counts["highs"] == 3 * len(case.scenarios) - counts["bunched"]
 
 
 @pytest.mark.parametrize("random", [("rhs",), ("rhs", "bounds", "technology")])
