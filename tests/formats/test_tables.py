@@ -28,7 +28,7 @@ def file(tmp_path):
         CLEAN,
         EUROPEAN,
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n", "\n,,\n")),
         *(CLEAN.replace(",", mark) for mark in ("\t", "|", " ; ")),
         CLEAN.replace("2,\n", "2,NA\n").replace(",", "   "),
