@@ -12,7 +12,7 @@ from support.cases import random_case
 
 @pytest.mark.parametrize("first", range(0, 48, 12))
 def test_hard_random_problems_get_no_wrong_bound(first):
-    runs = [(seed, *run) for seed in range(first, first + 12) for run in stress.trial(seed)]
+    runs = [(seed, *run) for seed in range(first, first + 12) for run in stress.trial(seed, plenty=seed == first)]
     assert len(runs) > 24
     assert [run for run in runs if run[-1]] == []
 
