@@ -40,24 +40,36 @@ def _seconds(problem: sc.Problem, method: str, **options: float) -> float:
 
 
 def choice() -> None:
-    """`auto` beside every other method, on each problem whose default run closes its gap within 30 s.
+    """`auto` beside every other method, on the time to close the gap of a default run.
 
-    The others get the same `tol`, and the time that `auto` took. Those that sample are rivals only where `auto`
-    samples. A problem is listed if a rival is 1.5 times as fast.
+    Where that is still open after 30 s, the aim is the gap that it has by then, and the name has a star. Methods that
+    sample are rivals only where `auto` samples. A problem is listed if a rival is 1.5 times as fast.
     """
     print_row("problem", "auto", "time", "the best", "time", "ratio", header=True)
-    ratios = []
+    ratios, left_out = [], []
     for name, row, problem in _problems():
-        if (result := sc.solve(problem, time_limit=30)).status != "optimal":
+        result = sc.solve(problem, time_limit=30)
+        samples = result.confidence < 1 or result.method == "sddp"
+        if result.status == "optimal":
+            ours = _seconds(problem, "auto") if result.seconds < 0.5 else result.seconds
+            tol = 1e-2 if samples else 1e-4 if row["integer"] else 1e-6
+        elif result.status in ("infeasible", "unbounded"):
             continue
-        ours = _seconds(problem, "auto") if result.seconds < 0.5 else result.seconds
-        tol = 1e-2 if result.confidence < 1 or result.method == "sddp" else 1e-4 if row["integer"] else 1e-6
-        rivals = [each for each in METHODS if each != result.method and (tol == 1e-2 or each not in SAMPLING)]
-        seconds, best = min((_seconds(problem, each, tol=tol, time_limit=ours), each) for each in rivals)
+        elif result.gap < np.inf:
+            name, tol = f"{name}*", result.gap
+            ours = min(step.seconds for step in (*result.history, result) if step.gap <= tol)
+        else:
+            left_out.append(name)
+            continue
+        rivals = [each for each in METHODS if each != result.method and (samples or each not in SAMPLING)]
+        limit = ours / 1.5 if ours > 1 else ours
+        seconds, best = min((_seconds(problem, each, tol=tol, time_limit=limit), each) for each in rivals)
         ratios.append(max(ours / seconds, 1))
         if ratios[-1] >= 1.5:
             print_row(name, result.method, f"{ours:.3g} s", best, f"{seconds:.3g} s", f"{ratios[-1]:.1f}x")
     print_row(f"{sum(ratio <= 2 for ratio in ratios)} of {len(ratios)} are within 2x", *[""] * 5)
+    if left_out:
+        print_row(f"no finite gap to compare on {', '.join(left_out)}", *[""] * 5)
 
 
 def compiled() -> None:

@@ -48,12 +48,13 @@ def exact() -> None:
     print_row("problem", "stochcore", "SCIP, Benders", "HiGHS, extensive form", "ratio to the better", header=True)
     for name in available(LARGE) or ("network",):
         with tempfile.TemporaryDirectory() as folder:
-            sc.write(problem_and_decision(name)[0].sample(1000, seed=1), Path(folder, name))
+            sample = problem_and_decision(name)[0].sample(1000, seed=1)
+            sc.write(sample, Path(folder, name))
             listing = Path(folder, f"{name}.smps")
             result = sc.solve(sc.read(listing))
             assert result.status == "optimal"
             (ours,) = medians(lambda listing=listing: sc.solve(sc.read(listing)))
-            readable = sc.read(listing)._program.first_stage.rows > 0  # SCIP's reader crashes on a stage with no rows
+            readable = sample._program.first_stage.rows > 0  # SCIP's reader crashes on a stage with no rows
             scip = scip_benders(listing, PEER_LIMIT) if readable else (PEER_LIMIT, None)
             highs = highs_extensive(sc.read(listing), scip[0])
         assert all(value is None or abs(value - result.objective) <= 1e-5 * abs(value) for _, value in (scip, highs))
