@@ -142,3 +142,11 @@ def run_tasks(
         work_left_behind()
         _left_behind.extend(wait(futures, _GRACE).not_done)
         raise
+
+
+def run_brief_tasks(task: Callable[[int], None], count: int) -> None:
+    """All at once, for tasks too brief to call off. The caller takes one, rather than sleep and be woken."""
+    elsewhere = [_pool.submit(task, k) for k in range(1, count)]
+    task(0)
+    for future in elsewhere:
+        future.result()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._threads import in_background, run_tasks, thread_count
+from stochcore._threads import run_brief_tasks, run_tasks, thread_count
 from stochcore._types import Floats, Ints
 from stochcore.kernels._transport import Points
 
@@ -124,10 +123,7 @@ class Costs:
             parts = [slice(start, min(start + length, own)) for start in range(0, own, length)]
             if len(parts) > self._threads:
                 run_tasks(lambda k: work(parts[k]), len(parts), threads=self._threads)
-            else:  # soon over, so this thread takes a part rather than sleep and be woken
-                elsewhere = [in_background(partial(work, part)) for part in parts[1:]]
-                work(parts[0])
-                for future in elsewhere:
-                    future.result()
+            else:
+                run_brief_tasks(lambda k: work(parts[k]), len(parts))
         elif own:
             work(slice(0, own))
