@@ -65,6 +65,14 @@ class Marginal:
     def has_mean(self) -> bool:
         return bool(np.isfinite(self._mean).all())
 
+    @property
+    def has_exact_mean(self) -> bool:
+        from scipy import stats  # slow to import, so only on demand
+
+        # By type, since a user's own law can take any name.
+        known = (stats.norm, stats.uniform, stats.lognorm, stats.expon, stats.gamma, stats.beta, stats.triang)
+        return type(getattr(self.law, "dist", None)) in map(type, known) and self.has_mean
+
     def mean(self) -> Floats:
         """The median stands in where there is no mean."""
         return self._mean if self.has_mean else np.where(np.isfinite(self._mean), self._mean, self._quantile(0.5))
@@ -162,6 +170,14 @@ class Law(Frozen):
         """The number of outcomes: an int, or infinity for a continuous law."""
         finite = len(self.tables) == len(self.blocks)
         return math.prod(len(table.probabilities) for table in self.tables) if finite else math.inf
+
+    @cached_property
+    def has_exact_mean(self) -> bool:
+        """SciPy may integrate to find a mean, and a sampler's is only an estimate."""
+        return all(
+            isinstance(block, Table | Lognormal) or (isinstance(block, Marginal) and block.has_exact_mean)
+            for block in self.blocks
+        )
 
     @cached_property
     def normalized(self) -> bool:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stochcore as sc
 from stochcore._problem.laws import Law, Table
@@ -40,11 +41,41 @@ def test_the_mean_outcome_gives_a_bound_only_where_it_is_one(method):
         first.objective, second.objective = made, (3 if price is None else second.random("price", price)) * bought
         return sc.solve(model.build(), method)
 
-    finite = solved(sc.Discrete([0, 1, 2]))
-    assert (finite.status, finite.lower) == ("optimal", pytest.approx(1001))
-    assert finite.counters.get("replications", 0) <= 1
+    for law in (sc.Discrete([0, 1, 2]), stats.uniform(0, 2), stats.norm(1, 0.5), stats.gamma(4, scale=0.25)):
+        exact = solved(law)
+        assert (exact.status, exact.lower) == ("optimal", pytest.approx(1001))
+        assert exact.counters.get("replications", 0) <= 1
+    assert solved(stats.trapezoid(0.2, 0.8)).counters["replications"] >= 12
     assert solved(sc.Discrete([0, 1, 2]), sc.Discrete([2, 4])).counters["replications"] >= 12
     assert solved(sc.Sampler(lambda generator, count: generator.random(count))).counters["replications"] >= 12
+
+
+def _one_disaster(chance, sense="min"):
+    """The optimum is 201 in size, of which a disaster carries 100."""
+    model, sign = sc.Model(sense=sense), 1 if sense == "min" else -1
+    first, second = model.stage(), model.stage()
+    made, bought = first.var("made", ub=1), second.var("bought")
+    need = second.random("need", sc.Discrete([100, 102, 101 + 100 / chance], [(1 - chance) / 2] * 2 + [chance]))
+    second.subject_to(made + bought >= need)
+    first.objective, second.objective = sign * made, sign * bought
+    return model.build()
+
+
+@EACH
+@pytest.mark.parametrize("sense", ["min", "max"])
+def test_an_upper_limit_that_the_mean_outcome_refutes_is_not_returned(monkeypatch, method, sense):
+    monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 6400)
+    result = sc.solve(_one_disaster(1e-9, sense), method)
+    assert result.status == "stalled"
+    assert "too rare to be drawn" in result.message
+    assert (result.lower, result.upper) == pytest.approx((201, math.inf) if sense == "min" else (-math.inf, -201))
+    assert 0 <= result.x[0] <= 1
+
+
+def test_a_refuted_limit_is_taken_again_from_a_larger_sample(monkeypatch):
+    monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 6400)
+    results = [sc.solve(_one_disaster(3e-5), "saa", iterations=1, seed=seed) for seed in range(4)]
+    assert all(result.lower <= 201 + 1e-6 and 201 <= result.upper < math.inf for result in results)
 
 
 @EACH
@@ -74,6 +105,7 @@ def test_options(uniform, method):
 
 
 @EACH
+@pytest.mark.all_cores
 def test_the_seed_alone_decides_the_result(problem_of, method):
     problem = problem_of(random_case(1, branches=40, random=("rhs", "technology")))
     one, two, other = (sc.solve(problem, method, seed=s, threads=t, atol=0.3) for s, t in ((1, 1), (1, 2), (2, 2)))

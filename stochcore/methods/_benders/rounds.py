@@ -75,7 +75,7 @@ class Rounds:
                     spread = max(spread, *self._rival_spreads(x, density, effort.samples), key=lambda m: m.deviation)
                 margin = self._margin(found.whole.multipliers, spread, effort.samples, risk)
                 lower = found.whole.bound - margin
-            value = judge.value(x, effort.valuation)
+            value = judge.value(x, effort.valuation, risk)
             judge.report(value, lower, risk)
             judge.end_iteration()
             lacking = math.inf if found.whole is None else found.model_at_best - found.whole.bound

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +19,7 @@ from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import RiskBudget, chance_limit
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
+from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
 from stochcore.methods._sampled.replication import Chain, Replicator, Solved
 from stochcore.risk import ExcessProbability
@@ -31,6 +32,10 @@ FEWEST_SAMPLES, PLENTY_OF_SAMPLES = 6400, 160_000
 
 AT_CAP = "the default cap on effort was reached; give tol or a limit to go on"
 
+_REFUTED = (
+    "samples give the decision a better value than the mean outcome allows, so outcomes too rare to be drawn carry"
+    " weight; the only bound is that of the mean outcome"
+)
 _FEASIBILITY_DRAWS = 3000
 _MOST_HARD = 2000
 _PIVOT_WORK = 20_000  # in a sample's extensive form, with its share of branching
@@ -179,7 +184,30 @@ class Judge:
             self.run.x, self.run.infeasibility = x, 1.0
             self.run.message = "the decision has not been valued on fresh scenarios"
 
-    def value(self, x: Floats, count: int) -> Valuation:
+    @cached_property
+    def floor(self) -> float:
+        """Jensen's bound on the optimum, which is certain, or minus infinity."""
+        process = self.run.program.process
+        known = isinstance(process, Independent) and process.joint.has_exact_mean
+        return mean_value_start(self.run)[1] if known else -math.inf
+
+    def value(self, x: Floats, count: int, risk: float) -> Valuation:
+        """A sample whose upper limit is under the floor has missed costly outcomes, so a larger one takes its place.
+
+        That spends no more risk, since the first limit was among the wrong ones.
+        """
+        run = self.run
+        for growth in (1, 4, 16):
+            value = self._value(x, max(int(self.affordable(growth * count)), count))
+            tolerance = 1e-6 * abs(value.mean) + 1e3 * run.round_off(value.mean, x)  # the solvers'
+            if value.mean == math.inf or value.mean + value.costs.margin(risk, 1) + tolerance >= self.floor:
+                return value
+        run.x, run.infeasibility = x, value.infeasibility
+        run.lower, run.upper, run.estimate = self.floor, math.inf, None
+        run.status, run.message = "stalled", _REFUTED
+        raise Finished
+
+    def _value(self, x: Floats, count: int) -> Valuation:
         run = self.run
         self.propose(x)
         costs = self.sample(in_whole_batches(count, run.program.law), self.sampler).costs(x, run.deadline, run.tick)

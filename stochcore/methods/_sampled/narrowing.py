@@ -12,12 +12,9 @@ from dataclasses import astuple
 import numpy as np
 
 from stochcore._files.arrays import Saved
-from stochcore._problem.process import Independent
 from stochcore._recourse.sampled import Costs
 from stochcore._statistics import Moments
 from stochcore._types import Floats
-from stochcore.methods._lshaped.start import mean_value_start
-from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.replication import Solved
 
@@ -28,12 +25,6 @@ _PASSES = 20  # about how often solving a sample goes over its scenarios
 
 def default_sample_size(judge: Judge) -> int:
     return 100 * min(max(3000 // judge.engine.stage.size, 1), 10)
-
-
-def _jensen_bound(run: Run) -> float:
-    """Only a finite law's mean is known exactly."""
-    process = run.program.process
-    return mean_value_start(run)[1] if isinstance(process, Independent) and process.joint.size < math.inf else -math.inf
 
 
 class Narrowing:
@@ -58,7 +49,7 @@ class Narrowing:
         else:
             x = saved.array("candidate", columns) if saved and "candidate" in saved.arrays else first()
             judge.mark({"candidate": x})
-            self._look(value := judge.value(x, self._count))
+            self._look(value := self._value(x))
         while True:
             step, x = self._plan(value, self._width(value), self._wanted), value.x
             if step == "size":
@@ -66,17 +57,24 @@ class Narrowing:
             if step == "replications":
                 self._wanted *= 2
             else:
-                value = judge.value(x, self._count)
+                value = self._value(x)
             self._look(value)
+
+    @property
+    def _is_decisive(self) -> bool:
+        return self._decisive or self._judge.run.on_last_iteration
+
+    def _value(self, x: Floats) -> Valuation:
+        return self._judge.value(x, self._count, self._judge.budget.offer(self._is_decisive) / 2)
 
     def _width(self, value: Valuation) -> float | None:
         return self._judge.run.allowed_width(value.mean, value.x) if math.isfinite(value.mean) else None
 
     def _look(self, value: Valuation) -> None:
         judge, run, width = self._judge, self._judge.run, self._width(value)
-        risk = judge.budget.spend(self._decisive or run.on_last_iteration) / 2
+        risk = judge.budget.spend(self._is_decisive) / 2
         if run.estimate is None:  # this may close the gap, and a time limit may strike before the samples are solved
-            judge.report(value, _jensen_bound(run), risk)
+            judge.report(value, judge.floor, risk)
             if run.converged:
                 judge.mark()
                 judge.end_iteration()
