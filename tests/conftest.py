@@ -6,11 +6,17 @@ from hypothesis import HealthCheck, settings
 import stochcore as sc
 
 from support import shop
+from support.cores import keep_to_cores
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    keep_to_cores(everywhere=item.get_closest_marker("all_cores") is not None)
 
 
 @pytest.fixture

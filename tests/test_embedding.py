@@ -83,6 +83,7 @@ def test_the_kernels_from_cython(tmp_path, monkeypatch):
     python("-c", BUILD, cwd=tmp_path)
 
 
+@pytest.mark.all_cores
 def test_a_host_keeps_its_own_highs_threads(tmp_path):
     assert python("-c", HOST, cwd=tmp_path) == ""
 

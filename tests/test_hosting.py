@@ -16,6 +16,8 @@ from stochcore import _threads
 from support import jobs
 from support.data import SLOW
 
+pytestmark = pytest.mark.all_cores
+
 
 def test_solves_side_by_side_give_what_each_gives_alone():
     work = [job for name, job in jobs.JOBS.items() if SLOW or name not in ("saa", "gap", "nested")]

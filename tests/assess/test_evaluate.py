@@ -41,6 +41,7 @@ def test_one_draw_says_nothing(uniform):
     assert (estimate.lower, estimate.upper) == (-math.inf, math.inf)
 
 
+@pytest.mark.all_cores
 def test_same_seed_same_estimate_on_any_threads(problem_of):
     case = random_case(0, random=RANDOM_PARTS, branches=40)
     one, two = (sc.evaluate(problem_of(case), case.point, samples=20_000, seed=5, threads=k) for k in (1, 2))

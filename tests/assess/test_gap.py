@@ -51,6 +51,7 @@ def test_the_sequential_procedure_stops_when_it_knows(uniform):
     assert bad.samples < 12_800
 
 
+@pytest.mark.all_cores
 def test_threads_and_sense_do_not_matter(folder_of, uniform):
     core = shop.CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("COST      1.0", "COST -1").replace("-3.0", "3")
     profit = sc.read(folder_of(core, shop.TIME, shop.UNIFORM))

@@ -140,7 +140,7 @@ def test_independent_mixed_and_flat_laws():
     law = sc.Independent(stats.triang(0.3), sc.Discrete([0, 2], [0.4, 0.6]), stats.uniform())
     grid = (np.arange(60) + 0.5) / 60
     quantiles = stats.triang.ppf(grid, 0.3)
-    exact = sum(p * np.mean([saddle([a, b, c]) for a in quantiles for c in grid]) for b, p in ((0, 0.4), (2, 0.6)))
+    exact = sum(p * np.mean([saddle([a, b, grid]) for a in quantiles]) for b, p in ((0, 0.4), (2, 0.6)))
     for bound in (bounds.cross_moment, bounds.joint_moment, bounds.mean_covariance):
         found = bound(saddle, law, concave=[2])
         assert found.lower < exact < found.upper

@@ -21,6 +21,7 @@ from stochcore._cli import run
 
 from support import jobs
 
+pytestmark = pytest.mark.all_cores
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals or MPICH")
 
 

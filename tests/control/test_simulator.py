@@ -59,6 +59,7 @@ def test_a_borrowed_overlay_leaves_the_cores_shares_as_they_were_bought():
     assert simulate(rule, HISTORY).wealth.mean == pytest.approx(wealth)
 
 
+@pytest.mark.all_cores
 def test_a_rule_sees_only_the_past_and_is_called_for_whole_batches():
     calls = []
 

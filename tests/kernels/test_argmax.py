@@ -19,6 +19,7 @@ def test_matches_numpy_with_ties_and_infeasible_duals(seed, outcomes, duals, dty
     np.testing.assert_array_equal(dual_argmax(products, offsets), (products + offsets).argmax(axis=1))
 
 
+@pytest.mark.all_cores
 def test_threads_and_the_portable_path_agree_with_numpy():
     program = """
 import numpy as np

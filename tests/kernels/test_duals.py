@@ -44,6 +44,7 @@ def test_screening_finds_the_exact_argmax_with_ties_and_any_scales(seed, duals, 
     np.testing.assert_array_equal(products, exact[np.arange(len(rows)), best])
 
 
+@pytest.mark.all_cores
 def test_screening_works_out_few_products_on_any_number_of_threads():
     rng = np.random.default_rng(0)
     points, gradients, offsets = rng.normal(size=(2000, 9)), rng.normal(size=(3100, 9)), rng.normal(size=3100)

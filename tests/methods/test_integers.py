@@ -79,6 +79,7 @@ def test_saa_bounds_integer_recourse():
 
 
 @pytest.mark.parametrize("method", ["ph", PH(bundle=2), PH(penalty=1.0), "dual-aggregation", DualAggregation(groups=1)])
+@pytest.mark.all_cores
 def test_the_farmer_by_scenarios(method):
     results = [sc.solve(sc.examples.farmer(), method, threads=threads) for threads in (1, 2)]
     result, optimum = results[0], sc.solve(sc.examples.farmer()).objective

@@ -200,6 +200,7 @@ def test_adjusted_cuts_save_work_under_additive_dependence():
     assert sc.solve(problem, "sddp").objective == pytest.approx(optimum, rel=2e-6)
 
 
+@pytest.mark.all_cores
 def test_cuts_are_the_same_on_any_threads_and_vector_path():
     program = """
 import hashlib, sys, stochcore as sc

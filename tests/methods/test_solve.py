@@ -109,6 +109,7 @@ def test_start_is_tried_first(problem_of, case):
     assert sc.solve(problem, "lshaped", start=best, iterations=1).objective == pytest.approx(best.objective)
 
 
+@pytest.mark.all_cores
 def test_threads_do_not_change_the_result(problem_of, case):
     one, two = (sc.solve(problem_of(case), sc.methods.LShaped(lanes=5), threads=threads) for threads in (1, 2))
     assert np.array_equal(one.x, two.x)
@@ -116,6 +117,7 @@ def test_threads_do_not_change_the_result(problem_of, case):
     assert one.counters == two.counters
 
 
+@pytest.mark.all_cores
 def test_several_solves_at_once(problem_of, case):
     problem, results = problem_of(case), []
     workers = [threading.Thread(target=lambda: results.append(sc.solve(problem, "lshaped").upper)) for _ in range(4)]
@@ -237,6 +239,7 @@ def test_options_are_checked_and_frozen():
         sc.solve("farmer")
 
 
+@pytest.mark.all_cores
 def test_a_good_guest():
     """Importing is silent and starts no thread, and a host's own HiGHS thread count works before and after."""
     program = """

@@ -60,6 +60,7 @@ def test_an_infeasible_vertex_means_more_splits():
     assert result.x == pytest.approx(needs.max(axis=0))
 
 
+@pytest.mark.all_cores
 def test_the_asset_allocation_matches_an_exact_solve_on_any_threads():
     problem = sc.examples.asset_allocation(fee=0.0025).sample(30_000)
     optimum, (one, two) = (

@@ -85,6 +85,7 @@ def uniform_demand(rng, count):
 
 
 @pytest.mark.parametrize("method", ["saa", "sd", "sampled-benders"])
+@pytest.mark.all_cores
 def test_a_sampler_is_solved_alike_on_any_threads(method):
     problem = sc.examples.newsvendor(demand=sc.Sampler(uniform_demand))
     one, two = (sc.solve(problem, method, tol=0.1, threads=threads) for threads in (1, 2))

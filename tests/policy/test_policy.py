@@ -49,6 +49,7 @@ def test_deciding_stage_by_stage_over_the_tree_is_worth_the_optimum(uses):
 
 
 @pytest.mark.parametrize("uses", KINDS)
+@pytest.mark.all_cores
 def test_simulated_paths_have_the_right_mean_and_replay_as_history(uses):
     result = sc.solve(Plan(0, uses).problem())
     drawn = result.policy.simulate(3000, confidence=0.999, threads=1)

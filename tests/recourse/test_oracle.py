@@ -68,6 +68,7 @@ def test_long_solves_with_refactorization(problem_of, density):
 
 
 @pytest.mark.parametrize("name", ["LandS", "gbd", "20term", "ssn", "storm"])
+@pytest.mark.all_cores
 def test_public_problems_agree_with_highs_on_any_threads(name):
     problem = load(f"lsw/{name}").sample(300, seed=2)
     x, program = np.loadtxt(DATA / "lsw" / name / f"{name}.sol")[1:], problem._program

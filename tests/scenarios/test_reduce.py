@@ -65,6 +65,7 @@ def test_duplicates_merge_and_impossible_scenarios_go(method):
 
 @pytest.mark.parametrize("width", [5, 64])
 @pytest.mark.parametrize("method", ["forward", "backward"])
+@pytest.mark.all_cores
 def test_threads_change_nothing(width, method):
     points = np.random.default_rng(1).normal(size=(900, width))
     one, three = (reduce(points, 20, threads=threads, method=method) for threads in (1, 3))
