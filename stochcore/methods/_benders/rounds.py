@@ -18,7 +18,6 @@ from stochcore.bounds import conservative_margin, worst_case_margin
 from stochcore.methods._benders.importance import AdditiveDensity, Density
 from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.region import Region
-from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.narrowing import default_sample_size
@@ -88,7 +87,7 @@ class Rounds:
             return run.start
         if self._sampling != "crude":  # the density is only as good as the decision that it is built for
             return judge.decision_from_sample(default_sample_size(judge))
-        x = mean_value_start(run)[0]
+        x = judge.mean_start[0]
         return judge.diagnose(judge.hard) if x is None else x
 
     def _grow(self, effort: Effort, value: Valuation, margin: float, lacking: float, risk: float) -> Effort:

@@ -185,11 +185,15 @@ class Judge:
             self.run.message = "the decision has not been valued on fresh scenarios"
 
     @cached_property
+    def mean_start(self) -> tuple[Floats | None, float]:
+        return mean_value_start(self.run)
+
+    @property
     def floor(self) -> float:
         """Jensen's bound on the optimum, which is certain, or minus infinity."""
         process = self.run.program.process
         known = isinstance(process, Independent) and process.joint.has_exact_mean
-        return mean_value_start(self.run)[1] if known else -math.inf
+        return self.mean_start[1] if known else -math.inf
 
     def value(self, x: Floats, count: int, risk: float) -> Valuation:
         """A sample whose upper limit is under the floor has missed costly outcomes, so a larger one takes its place.

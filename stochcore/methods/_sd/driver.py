@@ -10,7 +10,6 @@ from stochcore._files.arrays import Saved
 from stochcore._problem.scaling import typical
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
-from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import Judge
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
@@ -38,7 +37,7 @@ class Driver:
 
     def solve(self) -> None:
         run, judge = self._run, self._judge
-        start = mean_value_start(run)[0] if run.start is None else run.start
+        start = self._judge.mean_start[0] if run.start is None else run.start
         if start is None:
             judge.diagnose(judge.hard)
         for k in range(self._count):
