@@ -9,6 +9,7 @@ from scipy import sparse
 from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
 from stochcore._modeling.symbols import Symbols
+from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.names import Group, Names
 from stochcore._problem.parameters import Parameters
@@ -59,10 +60,11 @@ class Assembly:
         self._varying = [(np.empty((5, 0), np.int64), np.empty(0))]
         self._column_groups: list[Group] = []
         self._row_groups: list[Group] = []
+        self._ledgers: list[Ledger] = []
         for number, stage in enumerate(stages):
             self._add_columns(stage.columns, int(self._column_starts[number]))
             self._add_rows(stage.rows, int(self._row_starts[number]))
-            self._add_objective(stage.objective.where(~late[number]), sign)
+            self._add_objective(number, stage.objective.where(~late[number]), sign)
             if late[number].any():
                 self._add_late_costs(number, stage.objective.where(late[number]), sign)
 
@@ -79,7 +81,9 @@ class Assembly:
         terms, random = Terms(kind, row, column, np.where(component >= 0, component, factor), weight), component >= 0
         fixed, terms, factor = terms[~random], terms[random], factor[random]
         process, expansion = randomness.process(len(self._stages))
+        ledger = Ledger.joined(self._ledgers)
         if expansion is not None:
+            ledger = ledger.expanded(expansion)
             parts = expansion[terms.component].tocoo()
             terms, factor = terms[parts.row], factor[parts.row]
             terms = replace(terms, component=parts.col.astype(np.int64), weight=terms.weight * parts.data)
@@ -92,10 +96,11 @@ class Assembly:
             Names(self._column_groups),
             Names(self._row_groups),
             tuple(stage.name for stage in self._stages),
+            ledger=ledger,
         )
         parameters = None
         if groups := tuple(self._symbols.groups(PARAMETER, 1)):
-            parameters = Parameters(groups, values, core, fixed, terms, factor)
+            parameters = Parameters(groups, values, core, fixed, terms, factor, ledger)
             program = parameters.applied_to(program)
         return Problem(program, name, sense, parameters, randomness.observed(len(self._stages), expansion))
 
@@ -123,10 +128,15 @@ class Assembly:
             self._vectors[kind][start : start + terms.size][~bounded] = none
             self._add(kind, rows, keys, np.where(bounded[rows - start], values, 0.0))
 
-    def _add_objective(self, terms: Polynomials, sign: float) -> None:
+    def _add_objective(self, number: int, terms: Polynomials, sign: float) -> None:
         cost, values = terms.keys[VARIABLE] != 0, sign * terms.values
         self._add(Kind.COST, self._columns(terms.keys[:, cost]), terms.keys[:, cost], values[cost])
         self._add(Kind.OFFSET, np.zeros(np.count_nonzero(~cost), np.int64), terms.keys[:, ~cost], values[~cost])
+        early = stage_of(terms.keys[:PARAMETER].max(axis=0)) < number
+        if early.any():
+            keys, stages = terms.keys[:, early], np.full(np.count_nonzero(early), number)
+            factors = self._columns(keys), self._components(keys), place_of(keys[PARAMETER])
+            self._ledgers.append(Ledger(stages, *factors, values[early]))
 
     def _add_late_costs(self, number: int, terms: Polynomials, sign: float) -> None:
         row, column, name = (
@@ -144,6 +154,9 @@ class Assembly:
     def _columns(self, keys: Ints) -> Ints:
         return self._column_starts[stage_of(keys[VARIABLE])] + place_of(keys[VARIABLE])
 
+    def _components(self, keys: Ints) -> Ints:
+        return self._component_starts[stage_of(keys[RANDOM])] + place_of(keys[RANDOM])
+
     def _add(self, kind: Kind, places: Ints, keys: Ints, values: Floats) -> None:
         """Add terms to a vector. Those that vary are dropped where it is infinite."""
         vector, varying = self._vectors[kind], keys[RANDOM:].any(axis=0)
@@ -159,7 +172,7 @@ class Assembly:
         self._vary(Kind.MATRIX, rows[varying], columns[varying], keys[:, varying], values[varying])
 
     def _vary(self, kind: Kind, rows: Ints, columns: Ints, keys: Ints, values: Floats) -> None:
-        components = self._component_starts[stage_of(keys[RANDOM])] + place_of(keys[RANDOM])
+        components = self._components(keys)
         table = np.array([np.full(len(rows), kind), rows, columns, components, place_of(keys[PARAMETER])], np.int64)
         self._varying.append((table, values))
 

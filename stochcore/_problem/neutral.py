@@ -122,8 +122,13 @@ class _Writer:
     def _cost_row(self, name: str, upper: float, less: list[int], total: bool = True) -> int:
         """The total cost, or the second stage's, less some columns is at most `upper`."""
         core, terms, unit = self._program.core, self._program.terms.of_kind(Kind.COST, Kind.OFFSET), self._unit
-        costs = {j: core.cost[j] / unit for j in np.flatnonzero(core.cost).tolist() if total or j >= self._first}
-        row = self._row(name, (upper - total * core.offset) / unit, costs | dict.fromkeys(less, -1.0))
+        cost, constant = core.cost, core.offset
+        if not total:  # the second stage's objective may hold first-stage variables and a constant
+            ledger = self._program.ledger
+            constant, *early = np.bincount(ledger.column + 1, ledger.weight, self._first + 1)
+            cost = np.append(early, cost[self._first :])
+        costs = {j: cost[j] / unit for j in np.flatnonzero(cost).tolist()}
+        row = self._row(name, (upper - constant) / unit, costs | dict.fromkeys(less, -1.0))
         offset = terms.kind == Kind.OFFSET
         kind, weight = np.where(offset, Kind.ROW_UPPER, Kind.MATRIX), np.where(offset, -1, 1) * terms.weight / unit
         self._terms.append(replace(terms, kind=kind, row=np.full(len(terms), row), weight=weight))

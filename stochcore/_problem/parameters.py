@@ -10,6 +10,7 @@ from scipy import sparse
 
 from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
+from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, Values
 from stochcore._problem.program import Program
@@ -30,10 +31,12 @@ class Parameters(Frozen):
     fixed: Terms
     random: Terms
     factors: Ints
+    ledger: Ledger
 
     def applied_to(self, program: Program) -> Program:
         terms = replace(self.random, weight=self.random.weight * np.append(self.values, 1.0)[self.factors])
-        return replace(program, core=self.core.realized(self.fixed, self.values), terms=terms[terms.weight != 0])
+        core, ledger = self.core.realized(self.fixed, self.values), self.ledger.with_parameters(self.values)
+        return replace(program, core=core, terms=terms[terms.weight != 0], ledger=ledger)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 
@@ -14,9 +14,11 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.laws import Law
+from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.process import Process
+from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.risk import MeanRisk, Measure
 from stochcore.risk._limits import Limit
@@ -64,6 +66,12 @@ class Program(Frozen):
     stage_names: tuple[str, ...]
     risk: tuple[Measure | MeanRisk | None, ...] = ()  # if any, one for each stage after the first; None is the mean
     limits: tuple[Limit, ...] = ()
+    ledger: Ledger = field(default_factory=Ledger)
+    prepared_units: Units | None = None  # None if the numbers are the user's own
+
+    @cached_property
+    def units(self) -> Units:
+        return self.prepared_units or Units.plain(self.core.rows, self.core.columns)
 
     @property
     def stages(self) -> int:
@@ -193,15 +201,17 @@ class Program(Frozen):
         """A scenario's name or its number from 1, with the first few entries that it sets."""
         names = self.process.names
         lp = self.along(self.process.outcomes(number, number + 1)[0][0])
-        shown: dict[str, float] = {}
+        shown, units = dict[str, float](), self.units
         for kind, row, column in zip(self.terms.kind, self.terms.row, self.terms.column, strict=True):
             if kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
-                shown[self.row_names[row]] = (lp.row_lower if kind == Kind.ROW_LOWER else lp.row_upper)[row]
+                sides = lp.row_lower if kind == Kind.ROW_LOWER else lp.row_upper
+                shown[self.row_names[row]] = sides[row] * units.row[row]
             elif kind in (Kind.COLUMN_LOWER, Kind.COLUMN_UPPER):
                 bounds = lp.column_lower if kind == Kind.COLUMN_LOWER else lp.column_upper
-                shown[f"the bound on {self.column_names[column]}"] = bounds[column]
+                shown[f"the bound on {self.column_names[column]}"] = bounds[column] * units.column[column]
             elif kind == Kind.MATRIX:
-                shown[f"{self.column_names[column]} in {self.row_names[row]}"] = lp.matrix[row, column]
+                entry = lp.matrix[row, column] * units.row[row] / units.column[column]
+                shown[f"{self.column_names[column]} in {self.row_names[row]}"] = entry
             if len(shown) > 4:
                 break
         parts = [f"{name} = {value:g}" for name, value in shown.items()]

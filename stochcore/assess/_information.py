@@ -34,9 +34,9 @@ def expected_value(problem: Problem) -> Result:
         if isinstance(block, Marginal) and not block.has_mean:
             raise NotApplicableError(f"there is no mean-value problem: the law of {block.name!r} has no mean")
     certain = Independent((Law(),) * program.stages)
-    mean = replace(
-        program, core=program.along(program.process.mean()), terms=Terms.of([]), process=certain, risk=(), limits=()
-    )
+    path = program.process.mean()
+    mean = replace(program, core=program.along(path), terms=Terms.of([]), ledger=program.ledger.along(path))
+    mean = replace(mean, process=certain, risk=(), limits=())
     return solve(replace(problem, _program=mean), "extensive", tol=1e-8)
 
 

@@ -1,0 +1,58 @@
+"""What the numbers of a prepared program mean to its user."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochcore._problem.frozen import Frozen
+from stochcore._types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Units(Frozen):
+    """The user's value of column j is `column[j] * x[j] + origin[j]`, and that of a row's activity `row[i]` times
+    the program's. The user's objective is `cost` times the program's, plus `constant`.
+
+    The factors are powers of two, so converting loses no digit. Only a threshold of CVaR, which the user's problem does
+    not have as a column, has an origin.
+    """
+
+    column: Floats
+    origin: Floats
+    row: Floats
+    cost: float = 1.0
+    constant: float = 0.0
+
+    @classmethod
+    def plain(cls, rows: int, columns: int) -> Units:
+        return cls(np.ones(columns), np.zeros(columns), np.ones(rows))
+
+    def objective(self, value: float) -> float:
+        return self.cost * value + self.constant
+
+    def from_objective(self, value: float) -> float:
+        return (value - self.constant) / self.cost
+
+    def decision(self, x: Floats) -> Floats:
+        """The user's values of the first columns, along the last axis."""
+        return x * self.column[: x.shape[-1]] + self.origin[: x.shape[-1]]
+
+    def from_decision(self, x: Floats) -> Floats:
+        return (x - self.origin[: x.shape[-1]]) / self.column[: x.shape[-1]]
+
+    def cuts(self, table: Floats) -> Floats:
+        """The user's form of affine functions of the first columns: each row is an intercept, and then a slope."""
+        count = table.shape[1] - 1
+        slopes = table[:, 1:] * self.cost / self.column[:count]
+        return np.column_stack([table[:, 0] * self.cost - slopes @ self.origin[:count], slopes])
+
+    def from_cuts(self, table: Floats) -> Floats:
+        count = table.shape[1] - 1
+        intercepts = table[:, 0] + table[:, 1:] @ self.origin[:count]
+        return np.column_stack([intercepts, table[:, 1:] * self.column[:count]]) / self.cost
+
+    def of_columns(self, column: Floats) -> Units:
+        """For other columns, such as those of a state."""
+        return replace(self, column=column, origin=np.zeros(len(column)))
