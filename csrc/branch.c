@@ -1,6 +1,9 @@
 #include "branch.h"
 
+#include "certify.h"
+
 #define WHOLE 1e-9 /* how far from an integer counts as one, and the relative gap that counts as closed */
+#define ROUNDED 1e-7 /* the share of its cost's terms by which rounding may change a solution's cost */
 #define DEEPEST 400
 
 typedef struct {
@@ -12,7 +15,7 @@ struct sc_brancher {
     const sc_stage *stage;
     sc_search *search;
     int width, changes, failed;
-    double *best, value, cutoff;
+    double *best, *rounded, value, cutoff;
     double *gains, *tries; /* by integer and direction: the objective's rise for a unit of change, summed */
     double all_gains, all_tries;
     change *trail;
@@ -21,7 +24,8 @@ struct sc_brancher {
 
 static void layout(void *owner, sc_arena *arena) {
     sc_brancher *b = owner;
-    SC_TAKE(arena, b->best, b->width), SC_TAKE(arena, b->trail, 2 * b->stage->integers + DEEPEST);
+    SC_TAKE(arena, b->best, b->width), SC_TAKE(arena, b->rounded, b->width);
+    SC_TAKE(arena, b->trail, 2 * b->stage->integers + DEEPEST);
     SC_TAKE(arena, b->gains, 2 * b->stage->integers), SC_TAKE(arena, b->tries, 2 * b->stage->integers);
 }
 
@@ -70,13 +74,13 @@ static double expected_gain(const sc_brancher *b, int k, int up) {
 }
 
 /* The fractional integer whose two branches promise most (Achterberg's product rule), or -1. */
-static int choose(const sc_brancher *b) {
+static int choose(const sc_brancher *b, double whole) {
     double most = -1;
     int chosen = -1;
     for (int k = 0; k < b->stage->integers; k++) {
         if (b->search->simplex->x[b->stage->integer_column[k]] == 0) continue;
         const double value = value_of(b, k), part = value - floor(value);
-        if (sc_min(part, 1 - part) <= WHOLE) continue;
+        if (sc_min(part, 1 - part) <= whole) continue;
         const double score = expected_gain(b, k, 0) * expected_gain(b, k, 1) * sqrt(part * (1 - part));
         if (score > most) most = score, chosen = k;
     }
@@ -97,16 +101,35 @@ static void fix_by_reduced_costs(sc_brancher *b) {
     }
 }
 
+/* Takes the simplex's solution, with its integers rounded, if that meets every row and costs what the node's bound is.
+ * It is then also the best solution that has those integers. */
+static int accept(sc_brancher *b) {
+    const sc_search *h = b->search;
+    const sc_simplex *s = h->simplex;
+    const double bound = s->objective, least = s->program->dual_unit * s->program->primal_unit;
+    double *x = b->rounded, value, size = 0;
+    for (int j = 0; j < b->width; j++) x[j] = sc_min(sc_max(s->x[j], h->lower[j]), h->upper[j]);
+    for (int k = 0; k < b->stage->integers; k++)
+        x[b->stage->integer_column[k]] = round(value_of(b, k)) / b->stage->integer_scale[k] + 0.0;
+    for (int j = 0; j < b->width; j++) size += fabs(s->program->cost[j] * x[j]);
+    if (!sc_certify_rows(s->program, x, &value) || fabs(value - bound) > ROUNDED * (size + least)) return 0;
+    b->rounded = b->best, b->best = x;
+    b->value = value, b->cutoff = sc_min(value, bound) - WHOLE * (fabs(bound) + least);
+    return 1;
+}
+
 static void explore(sc_brancher *b, int depth) {
     sc_search *h = b->search;
     const sc_simplex *s = h->simplex;
     const double bound = s->objective;
-    const int k = bound < b->cutoff ? choose(b) : -1, mark = b->changes;
-    if (k < 0 && bound < b->cutoff) {
-        memcpy(b->best, s->x, (size_t)b->width * sizeof *b->best);
-        b->value = bound, b->cutoff = bound - WHOLE * (fabs(bound) + s->program->dual_unit * s->program->primal_unit);
+    const int mark = b->changes;
+    if (!(bound < b->cutoff)) return;
+    int k = choose(b, WHOLE);
+    if (k < 0) {
+        if (accept(b)) return;
+        /* A large coefficient has made something of a tiny fraction, so that is branched on like any other. */
+        if ((b->failed = (k = choose(b, 0)) < 0)) return;
     }
-    if (k < 0) return;
     const int j = b->stage->integer_column[k];
     const double value = value_of(b, k), below = floor(value), scale = b->stage->integer_scale[k];
     fix_by_reduced_costs(b);
@@ -137,9 +160,5 @@ sc_verdict sc_branch(sc_brancher *b, sc_search *search) {
     s->objective = b->value < INFINITY ? b->value : 1;
     if (b->value == INFINITY) return SC_INFEASIBLE;
     memcpy(s->x, b->best, (size_t)b->width * sizeof *s->x);
-    for (int k = 0; k < b->stage->integers; k++) {
-        double *x = s->x + b->stage->integer_column[k];
-        *x = round(*x * b->stage->integer_scale[k]) / b->stage->integer_scale[k] + 0.0;
-    }
     return SC_OPTIMAL;
 }

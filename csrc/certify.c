@@ -46,6 +46,24 @@ int sc_certify_optimal(const sc_program *p, const double *x, double *reduced, do
            sc_vector.complementary(x, reduced, p->lower, p->upper, primal, dual, p->width);
 }
 
+int sc_certify_rows(const sc_program *p, double *x, double *objective) {
+    const int columns = p->variables - p->rows;
+    const sc_sparse *a = &p->by_row;
+    *objective = 0;
+    for (int j = 0; j < columns; j++) *objective += p->cost[j] * x[j];
+    for (int i = 0; i < p->rows; i++) {
+        double activity = 0, size = 0;
+        for (int e = a->start[i]; e < a->start[i + 1] - 1; e++) {
+            const double term = a->value[e] * x[a->index[e]];
+            activity += term, size += fabs(term);
+        }
+        const double allowance = 2 * sc_primal_allowance(p, size);
+        if (!(activity >= p->lower[columns + i] - allowance && activity <= p->upper[columns + i] + allowance)) return 0;
+        x[columns + i] = activity;
+    }
+    return 1;
+}
+
 int sc_certify_infeasible(const sc_program *p, double *ray, double *margin) {
     sc_price(p, NULL, ray);
     const double size = sc_vector.norm(ray, p->width);

@@ -16,6 +16,10 @@ int sc_certify_equations(const sc_program *, const double *x, double tolerance, 
 int sc_certify_optimal(const sc_program *, const double *x, double *reduced, double *objective, double *scratch,
                        int *list);
 
+/* Whether the columns' values in x meet each row, to the round-off of that row's own terms. This is stricter than
+ * `sc_certify_optimal`, where one large value loosens the allowance on all. Stores the rows' activities and cost x. */
+int sc_certify_rows(const sc_program *, double *x, double *objective);
+
 /* Whether the duals in `ray` prove, by Farkas's lemma and a clear margin, that nothing is feasible. */
 int sc_certify_infeasible(const sc_program *, double *ray, double *margin);
 

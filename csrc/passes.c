@@ -1,6 +1,9 @@
 #include "passes.h"
 
 #define TIERS 8
+#define DIVES 8       /* paths that are followed from a far state, before the limit on it is widened for lack of cuts */
+#define FAR_CUT 1e6   /* how many times its intercept a cut's terms can be, before their round-off is taken off it */
+#define ROUND_OFF 2e-15
 #define WIDEST 1e7 /* how far the limit on an unbounded state may grow; cuts from further off would lose digits */
 
 typedef struct {
@@ -182,6 +185,27 @@ static int is_modelled(const sc_walker *w, int t, int node) {
     return !l->groups || sc_models_of(l, l->models, node)->cuts.count + sc_walker_fresh(w, t, node)->cuts.count > 0;
 }
 
+static int descend(sc_walker *w, int t, int k, const double *incoming, const double *uniforms);
+static int pick_child(const sc_layer *l, int node, double uniform);
+
+/* The next of a walker's own uniform numbers, from the generator of Knuth's MMIX. */
+static double next_uniform(sc_walker *w) {
+    w->random = w->random * 6364136223846793005ULL + 1442695040888963407ULL;
+    return (double)(w->random >> 11) / 9007199254740992.0;
+}
+
+/* Improves a node at a far state. Cuts that were made near the origin promise gains far from it that are not there, in
+ * the node's children too. So those are improved first, along paths to the last stage. Returns whether any gained. */
+static int improve_far(sc_walker *w, int t, int node, const double *state) {
+    const sc_layer *l = w->posts[t].layer;
+    int added = 0;
+    for (int dive = 0; dive < DIVES && !added && !w->trouble; dive++) {
+        added = descend(w, t + 1, pick_child(l, node, 1 + next_uniform(w)), state, NULL);
+        if (!w->trouble) added += sc_walker_improve(w, t, node, state);
+    }
+    return added;
+}
+
 /* Solves outcome k so that its value is a lower bound. Its node is improved until it has cuts that keep it bounded. */
 static sc_answer settle(sc_walker *w, int t, int k, const double *incoming) {
     sc_post *p = w->posts + t;
@@ -196,7 +220,7 @@ static sc_answer settle(sc_walker *w, int t, int k, const double *incoming) {
         if (answer.verdict == SC_UNBOUNDED) give_up(w, SC_ADRIFT, t);
         if (w->trouble) break;
         read_state(l, &answer, p->trial);
-        if (sc_walker_improve(w, t, node, p->trial)) continue;
+        if (unbounded && l->groups ? improve_far(w, t, node, p->trial) : sc_walker_improve(w, t, node, p->trial)) continue;
         if (!unbounded) break;
         radius *= 4;
     }
@@ -279,6 +303,12 @@ double sc_walker_expect(sc_walker *w, int t, int node, const double *state) {
     return total;
 }
 
+static int is_far(const sc_layer *l, const double *state) {
+    for (int c = 0; c < l->outgoing; c++)
+        if (fabs(state[c]) > l->radius) return 1;
+    return 0;
+}
+
 /* Adds the cut with this value and the post's slope at `state`, if it raises the group's model there. */
 static int offer(sc_walker *w, int t, int node, int group, double value, const double *state) {
     sc_post *p = w->posts + t;
@@ -290,6 +320,7 @@ static int offer(sc_walker *w, int t, int node, int group, double value, const d
     double level = sc_planes_highest(&sc_models_of(l, l->models, node)[group].cuts, state, -INFINITY, &which);
     level = sc_planes_highest(&fresh->cuts, state, level, &which);
     if (!(value > level + 1e-12 * size)) return 0;
+    if (size > FAR_CUT * fabs(intercept) && is_far(l, state)) intercept -= ROUND_OFF * size;
     if (!sc_model_add(fresh, intercept, p->slope, state, 0)) return give_up(w, SC_NO_MEMORY, t);
     p->uncommitted = 1;
     *(group < l->groups ? &w->tally.optimality_cuts : &w->tally.feasibility_cuts) += 1;
@@ -374,28 +405,34 @@ double sc_walker_bound(sc_walker *w) {
     return answer.verdict == SC_OPTIMAL ? answer.value : answer.verdict == SC_INFEASIBLE ? INFINITY : -INFINITY;
 }
 
+/* By probability; or for a number from 1 to 2, evenly among the children that have any. */
 static int pick_child(const sc_layer *l, int node, double uniform) {
-    const int first = l->child_start[node], end = l->child_start[node + 1];
+    const int first = l->child_start[node], end = l->child_start[node + 1], evenly = uniform >= 1;
     double total = 0;
     int chosen = first;
-    for (int j = first; j < end; j++) total += l->chance[j];
-    total *= uniform;
+    for (int j = first; j < end; j++) total += evenly ? l->chance[j] > 0 : l->chance[j];
+    total *= uniform - evenly;
     for (int j = first; j < end && total >= 0; j++)
-        if (l->chance[j] > 0) chosen = j, total -= l->chance[j];
+        if (l->chance[j] > 0) chosen = j, total -= evenly ? 1 : l->chance[j];
     return l->child[chosen];
 }
 
-void sc_walker_pass(sc_walker *w, const double *uniforms) {
-    int t = 0;
-    for (int k = 0; w->posts[t].layer->groups; t++) {
+/* Goes forward from outcome k of a stage, and improves the nodes on the way back. Returns how many cuts they gained.
+ * Without `uniforms`, children are picked evenly by the walker's own. */
+static int descend(sc_walker *w, int first, int k, const double *incoming, const double *uniforms) {
+    int t = first, added = 0;
+    for (; w->posts[t].layer->groups; t++) {
         sc_post *p = w->posts + t;
-        const sc_answer answer = settle(w, t, k, t ? p[-1].state : NULL);
+        const sc_answer answer = settle(w, t, k, t > first ? p[-1].state : incoming);
         if (answer.verdict != SC_OPTIMAL) break;
         read_state(p->layer, &answer, p->state);
-        k = pick_child(p->layer, p->visited = p->layer->node_of[k], uniforms[t]);
+        k = pick_child(p->layer, p->visited = p->layer->node_of[k], uniforms ? uniforms[t] : 1 + next_uniform(w));
     }
-    while (t-- && !w->trouble) sc_walker_improve(w, t, w->posts[t].visited, w->posts[t].state);
+    while (t-- > first && !w->trouble) added += sc_walker_improve(w, t, w->posts[t].visited, w->posts[t].state);
+    return added;
 }
+
+void sc_walker_pass(sc_walker *w, const double *uniforms) { descend(w, 0, 0, NULL, uniforms); }
 
 void sc_walker_commit(sc_walker *w, int t, int select) {
     sc_post *p = w->posts + t;

@@ -45,6 +45,7 @@ typedef struct {
     sc_hooks hooks;
     sc_post *posts; /* one a stage */
     int integral; /* whether integers are honored: in decisions and values, but not in passes and cuts */
+    unsigned long long random; /* for the paths that it picks itself */
     sc_tally tally;
     sc_trouble trouble;
     int troubled_stage;
@@ -67,7 +68,8 @@ double sc_walker_expect(sc_walker *, int stage, int node, const double *state);
 int sc_walker_improve(sc_walker *, int stage, int node, const double *state);
 /* A lower bound on the optimum, after making the cuts that it takes to have one; infinite if nothing is feasible. */
 double sc_walker_bound(sc_walker *);
-/* Goes forward along the path that a uniform number for each stage picks, and improves its nodes on the way back. */
+/* Goes forward along the path that a uniform number for each stage picks, and improves its nodes on the way back.
+ * A number from 1 to 2 picks a child regardless of probability. */
 void sc_walker_pass(sc_walker *, const double *uniforms);
 /* Moves a walker's cuts for one stage to the layer. No walker may be at work. */
 void sc_walker_commit(sc_walker *, int stage, int select);

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from stochcore._modeling.expression import Constraint, Expression
     from stochcore._modeling.model import Model, Stage
     from stochcore._modeling.pyomo_import import from_pyomo
-    from stochcore._policy.policy import Policy, Simulation, StageDecision
+    from stochcore._policy.policy import Policy, StageDecision
+    from stochcore._policy.simulation import Simulation
     from stochcore._problem.distributions import (
         Discrete,
         Distribution,
@@ -55,7 +56,8 @@ _HOMES = {
     "_modeling.pyomo_import": "from_pyomo",
     "_problem.distributions": "Discrete Distribution FactorModel Independent Sampler "
     "MultivariateLognormal MultivariateNormal",
-    "_policy.policy": "Policy Simulation StageDecision",
+    "_policy.policy": "Policy StageDecision",
+    "_policy.simulation": "Simulation",
     "_problem.processes": "Autoregressive MarkovChain ScenarioTree",
     "_problem.names": "Values",
     "_problem.problem": "Problem",

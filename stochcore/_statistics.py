@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 from stochcore._types import Floats
 
+_CONSTANT_WITHIN = 20  # costs whose range is under this part of their level count as nearly constant
+_ZERO = 1e-9  # of a typical cost
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -37,6 +40,9 @@ class Moments:
             cubes += part.cubes + 3 * shift * part.squares + part.count * shift**3
         return Moments(count, mean, squares, cubes)
 
+    def times(self, factor: float) -> Moments:
+        return Moments(self.count, self.mean * factor, self.squares * factor**2, self.cubes * factor**3)
+
     @property
     def deviation(self) -> float:
         return math.sqrt(self.squares / (self.count - 1)) if self.count > 1 else math.inf
@@ -64,6 +70,21 @@ class Moments:
         return (quantile + correction) * self.standard_error
 
 
+def unseen_margin(reach: float, count: float, risk: float) -> float:
+    """What an event may add to a mean, if it changes a cost by `reach` and none of `count` draws has had it."""
+    return -math.log(risk) * reach / max(count, 1)
+
+
+def reach_of(level: float, spread: float, unit: float) -> float:
+    """What an unseen event is taken to change, in a sample of costs near `level` that is all but constant.
+
+    Such a sample says nothing of how large a deviation is, so it is taken to be as large as the cost itself; or if
+    that is zero, as `unit`. The more the costs are spread, the more their own variance takes over.
+    """
+    level = abs(level) if abs(level) > _ZERO * unit else unit
+    return max(level - _CONSTANT_WITHIN * spread, 0.0)
+
+
 class RiskBudget:
     """Shares out the chance of a wrong bound among repeated looks, so that all of them hold together."""
 
@@ -80,7 +101,7 @@ class RiskBudget:
         return risk
 
 
-def chance_limit(events: int, trials: int, confidence: float) -> float:
+def chance_limit(events: float, trials: int, confidence: float) -> float:
     """The upper confidence limit of Clopper and Pearson (1934) on the chance of an event."""
     from scipy.special import betaincinv
 

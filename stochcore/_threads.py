@@ -14,6 +14,7 @@ from stochcore import _checks
 T = TypeVar("T")
 
 _GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind
+_CAUTION, _MOST_GROWTH = 0.7, 32  # of work whose pace was measured on a smaller amount
 _local = threading.local()
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
@@ -92,6 +93,13 @@ def check_deadline(deadline: float = math.inf) -> None:
         raise OutOfTime
 
 
+def next_affordable(count: int, began: float, end: float, most: int) -> int:
+    """After `count` pieces of work since `began`: how many to try next, to be done by `end`; 0 if too few."""
+    now = time.monotonic()
+    affordable = min(int(_CAUTION * count * (end - now) / max(now - began, 1e-6)), _MOST_GROWTH * count, most)
+    return affordable if affordable >= 2 * count else 0
+
+
 def run_tasks(
     task: Callable[[int], T],
     count: int,
@@ -142,6 +150,11 @@ def run_tasks(
         work_left_behind()
         _left_behind.extend(wait(futures, _GRACE).not_done)
         raise
+
+
+def on_worker(work: Callable[[], T], deadline: float = math.inf, tick: Callable[[], None] | None = None) -> T:
+    """Do one piece of work on a thread of the package's own, which is this one if it is such a thread."""
+    return work() if on_own_thread() else run_tasks(lambda _: work(), 1, threads=1, deadline=deadline, tick=tick)[0]
 
 
 def run_brief_tasks(task: Callable[[int], None], count: int) -> None:

@@ -19,8 +19,7 @@ from stochcore._problem.display import decision_html, facts_html, in_words, prob
 from stochcore._problem.names import groups_of
 from stochcore._problem.process import Independent
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._recourse.engine import Engine
-from stochcore._recourse.sweep import Sweep
+from stochcore._recourse.sweep import total_costs
 from stochcore._threads import OutOfTime, thread_count
 
 Picture = tuple[str, Callable[..., Any]]  # a caption, and what draws on `ax`
@@ -89,12 +88,13 @@ def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) ->
     which = f"all {program.scenarios:,}" if program.scenarios <= count else f"{count:,} fresh"
     if program.scenarios > count:
         process = Independent.listing(program.law.draw(count, "iid", stream(result.seed, Purpose.EVALUATE)))
-    sweep = Sweep(Engine(program.stage(1), process, thread_count(threads)), process, repeated=False)
     try:
-        costs = program.first_stage.value(x) + sweep.costs(x, time.monotonic() + max(10, result.seconds))
+        costs, chances = total_costs(
+            program, x, process, thread_count(threads), time.monotonic() + max(10, result.seconds)
+        )
     except OutOfTime:
         return
-    draw = partial(sc.plot.distribution, problem._sign * costs, sweep.chances, sense=problem.sense)
+    draw = partial(sc.plot.distribution, problem._sign * costs, chances, sense=problem.sense)
     yield f"The decision's objective in {which} scenarios.", draw
 
 

@@ -9,6 +9,7 @@ from stochcore._errors import FormatError, InputError
 from stochcore._files.document import load_json
 from stochcore._files.text import read_text
 from stochcore._formats.smps.source import as_number
+from stochcore._prepare import checked_decision
 from stochcore._problem.problem import Problem
 from stochcore._problem.saved import FORMAT, VERSION
 from stochcore._types import Floats
@@ -25,7 +26,7 @@ def read_decision(path: Path, problem: Problem) -> Floats:
             raise FormatError(path, None, f"there is no value for the first-stage column {name!r}")
         values = [values[name] for name in names]
     try:
-        return problem._decision(values)
+        return checked_decision(problem, values)
     except InputError as error:
         raise FormatError(path, None, str(error)) from None
 

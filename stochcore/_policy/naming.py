@@ -12,7 +12,7 @@ from stochcore._problem.names import Group, groups_of
 from stochcore._problem.parameters import Observed
 from stochcore._problem.problem import Problem
 from stochcore._problem.staging import Plan, Staging
-from stochcore._solvers.highs import Solver
+from stochcore._solvers.causes import listed, rows_in_conflict
 from stochcore._types import Floats, Ints
 
 MARKOV_STATE = "(Markov state)"
@@ -60,15 +60,13 @@ class Naming:
             values = observed.at(outcome[: observed.matrix.shape[1]])
             text += f" for the outcome {_listing(observed.groups, values)}"
         if len(incoming):
-            text += f" from the state {_listing(self.state_groups(stage - 1), incoming[state_order(plans[stage - 1])])}"
-        lp, span = plans[stage].stage.at(incoming, outcome), program.rows_of(stage)
-        if Solver(lp.without_costs()).solve().status != "infeasible":
+            state = (incoming * plans[stage - 1].state_units)[state_order(plans[stage - 1])]
+            text += f" from the state {_listing(self.state_groups(stage - 1), state)}"
+        rows, span = rows_in_conflict(plans[stage].stage.at(incoming, outcome)), program.rows_of(stage)
+        if rows is None:
             return f"{text}: it is unbounded, or every decision leaves a later stage without a solution"
-        rows = np.flatnonzero(np.abs(Solver(lp.elastic()).solve().row_duals[: span.stop - span.start]) > 1e-9)
-        names = [program.row_names[span.start + row] for row in rows[:9].tolist()]
-        return text + (
-            f": the rows in conflict are {', '.join(names[:8])}{', ...' * (len(names) > 8)}" if names else ""
-        )
+        names = [program.row_names[span.start + row] for row in rows[rows < span.stop - span.start].tolist()]
+        return text + (f": the rows in conflict are {listed(names)}" if names else "")
 
 
 def state_order(plan: Plan) -> Ints:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,26 +15,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore import _checks
-from stochcore._cluster import Cluster, Context, spread
 from stochcore._errors import InputError, StageError
 from stochcore._files.text import path_of
 from stochcore._policy import storage
+from stochcore._policy.conversion import converted, in_user_units
 from stochcore._policy.naming import MARKOV_STATE, Naming, state_order
-from stochcore._policy.record import Record
+from stochcore._policy.objectives import StageObjectives
 from stochcore._policy.rules import Decider, Rules
-from stochcore._policy.valuation import follow
+from stochcore._policy.simulation import Simulation, Simulator, given_paths
+from stochcore._prepare import is_tightened, prepare
+from stochcore._prepare.intervals import Intervals
+from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.names import Values, flattened, groups_of
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._problem.process import Chain
-from stochcore._problem.sampling import Purpose, stream
-from stochcore._progress import Progress
 from stochcore._recourse.layers import Layers, layers_of
 from stochcore._recourse.team import Cuts
-from stochcore._statistics import Moments
-from stochcore._threads import thread_count
-from stochcore._types import Floats, Ints
+from stochcore._types import Floats
 
-_BATCH_NUMBERS = 2**21
+_RANGE_SLACK = 1e-9  # relative; a state that the policy has handed on may be outside its range by round-off
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,35 +55,6 @@ class StageDecision:
     state: Values
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Simulation:
-    """A policy along some paths. Every array has a first axis of paths, and is NaN after a stage with no solution.
-
-    Attributes:
-        mean: That of `objectives`. It says nothing about a risk-averse objective.
-        lower: With `upper`, encloses the true mean at `confidence`, if the paths are independent draws.
-        upper: See `lower`.
-        confidence: See `lower`.
-        failures: How many paths met a stage with no solution. The mean is then infinite.
-        objectives: Each path's total.
-        stage_objectives: Paths by stages.
-        variables: By name.
-        duals: By name.
-        random: By name.
-    """
-
-    mean: float
-    lower: float
-    upper: float
-    confidence: float
-    failures: int
-    objectives: Floats = field(repr=False)
-    stage_objectives: Floats = field(repr=False)
-    variables: Values = field(repr=False)
-    duals: Values = field(repr=False)
-    random: Values = field(repr=False)
-
-
 class Policy:
     """A decision for every stage, state and observation. Get one as `Result.policy`, or from `load`.
 
@@ -94,7 +64,7 @@ class Policy:
     def __init__(self, problem: Problem, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
         self._problem, self._layers, self._rules, self._learned = problem, layers, rules, learned
         self._naming, self._lock = Naming(problem, layers.staging), threading.Lock()
-        self._decider: Decider | None = None
+        self._deciders: dict[Layers, Decider] = {}
 
     @property
     def problem(self) -> Problem:
@@ -127,18 +97,22 @@ class Policy:
         observed, plan, span = self._naming.observed_in(t), staging.plans[t], staging.chain.spans[t]
         path[:, span] = observed.paths_for(flattened("random value", observed.groups, observation or {})[None])
         markov, drivers = staging.chain.nearest(t, np.array([before]), path[:, span]), staging.drivers(path)
-        nodes = self._layers.levels[t].locate(markov, drivers[:, plan.memory])
+        layers = self._layers if self._is_foreseen(t, incoming, path[0]) else self._untightened
+        nodes = layers.levels[t].locate(markov, drivers[:, plan.memory])
+        scaled = incoming / staging.plans[t - 1].state_units if t else incoming
         with self._lock:
-            decider, self._decider = self._decider or Decider(self._layers, self._rules), None
-            found = decider.decide(t, nodes, incoming[None], drivers[:, plan.inputs], whole=True)
-            self._decider = decider  # unless it was cut off
+            decider = self._deciders.pop(layers, None) or Decider(layers, self._rules)
+            found = in_user_units(
+                layers, t, decider.decide(t, nodes, scaled[None], drivers[:, plan.inputs], whole=True)
+            )
+            self._deciders[layers] = decider  # unless it was cut off
         if math.isinf(found.costs[0]):
-            raise StageError(self._naming.failure(t, incoming, drivers[0, plan.inputs]))
+            raise StageError(Naming(self._problem, layers.staging).failure(t, scaled, drivers[0, plan.inputs]))
         handed_on = np.concatenate([found.states[0, state_order(plan)], path[0, plan.memory], markov])
-        names = program.stage_names[t : t + 1]
+        names, (own, future) = program.stage_names[t : t + 1], self._objectives.shifts(t, path[0], incoming, found.x[0])
         return StageDecision(
-            objective=sign * (float(found.costs[0]) + program.core.offset * (t == 0)) + 0.0,
-            future=sign * float(found.values[0] - found.costs[0]) + 0.0,
+            objective=sign * float(found.costs[0] + own) + 0.0,
+            future=sign * float(found.values[0] - found.costs[0] + future) + 0.0,
             variables=Values._of(groups_of(program.column_names, names, program.columns_of(t)), found.x[0] + 0.0),
             duals=Values._of(groups_of(program.row_names, names, program.rows_of(t)), sign * found.duals[0] + 0.0),
             state=Values._of(self._naming.state_groups(t), handed_on + 0.0),
@@ -171,94 +145,19 @@ class Policy:
             progress: Whether long work shows a bar on standard error. By default it does on a terminal.
             executor: As in `solve`. A worker gets a few thousand paths at a time.
         """
-        program, observed, sign = self._problem._program, self._naming.observed, self._problem._sign
         confidence, seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
-        _checks.one_of("infeasible", infeasible, ("raise", "count"))
-        given = self._given(paths, samples) if isinstance(paths, Mapping) else None
-        source = None if given is not None else paths or self._problem
-        if source is not None:
-            self._source(source)
-        count = _checks.held("samples", 1000 if samples is None else samples) if given is None else len(given)
-        every = [
-            groups_of(names, program.stage_names, slice(None)) for names in (program.column_names, program.row_names)
-        ]
-        variables, duals, random = records = Record.each([*every, list(observed.groups)], record, count)
-        size = max(_BATCH_NUMBERS // (len(observed.offset) + 4 * program.stages + 500), 16)  # alike for like problems
-        spans = [slice(first, min(first + size, count)) for first in range(0, count, size)]
-        inputs = [(span, None if given is None else given[span]) for span in spans]
-        job = partial(self._batches, source, [own.blank(0) for own in records], infeasible == "raise", seed)
-
-        def work(cluster: Cluster | None) -> list[list[Floats]]:
-            with Progress(progress, "simulate", " paths", count) as bar:
-                if cluster is None:
-                    return job(Context(thread_count(threads), lambda: None), list(enumerate(inputs)), bar.show)[0]
-                return cluster.map(job, inputs)[0]
-
-        costs, batches = np.empty((count, program.stages)), spread(executor, threads, work)
-        for span in reversed(spans):
-            costs[span], variables.numbers[span], duals.numbers[span], random.numbers[span] = batches.pop()
-        costs[:, 0] += program.core.offset
-        totals, risk = np.nan_to_num(costs.sum(axis=1), nan=np.inf), (1 - confidence) / 2
-        failures = int(np.isinf(totals).sum())
-        moments = Moments() if failures else Moments.of(totals)
-        mean = math.inf if failures else moments.mean
-        lower, upper = self._problem._bounds(
-            mean - (0 if failures else moments.margin(risk, -1)), mean + moments.margin(risk, 1)
-        )
-        return Simulation(
-            mean=sign * mean + 0.0,
-            lower=lower,
-            upper=upper,
-            confidence=confidence,
-            failures=failures,
-            objectives=sign * totals + 0.0,
-            stage_objectives=sign * costs + 0.0,
-            variables=variables.values(),
-            duals=duals.values(),
-            random=random.values(),
-        )
-
-    def _batches(
-        self,
-        source: Any,
-        blanks: list[Record],
-        strict: bool,
-        seed: int,
-        context: Context,
-        items: list[tuple[int, Any]],
-        show: Callable[[int], None] = lambda _: None,
-    ) -> tuple[list[list[Floats]], dict[str, int]]:
-        """For each span of paths, given or else drawn: the stages' costs, and what is recorded."""
-        program, observed, staging = self._problem._program, self._naming.observed, self._layers.staging
-        decider, parts = Decider(self._layers, self._rules, context.threads, tick=context.tick), []
-        for _, (span, batch) in items:
-            count, visited = span.stop - span.start, None
-            if batch is None:
-                batch, visited = self._source(source)(count, stream(seed, Purpose.EVALUATE, span.start))
-            costs, (variables, duals, random) = (
-                np.full((count, program.stages), np.nan),
-                (r.blank(count) for r in blanks),
-            )
-            random.keep(np.arange(count), slice(0, len(observed.offset)), observed.at(batch))
-            visited = self._nearest_states(batch) if visited is None else visited
-            for t, rows, weights, _, incoming, found in follow(decider, batch, visited, variables.any or duals.any):
-                alive = np.isfinite(found.costs)
-                if strict and not alive.all():
-                    k = alive.argmin()
-                    cause = self._naming.failure(
-                        t, incoming[k], staging.drivers(batch)[rows[k], staging.plans[t].inputs]
-                    )
-                    raise StageError(f"on path {span.start + rows[k]}, {cause}")
-                costs[rows[alive], t] = weights[alive] * found.costs[alive]
-                variables.keep(rows[alive], program.columns_of(t), found.x[alive])
-                duals.keep(rows[alive], program.rows_of(t), self._problem._sign * found.duals[alive])
-                show(span.start + count * (t + 1) // program.stages)
-            parts.append([costs, variables.numbers, duals.numbers, random.numbers])
-        return parts, {}
+        strict = _checks.one_of("infeasible", infeasible, ("raise", "count")) == "raise"
+        if isinstance(paths, Mapping):
+            given = given_paths(self._naming, self._problem.stages, paths, samples)
+            simulator = Simulator(self, None, len(given), seed, strict)
+        else:
+            given, count = None, _checks.held("samples", 1000 if samples is None else samples)
+            simulator = Simulator(self, paths or self._problem, count, seed, strict)
+        return simulator.run(given, record, confidence, threads, progress, executor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a file. One that is already there is replaced only once the new one is complete."""
-        storage.save(Path(path_of(path)), self._layers, self._rules, self._learned)
+        storage.save(Path(path_of(path)), self._problem._program, self._layers, self._rules, self._learned)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Policy:
@@ -266,10 +165,43 @@ class Policy:
         return cls(problem, *storage.load(Path(path_of(path)), require_problem(problem)._program))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._problem, self._layers.chain, self._layers.most_groups, self._rules, self._learned)
+        kept = converted(self._layers, self._rules, self._learned, to_user=True)
+        return _rebuilt, (self._problem, self._layers.chain, self._layers.most_groups, *kept)
 
     def __repr__(self) -> str:
         return f"<Policy for {self._problem!r}>"
+
+    def _in_units_of(self, layers: Layers) -> list[Cuts]:
+        """The cuts to go on from, for layers of a problem that may differ from the policy's by round-off."""
+        return converted(layers, *converted(self._layers, self._rules, self._learned, to_user=True), to_user=False)[1]
+
+    @cached_property
+    def _objectives(self) -> StageObjectives:
+        return StageObjectives(self._problem._program, self._layers.staging)
+
+    @cached_property
+    def _untightened(self) -> Layers:
+        """Tightening has counted on the problem's own outcomes and states, so for others the rows are as written."""
+        layers, stated = self._layers, self._problem._program
+        if not is_tightened(stated):
+            return layers
+        return layers_of(prepare(stated, tighten=False), layers.chain, layers.most_groups)
+
+    @cached_property
+    def _box(self) -> Floats:
+        return implied_bounds(Intervals.of_program(self._problem._program))
+
+    def _is_foreseen(self, stage: int, incoming: Floats, path: Floats) -> bool:
+        """Whether a state and an observation are within the ranges that tightening has counted on."""
+        stated, staging = self._problem._program, self._layers.staging
+        if not stage or not is_tightened(stated):
+            return True
+        before, span = staging.plans[stage - 1], staging.chain.spans[stage]
+        known = np.concatenate([np.arange(span.start, span.stop), before.memory, -1 - before.state[before.state < 0]])
+        values = np.append(path[known], incoming[before.state >= 0])
+        least, most = np.hstack([stated.process.ranges[:, known], self._box[:, before.state[before.state >= 0]]])
+        slack = _RANGE_SLACK * np.abs(values)
+        return bool(((least - slack <= values) & (values <= most + slack)).all())
 
     def _recalled(self, stage: int, state: Mapping[str, ArrayLike]) -> tuple[Floats, Floats, int]:
         """A path with all that the state knows of the past, the state's columns, and its Markov state."""
@@ -286,38 +218,7 @@ class Policy:
             raise InputError(f"{MARKOV_STATE!r} must be a whole number from 0 to {count - 1}, not {values[-1]:g}")
         return path, incoming, int(values[-1]) if count > 1 else 0
 
-    def _given(self, paths: Mapping[str, ArrayLike], samples: int | None) -> Floats:
-        lengths = [np.shape(value)[0] for value in paths.values() if np.ndim(value)]
-        if samples is not None or not lengths or not lengths[0]:
-            raise InputError("given paths need arrays with a first axis of paths, and no number of samples")
-        observed = self._naming.observed
-        values, start, parts = flattened("random value", observed.groups, paths, lengths[0]), 0, []
-        for own in map(self._naming.observed_in, range(self._problem.stages)):
-            parts.append(own.paths_for(values[:, start : start + len(own.offset)]))
-            start += len(own.offset)
-        return np.hstack(parts)
-
-    def _source(self, paths: object) -> Any:
-        """A function that draws paths, with their Markov states if those are the policy's own."""
-        other = require_problem(paths)
-        if other._program.process is self._problem._program.process:
-            return self._layers.staging.chain.draw
-        chain = Chain.of(other._program.process)
-        theirs = other._random_values()
-        if [(g.name, g.shape) for g in theirs.groups] != [(g.name, g.shape) for g in self._naming.observed.groups]:
-            raise InputError("the problem to draw paths from must have the same random values as the policy's")
-        return lambda count, generator: (
-            self._given(Values._of(theirs.groups, theirs.at(chain.draw(count, generator)[0])), None),
-            None,
-        )
-
-    def _nearest_states(self, paths: Floats) -> Ints:
-        chain = self._layers.staging.chain
-        visited = np.zeros((len(paths), len(chain.spans)), np.int64)
-        for t, span in list(enumerate(chain.spans))[1:]:
-            visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
-        return visited
-
 
 def _rebuilt(problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts]) -> Policy:
-    return Policy(problem, layers_of(problem._program, chain, groups), rules, learned)
+    layers = layers_of(prepare(problem._program), chain, groups)
+    return Policy(problem, layers, *converted(layers, rules, learned, to_user=False))

@@ -9,7 +9,9 @@ import numpy as np
 
 from stochcore._errors import FormatError
 from stochcore._files.arrays import Saved, load_arrays, save_arrays
+from stochcore._policy.conversion import converted
 from stochcore._policy.rules import CutRules, InnerRules, Rules
+from stochcore._prepare import prepare
 from stochcore._problem.laws import Law, Table
 from stochcore._problem.process import Chain, Independent
 from stochcore._problem.program import Program
@@ -59,7 +61,8 @@ def fingerprint(program: Program) -> str:
 
 
 def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
-    """`learned` are the cuts from which training goes on."""
+    """`learned` are the cuts from which training goes on. All are stored in the user's units."""
+    rules, learned = converted(layers, rules, learned, to_user=True)
     arrays: dict[str, Any] = {}
     own = isinstance(rules, CutRules) and rules.cuts is learned
     for t, (law, true) in enumerate(zip(layers.chain.noise.laws, layers.staging.chain.noise.laws, strict=True)):
@@ -76,11 +79,11 @@ def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, An
     return arrays
 
 
-def save(path: Path, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+def save(path: Path, program: Program, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "problem": fingerprint(layers.program),
+        "problem": fingerprint(program),
         "groups": layers.most_groups,
     }
     save_arrays(path, header, arrays_of(layers, rules, learned))
@@ -98,6 +101,8 @@ def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
 
 
 def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
+    """`program` is the user's own."""
+
     def cuts(name: str) -> list[Cuts]:
         found = []
         for t, layer in enumerate(layers.layers):
@@ -105,6 +110,7 @@ def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules
             found.append((models, saved.array(f"{name}{t}", len(models), len(layer.plan.state) + 1)))
         return found
 
+    program = prepare(program)
     staging, stages, arrays = Staging(program), range(program.stages), saved.arrays
     laws = list(staging.chain.noise.laws)
     for t in stages:
@@ -119,6 +125,7 @@ def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules
         points = [saved.array(f"points{t}", None, widths[t]) for t in stages]
         worths = [saved.array(f"values{t}", layers.levels[t].nodes, len(points[t]), finite=False) for t in stages]
         saved.require(all((part > -np.inf).all() for part in worths))
-        return layers, InnerRules(points, worths), learned
+        return layers, *converted(layers, InnerRules(points, worths), learned, to_user=False)
     anchors = [saved.array(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
-    return layers, CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors), learned
+    rules = CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors)
+    return layers, *converted(layers, rules, learned, to_user=False)

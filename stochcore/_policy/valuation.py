@@ -115,17 +115,18 @@ def path_costs(decider: Decider, paths: Floats, visited: Ints) -> Floats:
     return totals
 
 
-def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats, list[Reached]]:
+def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats, list[Reached], Floats]:
     """For paths of the layers' own process, numbers with the same mean as `path_costs` and far less spread.
 
     A path's cost is the root's value plus, at each stage, the value of the next less what the cuts foresaw for it. Each
     of those values is replaced by its mean over all children, which leaves only the cuts' errors. Also returns, for
-    each stage, where those errors were largest.
+    each stage, where those errors were largest; and each path's own cost, with its last stage's as the cuts foresaw it.
     """
-    totals, levels, worst = np.zeros(len(paths)), decider.layers.levels, []
+    totals, levels, worst, plain = np.zeros(len(paths)), decider.layers.levels, [], np.zeros(len(paths))
     for stage, rows, weights, nodes, _, found in itertools.islice(follow(decider, paths, visited), len(levels) - 1):
         alive = np.isfinite(found.costs)
         totals[rows[~alive]] = np.inf
+        plain[rows[alive]] += weights[alive] * (found.costs if stage + 2 < len(levels) else found.values)[alive]
         chosen = np.flatnonzero(alive)[: None if stage else 1]
         children = int(np.diff(levels[stage + 1].child_start)[nodes[chosen]].sum())
         ahead = decider.team.look_ahead(stage, nodes[chosen], found.states[chosen], children, learn=False)
@@ -135,7 +136,7 @@ def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats
         )
         chosen = chosen[np.argsort(-errors[: len(chosen)], kind="stable")[: len(paths) // 8 + 1]]
         worst.append(Reached(nodes[chosen], found.states[chosen]))
-    return totals, worst
+    return totals, worst, plain
 
 
 def inner_rules(decider: Decider, trained: Team, most_points: int) -> InnerRules:

@@ -11,6 +11,7 @@ from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearP
 from stochcore._problem.process import Tree
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._threads import check_deadline
 from stochcore._types import Floats, Sparse
 from stochcore.risk import MeanCVaR
 
@@ -90,6 +91,7 @@ class _Copies:
         return values * terms.weight
 
     def vector(self, kind: Kind, name: str) -> Floats:
+        check_deadline()
         terms = self._terms.of_kind(kind)
         span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
         values = np.repeat(getattr(self._program.core, name)[None, span], self.nodes, axis=0)
@@ -100,6 +102,7 @@ class _Copies:
         return self._amounts(self._terms.of_kind(Kind.OFFSET)).sum(axis=1)
 
     def matrix(self) -> Sparse:
+        check_deadline()
         program, terms = self._program, self._terms.of_kind(Kind.MATRIX)
         known, height = program.core.matrix[self.rows].tocoo(), self.rows.stop - self.rows.start
         rows, columns = np.append(known.row, terms.row - self.rows.start), np.append(known.col, terms.column)
@@ -110,6 +113,7 @@ class _Copies:
         firsts = np.cumsum([0, *(widths * self._tree.nodes)])
         owner = np.searchsorted(program.column_starts, columns, side="right") - 1
         places = self._ancestors[:, owner] * widths[owner] + (firsts[owner] + columns - program.column_starts[owner])
+        check_deadline()
         copies = np.arange(self.nodes)[:, None] * height + rows
         matrix = sparse.csr_array(
             (values.ravel(), (copies.ravel(), places.ravel())), shape=(self.nodes * height, firsts[-1])

@@ -13,6 +13,7 @@ import numpy as np
 from stochcore._errors import NotApplicableError
 from stochcore._problem.process import Chain, nearest_rows
 from stochcore._problem.staging import Staging
+from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.kernels._passes import tour
 
@@ -60,6 +61,7 @@ def levels_of(staging: Staging, chain: Chain) -> list[Level]:
     levels, kept, memory = [], np.empty(0, np.int64), np.empty((1, 0))
     states, histories = np.zeros(1, np.int64), np.zeros(1, np.int64)  # of each node: a Markov state, and which memory
     for t, plan in enumerate(staging.plans):
+        check_deadline()
         law, span, count = chain.noise.laws[t], chain.spans[t], len(chain.states[t])
         noise, chances = law.outcomes(0, int(law.size))
         steps = (
@@ -75,10 +77,12 @@ def levels_of(staging: Staging, chain: Chain) -> list[Level]:
             values[:, len(kept) :] += values @ chain.lags[span][:, known].T * staging.remembered[span]
         chain.bend(t, values[:, len(kept) :])
 
+        check_deadline()
         kind_of = _kinds(chain.transitions[t + 1]) if t + 1 < len(staging.plans) else np.zeros(count, np.int64)
         kept, units = plan.memory, np.maximum(staging.extent[plan.memory], 1e-300)
         memory = values[:, known.searchsorted(kept)]
         first, history = _distinct((memory / units).round(13) + 0.0)
+        check_deadline()
         memory = memory[first]
         _, first, node_of = np.unique(kind_of[state] * len(memory) + history, return_index=True, return_inverse=True)
         if len(first) > _MOST_NODES:
@@ -108,7 +112,10 @@ def _distinct(rows: Floats) -> tuple[Ints, Ints]:
     """The first of each kind of row, and each row's kind."""
     if not rows.shape[1]:
         return np.zeros(1, np.int64), np.zeros(len(rows), np.int64)
-    return np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
+    order = np.lexsort(rows.T[::-1])
+    new, kinds = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1)), np.empty(len(rows), np.int64)
+    kinds[order] = new.cumsum() - 1
+    return order[new], kinds
 
 
 def _kinds(transitions: Sparse) -> Ints:

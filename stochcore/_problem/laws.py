@@ -17,6 +17,8 @@ from stochcore._problem.sampling import uniforms
 from stochcore._types import Floats
 from stochcore.kernels._outcomes import Tables
 
+_FAR_LEVELS = (2**-54, 1 - 2**-53)  # no draw is from a further quantile than these
+
 
 @dataclass(frozen=True, eq=False)
 class Table(Frozen):
@@ -37,16 +39,21 @@ class Table(Frozen):
         return self._extent
 
     @cached_property
+    def ranges(self) -> Floats:
+        """NumPy reduces short rows slowly, so many are laid end to end first."""
+        whole = len(self.values) // 256 * 256
+        wide = self.values[:whole].reshape(whole // 256, 256 * self.dimension)
+        ends = np.array([wide.max(axis=0), wide.min(axis=0)]) if whole else wide
+        rows = np.vstack([ends.reshape(256 * len(ends), self.dimension), self.values[whole:]])
+        return np.array([rows.min(axis=0), rows.max(axis=0)])
+
+    @cached_property
     def _mean(self) -> Floats:
         return self.probabilities @ self.values / self.probabilities.sum()
 
     @cached_property
     def _extent(self) -> Floats:
-        """NumPy reduces short rows slowly, so many are laid end to end first."""
-        whole = len(self.values) // 256 * 256
-        wide = self.values[:whole].reshape(whole // 256, 256 * self.dimension)
-        ends = np.array([wide.max(axis=0, initial=0), wide.min(axis=0, initial=0)]) if whole else wide
-        return np.abs(np.vstack([ends.reshape(256 * len(ends), self.dimension), self.values[whole:]])).max(axis=0)
+        return np.abs(self.ranges).max(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +153,18 @@ class Drawn(Frozen):
 Block = Table | Marginal | Lognormal | Drawn
 
 
+def _ranges_of(block: Block) -> Floats:
+    if isinstance(block, Table):
+        return block.ranges
+    whole = np.array([[0.0 if isinstance(block, Lognormal) else -np.inf], [np.inf]]).repeat(block.dimension, axis=1)
+    if not isinstance(block, Marginal):
+        return whole
+    ends = np.array([np.broadcast_to(end, block.shape).ravel() for end in block.law.support()], dtype=float)
+    if np.isinf(ends).any() and block.has_exact_mean:  # other laws may need a search for so far a quantile
+        ends = np.where(np.isinf(ends), block.invert(np.array(_FAR_LEVELS)[:, None].repeat(block.dimension, 1)), ends)
+    return np.where(np.isnan(ends), whole, ends)
+
+
 @dataclass(frozen=True, eq=False)
 class Law(Frozen):
     """Independent blocks whose components are laid end to end. With no block there is one, empty, outcome."""
@@ -190,6 +209,11 @@ class Law(Frozen):
         """The size of each component: its largest absolute value, or a far quantile if it has none."""
         return np.concatenate([np.empty(0), *(block.extent() for block in self.blocks)])
 
+    @cached_property
+    def ranges(self) -> Floats:
+        """Two rows: the least and the most that a draw of each component can be."""
+        return np.hstack([np.empty((2, 0)), *map(_ranges_of, self.blocks)])
+
     def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """The outcomes numbered `start` to `stop` of a finite law, and their probabilities."""
         if len(self.blocks) == 1:
@@ -219,7 +243,7 @@ class Law(Frozen):
             if isinstance(block, Drawn):
                 values[:, span] = block.central() if generator is None else block.draw(generator, len(points))
             else:
-                values[:, span] = block.invert(points[:, column : column + block.dimension].clip(2**-54, 1 - 2**-53))
+                values[:, span] = block.invert(points[:, column : column + block.dimension].clip(*_FAR_LEVELS))
                 column += block.dimension
         return values
 

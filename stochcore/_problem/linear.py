@@ -18,6 +18,9 @@ INFINITE = 1e20
 HUGE = 1e30
 """How a table of outcomes says "no bound": it stays finite, so that sums over outcomes do too."""
 
+SMALLEST_ENTRY, LARGEST_ENTRY = 1e-12, 1e15
+"""An outside solver holds only the matrix entries whose sizes are strictly between these."""
+
 
 def as_bounds(values: Floats) -> Floats:
     """Turn values that stand for infinity into infinity."""
@@ -133,6 +136,10 @@ class LinearProgram(Frozen):
         """Without the sides of some rows."""
         lower, upper = np.where(rows, -np.inf, self.row_lower), np.where(rows, np.inf, self.row_upper)
         return replace(self, row_lower=lower, row_upper=upper)
+
+    def with_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> LinearProgram:
+        sides = {"row_lower": np.append(self.row_lower, lower), "row_upper": np.append(self.row_upper, upper)}
+        return replace(self, matrix=sparse.vstack([self.matrix, matrix], format="csr"), **sides)  # type: ignore[arg-type]
 
     def relaxed(self) -> LinearProgram:
         """The same program with no integer columns."""

@@ -16,6 +16,7 @@ from stochcore._problem.linear import Kind, LinearProgram, Terms
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.scaling import typical
+from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints
 from stochcore.risk import (
     Chance,
@@ -85,13 +86,19 @@ def neutral(program: Program, big: Floats | None = None) -> Neutral:
     return _Writer(program, big).finished() if program.risk or program.limits else Neutral(program, [])
 
 
+def _cost_unit(program: Program, factors: Floats) -> float:
+    """A typical cost of the second stage, once each column's cost is multiplied by its factor."""
+    random, fixed = program.terms.of_kind(Kind.COST), (program.core.cost * factors)[program.first_stage.columns :]
+    return typical(np.append(fixed, random.at(program.process.extent()) * factors[random.column]))
+
+
 class _Writer:
     """New rows and columns are numbered from the end of the core, and sorted into their stages last of all."""
 
     def __init__(self, program: Program, big: Floats | None) -> None:
         core, terms = program.core, program.terms
         self._program, self._first = program, program.first_stage.columns
-        self._unit = typical(np.append(core.cost[self._first :], terms.of_kind(Kind.COST).at(program.process.extent())))
+        self._unit = _cost_unit(program, np.ones(core.columns))
         self._columns: list[tuple[str, int, float, float, float, bool]] = []
         self._rows: list[tuple[str, float, float]] = []
         self._entries: list[tuple[int, int, float]] = []
@@ -194,6 +201,24 @@ class _Writer:
         self._moved |= (terms.row == row) & (terms.kind == Kind.ROW_UPPER)
         return copy
 
+    def _units(self, order: Ints, rows: int) -> Units | None:
+        """The threshold is restored to what it would be in the user's own program, which is how checkpoints hold it."""
+        program, units = self._program, self._program.prepared_units
+        if units is None:
+            return None
+        column, origin = np.append(units.column, np.ones(len(self._columns))), np.zeros(len(order))
+        if self._threshold is not None:
+            own = _cost_unit(program, units.cost / units.column)
+            column[self._threshold] = self._unit * units.cost / own
+            origin[self._threshold] = units.constant / (self._share + self._threshold_weight) / own
+        row = np.append(units.row, np.ones(rows - len(units.row)))
+        return replace(units, column=column[order], origin=origin[order], row=row)
+
+    @property
+    def _threshold_weight(self) -> float:
+        assert self._threshold is not None
+        return self._columns[self._threshold - self._program.core.columns][2] / self._unit
+
     def finished(self) -> Neutral:
         program, core = self._program, self._program.core
         names, stages, cost, lower, upper, integer = zip(*self._columns, strict=True) if self._columns else [()] * 6
@@ -226,6 +251,7 @@ class _Writer:
             tuple(np.array([*program.column_names, *names], dtype=object)[order]),
             (*program.row_names, *row_names),
             program.stage_names,
+            prepared_units=self._units(order, lp.rows),
         )
         couplings = [each._replace(columns=place[each.columns].tolist()) for each in self._couplings]
         return Neutral(

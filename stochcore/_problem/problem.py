@@ -215,19 +215,23 @@ class Problem:
             raise InputError(f"the decision sets column {program.column_names[column]} to {vector[column]}")
         return vector
 
-    def _decision(self, x: Decision) -> Floats:
-        """`x` as a vector that meets the first stage's bounds, rows and integrality."""
-        vector, lp, names = self._vector(x), self._program.first_stage, self._program.column_names
-        sizes = abs(lp.matrix) @ np.abs(vector)
+    def _decision(self, x: Decision, row_units: Floats, column_units: Floats) -> Floats:
+        """`x` as a vector that meets the first stage's bounds, rows and integrality. The units set the least slack."""
+        given, lp, names = self._vector(x), self._program.first_stage, self._program.column_names
+        near = lp.integer & (np.abs(given - given.round()) <= _SLACK)
+        vector = np.where(near, given.round(), given) + 0.0
+        # A whole number has no round-off, so its term, which may be a big-M, earns no slack beyond that of a sum.
+        sizes = row_units[: lp.rows] + abs(lp.matrix) @ (np.abs(vector) * np.where(near, _SLACK, 1))
+        own = column_units[: lp.columns] + np.abs(vector)
         for what, labels, values, lower, upper, size in (
-            ("the bounds of column", names, vector, lp.column_lower, lp.column_upper, np.abs(vector)),
+            ("the bounds of column", names, vector, lp.column_lower, lp.column_upper, own),
             ("first-stage row", self._program.row_names, lp.matrix @ vector, lp.row_lower, lp.row_upper, sizes),
         ):
-            for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * (1 + size)).tolist():
+            for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * size).tolist():
                 raise InputError(
                     f"the decision breaks {what} {labels[i]}: {values[i]:.10g} is outside [{lower[i]:g}, {upper[i]:g}]"
                 )
-        for column in np.flatnonzero(lp.integer & (np.abs(vector - np.round(vector)) > _SLACK)).tolist():
+        for column in np.flatnonzero(lp.integer & ~near).tolist():
             raise InputError(f"the decision sets integer column {names[column]} to {vector[column]:.10g}")
         return vector
 

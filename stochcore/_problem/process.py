@@ -16,11 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._errors import InputError
+from stochcore._limits import require_room
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.laws import Drawn, Law, Table
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._types import Floats, Ints, Sparse
+
+_MOST_LISTED_NUMBERS = 2**23  # in all paths together, for their mean to be worked out exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class Tree(Frozen):
     probabilities: tuple[Floats, ...]
     values: tuple[Floats, ...]
     names: tuple[str, ...] = ()  # of the leaves
+    has_exact_mean = True
 
     @property
     def dimensions(self) -> list[int]:
@@ -54,6 +58,11 @@ class Tree(Frozen):
 
     def extent(self) -> Floats:
         return np.concatenate([np.abs(values).max(axis=0) for values in self.values])
+
+    @cached_property
+    def ranges(self) -> Floats:
+        """Two rows: the least and the most that each component can be."""
+        return _ranges_of(self.values)
 
     def mean(self) -> Floats:
         return np.concatenate([p @ v / p.sum() for p, v in zip(self.probabilities, self.values, strict=True)])
@@ -130,15 +139,24 @@ class Independent(Frozen):
     def extent(self) -> Floats:
         return self.joint.extent()
 
+    @property
+    def ranges(self) -> Floats:
+        return self.joint.ranges
+
     def mean(self) -> Floats:
         return self.joint.mean()
+
+    @property
+    def has_exact_mean(self) -> bool:
+        return self.joint.has_exact_mean
 
     def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """The paths numbered `start` to `stop`, and their probabilities."""
         return self.joint.outcomes(start, stop)
 
     def tree(self) -> Tree:
-        """The tree of all paths. The caller has checked that it fits in memory."""
+        """The tree of all paths."""
+        _require_room_for_tree(self)
         parents, probabilities, values = [], [], []
         reached = np.ones(1)
         for law in self.laws:
@@ -242,10 +260,18 @@ class Chain(Frozen):
         """The law of the whole path."""
         return Law((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
 
+    @property
+    def has_exact_mean(self) -> bool:
+        """That of a curve's values is only estimated, unless the paths are few enough to list."""
+        return self._is_small if self.curves else self.noise.has_exact_mean
+
+    @property
+    def _is_small(self) -> bool:
+        return self.nodes[-1] * (sum(self.dimensions) + 1) <= _MOST_LISTED_NUMBERS
+
     def mean(self) -> Floats:
-        if self.curves:  # an estimate, unless there are two stages and the outcomes can be listed
-            listed = self.nodes[-1] <= (10**9 if len(self.states) == 2 else 10**5)
-            return self._tree.mean() if listed else self.joint.mean()
+        if self.curves:
+            return self._tree.mean() if self._is_small else self.joint.mean()
         reached, means = np.ones(1), []
         for transitions, states in zip(self.transitions, self.states, strict=True):
             reached = reached @ transitions
@@ -256,11 +282,30 @@ class Chain(Frozen):
         own = self.noise.extent() + np.concatenate([np.abs(states).max(axis=0) for states in self.states])
         return np.maximum(own, self.joint.extent()) if self.lags.nnz else own
 
+    @cached_property
+    def ranges(self) -> Floats:
+        """They hold every path, and may be wider than is needed for that."""
+        if self.curves and self._is_small:
+            return self._tree.ranges
+        ends = self.noise.ranges + _ranges_of(self.states)
+        for span in self.spans if self.lags.nnz else ():
+            lags = self.lags[span].tocoo()
+            lags.eliminate_zeros()
+            added = np.sort(lags.data * ends[:, lags.col], axis=0)
+            ends[:, span] += [np.bincount(lags.row, side, span.stop - span.start) for side in added]
+        for curve in self.curves:
+            ends[:, curve.components] = [[-np.inf], [np.inf]]
+        return ends
+
     def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        return self._tree.outcomes(start, stop)
+        """The paths numbered `start` to `stop`. Only with a Markov chain does that take the whole tree."""
+        if any(len(states) > 1 for states in self.states) or not self.normalized:
+            return self._tree.outcomes(start, stop)
+        noise, probabilities = self.noise.outcomes(start, stop)
+        return self.follow(noise, np.zeros((len(noise), len(self.states))))[0], probabilities
 
     def tree(self) -> Tree:
-        """The tree of all paths. The caller has checked that it fits in memory."""
+        """The tree of all paths."""
         return self._tree
 
     def sample(self, count: int, sampler: str, seed: int) -> Chain:
@@ -277,15 +322,25 @@ class Chain(Frozen):
         visited, paths = np.zeros(uniforms.shape, np.int64), noise.copy()
         for t, (transitions, states) in enumerate(zip(self.transitions, self.states, strict=True)):
             if len(states) > 1:
-                sums = np.append(0, transitions.data.cumsum())
+                sums, targets = self._least_likely_first[t]
                 first, end = transitions.indptr[visited[:, t - 1]], transitions.indptr[visited[:, t - 1] + 1]
                 entries = sums.searchsorted(sums[first] + uniforms[:, t] * (sums[end] - sums[first]), "right") - 1
-                visited[:, t] = transitions.indices[entries.clip(first, end - 1)]
+                visited[:, t] = targets[entries.clip(first, end - 1)]
             paths[:, self.spans[t]] += states[visited[:, t]]
         self.with_lags(paths)
         for t, span in enumerate(self.spans):
             self.bend(t, paths[:, span])
         return paths, visited
+
+    @cached_property
+    def _least_likely_first(self) -> list[tuple[Floats, Ints]]:
+        """For each stage, running sums of the transitions' probabilities, and the states that they lead to."""
+        found = []
+        for transitions in self.transitions:
+            rows = np.arange(transitions.shape[0]).repeat(np.diff(transitions.indptr))
+            order = np.lexsort([transitions.data, rows])
+            found.append((np.append(0, transitions.data[order].cumsum()), transitions.indices[order]))
+        return found
 
     def nearest(self, stage: int, before: Ints, vectors: Floats) -> Ints:
         """For observed vectors, the most alike of the states that can follow those `before`."""
@@ -321,6 +376,7 @@ class Chain(Frozen):
 
     @cached_property
     def _tree(self) -> Tree:
+        _require_room_for_tree(self)
         parents, probabilities, values = [], [], []
         state, reached, history = np.zeros(1, np.int64), np.ones(1), np.zeros((1, 0))
         for t, (law, states) in enumerate(zip(self.noise.laws, self.states, strict=True)):
@@ -339,6 +395,15 @@ class Chain(Frozen):
             self.bend(t, values[t])
             probabilities.append(reached)
         return Tree(tuple(parents), tuple(probabilities), tuple(values))
+
+
+def _ranges_of(tables: tuple[Floats, ...]) -> Floats:
+    return np.hstack([[table.min(axis=0), table.max(axis=0)] for table in tables])
+
+
+def _require_room_for_tree(process: Independent | Chain) -> None:
+    numbers = sum(nodes * (width + 2) for nodes, width in zip(process.nodes, process.dimensions, strict=True))
+    require_room(numbers, "a list of all the scenarios")
 
 
 def certain_zero(dimension: int) -> Law:

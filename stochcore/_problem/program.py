@@ -17,7 +17,9 @@ from stochcore._problem.laws import Law
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, groups_of
-from stochcore._problem.process import Process
+from stochcore._problem.process import Chain, Process
+from stochcore._problem.scaling import cost_unit, typical
+from stochcore._problem.strata import Strata
 from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.risk import MeanRisk, Measure
@@ -114,6 +116,33 @@ class Program(Frozen):
         sizes = np.diff(self.core.matrix.indptr[self.row_starts] + self.row_starts + self.column_starts) + 50
         nodes = self.process.nodes
         return math.inf if math.inf in nodes else sum(int(n) * int(s) for n, s in zip(nodes, sizes, strict=True))
+
+    @cached_property
+    def strata(self) -> Strata:
+        return Strata(self.process)
+
+    @cached_property
+    def path_strata(self) -> Strata:
+        """The same over a chain, whose paths come with their Markov states."""
+        return Strata(Chain.of(self.process))
+
+    @cached_property
+    def cost_unit(self) -> float:
+        """About the size of the small costs."""
+        return cost_unit(np.append(self.core.cost, self.terms.of_kind(Kind.COST).at(self.process.extent())))
+
+    @cached_property
+    def least_cost(self) -> float:
+        """About the least that a typical quantity costs."""
+        sides = self.terms.of_kind(Kind.ROW_LOWER, Kind.ROW_UPPER).at(self.process.extent())
+        return self.cost_unit * min(typical(np.concatenate([self.core.row_lower, self.core.row_upper, sides])), 1)
+
+    @cached_property
+    def typical_cost(self) -> float:
+        """About what a large quantity costs at a high price."""
+        extent = self.process.extent()
+        sides = np.concatenate([self.core.row_lower, self.core.row_upper, self.terms.of_kind(*BOUNDS).at(extent)])
+        return typical(np.append(self.core.cost, self.terms.of_kind(Kind.COST).at(extent)), 0.75) * typical(sides, 0.5)
 
     def columns_of(self, stage: int) -> slice:
         return slice(int(self.column_starts[stage]), int(self.column_starts[stage + 1]))

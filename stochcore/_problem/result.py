@@ -26,6 +26,10 @@ def relative_gap(lower: float, upper: float) -> float:
     return 0.0 if lower == upper else (upper - lower) / max(abs(lower), abs(upper))
 
 
+def describe_unseen(unseen: float) -> str:
+    return f"listed outcomes with a probability of {unseen:.2g} in all were never drawn" if unseen else ""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Iteration:
     """The bounds after one iteration, in the problem's own sense: an item of `Result.history`.
@@ -59,6 +63,8 @@ class Result:
         confidence: The probability that the bounds hold; 1.0 for deterministic ones.
         scope: What the bounds are about: the "problem", or a "sample" or "truncation" of it.
         infeasibility: A limit on the chance of an outcome that the decision cannot meet; 0.0 when exact.
+        unseen: The probability of the listed outcomes, and combinations of rare ones, that the sample behind `upper`
+            never drew. The bounds take them to cost no more than others do.
         method: The method that ran.
         seed: The seed that it was given.
         iterations: How many iterations it made.
@@ -78,6 +84,7 @@ class Result:
     confidence: float = 1.0
     scope: Literal["problem", "sample", "truncation"] = "problem"
     infeasibility: float = 0.0
+    unseen: float = 0.0
     method: str
     seed: int = field(repr=False)
     iterations: int
@@ -120,6 +127,7 @@ class Estimate:
         standard_error: That of `mean`; 0.0 when every scenario was solved.
         infeasible_share: The share of the sample, or the probability of the scenarios, that could not be met.
         infeasibility: A limit, at `confidence`, on the chance of an outcome that the decision cannot meet.
+        unseen: The probability of the listed outcomes, and combinations of rare ones, that were never drawn.
         seconds: How long it took.
         counters: How many linear programs each path solved.
     """
@@ -133,5 +141,6 @@ class Estimate:
     standard_error: float
     infeasible_share: float
     infeasibility: float
+    unseen: float = 0.0
     seconds: float = field(compare=False)
     counters: Mapping[str, int] = field(repr=False, hash=False)

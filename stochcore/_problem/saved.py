@@ -53,6 +53,7 @@ def read_fields(path: Path) -> dict[str, Any]:
         **{name: top[name].text() for name in ("status", "scope", "method", "message")},
         **{name: top[name].number() for name in ("confidence", "infeasibility", "seconds")},
         **{name: bound(top[name], name in negative) for name in _BOUNDS},
+        "unseen": top.get("unseen", 0.0).number(),
         "seed": top["seed"].whole(),
         "iterations": top["iterations"].whole(),
         "x": np.atleast_1d(array(top["x"])) if decided else None,

@@ -4,6 +4,9 @@ import numpy as np
 
 from stochcore._types import Floats, Ints
 
+ORDINARY_SIZES = (2.0**-8, 2.0**20)
+"""Quantities in this range are well within the reach of absolute tolerances near 1e-9."""
+
 
 def power_of_two(value: float) -> float:
     return float(np.exp2(np.round(np.log2(value))))

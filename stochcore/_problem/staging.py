@@ -16,6 +16,8 @@ from scipy import sparse
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.process import Chain, Tree
 from stochcore._problem.program import Program, Stage
+from stochcore._problem.scaling import ORDINARY_SIZES
+from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
 
@@ -27,6 +29,7 @@ class Plan:
     inputs: Ints  # the stage's own components, and then some remembered ones
     state_columns: Ints
     state: Ints  # what each of those holds: a column of the program, or -1 less a component
+    state_units: Floats  # what the user calls a unit of each
     state_bounds: Floats  # two rows
     state_integer: Bools
     memory: Ints  # the components that are remembered after this stage
@@ -57,6 +60,8 @@ class Staging:
 
         held = lagged.copy()
         held[np.append(terms.component[indirect], lags.col[revealed[lags.col] < revealed[lags.row]])] = True
+        ordinary = (self.extent == 0) | ((ORDINARY_SIZES[0] <= self.extent) & (self.extent <= ORDINARY_SIZES[1]))
+        self._units = np.exp2(np.log2(np.where(ordinary, 1.0, self.extent)).round())  # of a column that holds one
         self._whole = whole = _Whole(program, terms, needed)
         self._hold_in_columns(np.flatnonzero(held & ~remembered))
         kept_until = np.zeros(len(revealed), np.int64)
@@ -74,11 +79,11 @@ class Staging:
             return
         whole, stages = self._whole, self._revealed[components]
         columns = np.full(len(self._revealed), -1)
-        columns[components] = whole.add_columns(stages, -1 - components)
+        columns[components] = whole.add_columns(stages, -1 - components, self._units[components])
         rows = whole.add_rows(stages, 0.0, 0.0, columns[components])
         lags = self._lags[components].tocoo()
         for kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
-            whole.add_terms(kind, rows[lags.row], lags.col, lags.data)
+            whole.add_terms(kind, rows[lags.row], lags.col, lags.data / self._units[components][lags.row])
 
         def moves() -> Bools:
             used = whole.terms.component
@@ -88,7 +93,7 @@ class Staging:
         whole.turn_bounds_into_rows(moves())
         whole.move_into_matrix(moves(), columns)
         for kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
-            whole.add_terms(kind, rows, components, np.ones(len(rows)))
+            whole.add_terms(kind, rows, components, 1 / self._units[components])
 
 
 class _Whole:
@@ -98,6 +103,7 @@ class _Whole:
         core, stages = program.core, np.arange(program.stages)
         self.terms, self.term_stages, self._entries = terms, term_stages, core.matrix.tocoo()
         self._cost, self._meaning, self._integer = core.cost.copy(), np.arange(core.columns), core.integer
+        self._units = program.units.column
         self._columns, self._rows = (
             np.array([core.column_lower, core.column_upper]),
             np.array([core.row_lower, core.row_upper]),
@@ -106,8 +112,8 @@ class _Whole:
             stages.repeat(np.diff(s)) for s in (program.column_starts, program.row_starts)
         )
 
-    def add_columns(self, stages: Ints, meaning: Ints) -> Ints:
-        count, first = len(stages), len(self._cost)
+    def add_columns(self, stages: Ints, meaning: Ints, units: Floats) -> Ints:
+        count, first, self._units = len(stages), len(self._cost), np.append(self._units, units)
         self._cost, self._meaning = np.append(self._cost, np.zeros(count)), np.append(self._meaning, meaning)
         self._columns = np.hstack([self._columns, np.tile([[-np.inf], [np.inf]], count)])
         self._column_stages = np.append(self._column_stages, stages)
@@ -142,7 +148,7 @@ class _Whole:
         difference = abs(sparse.csr_array((signed, (sides.row, sides.component)), shape=shape)).sum(axis=1)
         rows = np.flatnonzero((difference > 0) & np.isfinite(self._rows).all(axis=0))
         column_of = np.full(shape[0] + 1, -1)
-        column_of[rows] = columns = self.add_columns(self._row_stages[rows], rows)
+        column_of[rows] = columns = self.add_columns(self._row_stages[rows], rows, np.ones(len(rows)))
         self._columns[:, columns], self._rows[:, rows] = self._rows[:, rows], 0.0
         self._add_entries(rows, columns, -np.ones(len(rows)))
         moved = (terms.kind != Kind.MATRIX) & (column_of[terms.row] >= 0)
@@ -166,9 +172,10 @@ class _Whole:
 
     def move_into_matrix(self, moving: Bools, column_of: Ints) -> None:
         offsets, sides = self.terms[moving].of_kind(Kind.OFFSET), self.terms[moving & (self.terms.row >= 0)]
-        np.add.at(self._cost, column_of[offsets.component], offsets.weight)
+        np.add.at(self._cost, column_of[offsets.component], offsets.weight * self._units[column_of[offsets.component]])
         sides = sides[(sides.kind == Kind.ROW_LOWER) == np.isfinite(self._rows[0, sides.row])]
-        self._add_entries(sides.row, column_of[sides.component], -sides.weight)
+        columns = column_of[sides.component]
+        self._add_entries(sides.row, columns, -sides.weight * self._units[columns])
         self.terms, self.term_stages = self.terms[~moving], self.term_stages[~moving]
 
     def cut_up(self, spans: list[slice], memories: list[Ints]) -> list[Plan]:
@@ -187,6 +194,7 @@ class _Whole:
         row_place = np.full(len(self._row_stages) + 1, -1)
         parts = map(by_stage, (self._column_stages, self._row_stages, self._row_stages[entries.row], self.term_stages))
         for t, (columns, rows, chosen, own_terms) in enumerate(zip(*parts, strict=True)):
+            check_deadline()
             # An earlier column that is still to be used is copied into one of this stage's.
             carried, kept = np.flatnonzero(used_until[incoming] > t), np.flatnonzero(used_until[columns] > t)
             n, m, extra = len(columns), len(rows), np.arange(len(carried))
@@ -224,6 +232,7 @@ class _Whole:
                     inputs,
                     np.append(n + extra, kept),
                     self._meaning[incoming],
+                    self._units[incoming],
                     bounds[:, incoming],
                     self._integer[incoming],
                     memories[t],

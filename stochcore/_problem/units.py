@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from stochcore._problem.frozen import Frozen
+from stochcore._problem.scaling import typical
 from stochcore._types import Floats
 
 
@@ -53,6 +54,6 @@ class Units(Frozen):
         intercepts = table[:, 0] + table[:, 1:] @ self.origin[:count]
         return np.column_stack([intercepts, table[:, 1:] * self.column[:count]]) / self.cost
 
-    def of_columns(self, column: Floats) -> Units:
-        """For other columns, such as those of a state."""
-        return replace(self, column=column, origin=np.zeros(len(column)))
+    def typical_column(self, count: int) -> float:
+        """One unit for the first columns together, in which to keep the length of a step."""
+        return typical(self.column[:count])

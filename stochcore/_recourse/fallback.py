@@ -9,11 +9,12 @@ from stochcore._errors import SolverError
 from stochcore._problem.linear import Kind
 from stochcore._problem.program import Stage
 from stochcore._problem.scaling import cost_unit
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import Doubt, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.kernels._resolver import AT_UPPER, BASIC, INFEASIBLE, OPTIMAL, UNBOUNDED, UNPLACED
 
 _ROUND_OFF = 1e-7  # a total violation that does not count as infeasibility
+_OPEN_GAP = 1e-6  # an integer program's value serves as both bounds, so it may have no wider gap
 
 
 class Fallback:
@@ -21,7 +22,7 @@ class Fallback:
         self._stage, self.x = stage, np.zeros(stage.lp.columns)  # the last optimal solution
         lp = stage.lp.realized(stage.terms, center)
         self._unit = cost_unit(lp.cost)
-        self._solver = Solver(replace(lp, cost=lp.cost / self._unit, offset=0.0), presolve=bool(lp.integer.any()))
+        self._solver = solver_for(replace(lp, cost=lp.cost / self._unit, offset=0.0))
         entries = stage.terms.of_kind(Kind.MATRIX)
         self._entry_rows, self._entry_columns = np.unique([entries.row, entries.column], axis=1)
 
@@ -43,7 +44,7 @@ class Fallback:
         if solution.status == "infeasible":
             if lp.integer.any():
                 return INFEASIBLE, 1.0, no_duals
-            elastic = Solver(lp.elastic()).solve()
+            elastic = solver_for(lp.elastic()).solve()
             if elastic.status != "optimal":
                 raise SolverError("HiGHS could not measure by how much a scenario is infeasible")
             if elastic.objective > _ROUND_OFF:
@@ -55,6 +56,9 @@ class Fallback:
                 raise SolverError("a scenario is on the edge of feasibility, and HiGHS cannot tell on which side")
         if solution.status == "unbounded":
             return UNBOUNDED, -math.inf, no_duals
+        size = np.abs(lp.cost / self._unit) @ np.abs(solution.x) + 1
+        if lp.integer.any() and solution.objective - solution.bound > _OPEN_GAP * size:
+            raise Doubt("the integers of a scenario could not be solved for exactly")
         self.x = solution.x
         duals = no_duals if lp.integer.any() else solution.row_duals * self._unit
         return OPTIMAL, solution.objective * self._unit + lp.offset, duals

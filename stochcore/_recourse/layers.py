@@ -19,11 +19,13 @@ from stochcore._problem.scaling import typical
 from stochcore._problem.staging import Plan, Staging
 from stochcore._recourse.compiled import CompiledForm
 from stochcore._recourse.fallback import Fallback
+from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.kernels._passes import CompiledLayer
 from stochcore.risk import MeanCVaR, Measure
 
 _MOST_KIN = 32  # each gets a cut whenever one of them does
+_STEEPEST = 2.0**20  # the most by which a later cost exceeds that of the cost-to-go's column
 _NO_TERMS = Terms.of([])
 
 
@@ -133,11 +135,11 @@ class Layers(Resident):
         self._share = share
         self.levels = levels = levels_of(staging, chain)
         core, terms, plans = program.core, program.terms, staging.plans
-        unit = typical(np.append(core.cost, terms.of_kind(Kind.COST).at(staging.extent)))
         sides = [core.column_lower, core.column_upper, core.row_lower, core.row_upper]
         self.radius = 8 * typical(np.concatenate([*sides, terms.of_kind(*BOUNDS).at(staging.extent)]), 0.9)
-        self.layers = []
+        self.layers, units = [], _future_units(program, staging)
         for t, (plan, level) in enumerate(zip(plans, levels, strict=True)):
+            check_deadline()
             following, measure = levels[t + 1] if t + 1 < len(levels) else None, program.measure(t + 1)
             count = (
                 0
@@ -147,13 +149,28 @@ class Layers(Resident):
                 else min(groups, int(np.diff(following.child_start).max()))
             )
             kin = np.arange(level.nodes) if following is None else _kin(plans[t + 1], following, share)
-            lp = extended(plan.stage.lp, np.full(count, unit), -np.inf)
+            lp = extended(plan.stage.lp, np.full(count, units[t]), -np.inf)
             self.layers.append(
                 Layer(plan, lp, level, self.radius, groups=count, following=following, kin=kin, measure=measure)
             )
 
     def recipe(self) -> Callable[[], Layers]:
         return partial(layers_of, self.program, self.chain, self.most_groups, self._share)
+
+
+def _future_units(program: Program, staging: Staging) -> Floats:
+    """For each stage, the cost of a unit of its cost-to-go's column: a typical cost, kept near the later ones.
+
+    A cut is a row with that column and the cut's slopes in it, and a discount or a penalty can move those very far.
+    """
+    random = program.terms.of_kind(Kind.COST)
+    costs = np.abs(np.append(program.core.cost, random.at(staging.extent)))
+    stages = program.column_starts.searchsorted(np.append(np.arange(program.core.columns), random.column), "right") - 1
+    largest = np.zeros(program.stages + 1)
+    np.maximum.at(largest, stages, costs)
+    later = np.maximum.accumulate(largest[::-1])[::-1][1:]
+    highest = np.exp2(np.ceil(np.log2(np.where(later > 0, later, typical(costs)))))
+    return np.clip(typical(costs), highest / _STEEPEST, highest)
 
 
 def layers_of(program: Program, chain: Chain, groups: int, share: bool = True) -> Layers:
@@ -167,6 +184,7 @@ def _kin(plan: Plan, level: Level, share: bool) -> Ints:
     data = level.outcomes[:, np.unique(Terms.joined(used).component)]
     families: dict[tuple[bytes, ...], list[int]] = {}
     for node, span in enumerate(map(slice, level.child_start, level.child_start[1:]) if count > 1 else ()):
+        check_deadline()
         children = level.child[span]
         key = (data[children].tobytes(), level.node_of[children].tobytes(), (level.chance[span] > 0).tobytes())
         families.setdefault(key, []).append(node)

@@ -3,14 +3,16 @@
 import math
 import threading
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import NotApplicableError
+from stochcore._prepare import prepare
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._recourse.engine import Engine
-from stochcore._recourse.sweep import CUTS_NEED, Pass, Sweep
+from stochcore._recourse.sweep import CUTS_NEED, FeasibilityCuts, Pass, Sweep
 from stochcore._threads import thread_count
 from stochcore._types import Floats
 
@@ -31,7 +33,8 @@ class Recourse:
         program = problem._program
         if obstacle := CUTS_NEED.obstacle(program):
             raise NotApplicableError(f"Recourse does not apply: {obstacle}")
-        engine = Engine(program.stage(1), program.process, thread_count(threads))
+        prepared = prepare(program, tighten=False)
+        engine, self._units = Engine(prepared.stage(1), program.process, thread_count(threads)), prepared.units
         lanes = None if lanes is None else _checks.whole("lanes", lanes)
         self._sweep = Sweep(engine, program.process, groups=_checks.whole("groups", groups), lanes=lanes)
         self._lock = threading.Lock()
@@ -46,7 +49,8 @@ class Recourse:
     def costs(self, x: Decision) -> Floats:
         """Each scenario's second-stage value: infinite, on the bad side, where `x` is infeasible for it."""
         with self._lock:
-            return self._problem._sign * self._sweep.costs(self._problem._vector(x)) + 0.0
+            costs = self._sweep.costs(self._units.from_decision(self._problem._vector(x)))
+        return self._problem._sign * self._units.cost * costs + 0.0
 
     def optimality_cuts(self, x: Decision) -> tuple[Floats, Floats] | None:
         """`(intercepts, slopes)`, with a row for each group; None where the value is infinite.
@@ -70,8 +74,13 @@ class Recourse:
         vector = self._problem._vector(x)
         with self._lock:
             if self._last is None or not np.array_equal(vector, self._last[0]):
-                self._last = vector, self._sweep.cuts(vector)
+                self._last = vector, self._restored(self._sweep.cuts(self._units.from_decision(vector)))
             return self._last
+
+    def _restored(self, found: Pass) -> Pass:
+        cost, column, cuts = self._units.cost, self._units.column[: found.slopes.shape[1]], found.feasibility
+        cuts = cuts and FeasibilityCuts.best([cuts._replace(slopes=cuts.slopes / column)], noise=0.0)
+        return replace(found, values=cost * found.values, slopes=cost * found.slopes / column, feasibility=cuts)
 
     @property
     def groups(self) -> int:

@@ -6,17 +6,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from stochcore._problem.laws import Law
 from stochcore._problem.sampling import Purpose, stream
+from stochcore._problem.strata import Leads, Sightings, Strata
 from stochcore._recourse.engine import Engine, Lane
-from stochcore._statistics import Moments
+from stochcore._statistics import Moments, chance_limit, reach_of, unseen_margin
+from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
 
 _LEAST_BATCHES = 32  # so that the batch means of dependent points give a usable interval
+_FEWEST_STRATIFIED = 4  # batches; a smaller sample is not stratified
+_MOST_SIGHTED = 4 * 10**6  # draws; what later ones meet still counts as unseen
 _BATCH_NUMBERS = 2**17
 _PILOT = 256
 _MOST_FAILURES = 256
@@ -24,7 +29,7 @@ _MOST_FAILURES = 256
 
 @dataclass(frozen=True)
 class Costs:
-    """A sample's costs. `moments` is over independent units: single draws, or else the means of batches."""
+    """A sample's costs. `moments` is over independent units: single draws, or else the weighted means of batches."""
 
     count: int = 0
     total: float = 0.0
@@ -32,7 +37,8 @@ class Costs:
     infeasible: int = 0
     unbounded: int = 0
     trials: int = 0  # how many independent draws the sample is at least worth, for the chance of a rare event
-    grain: float = 0.0  # over the batches, the sum of about what one component of one scenario can change in a total
+    grain: float = 0.0  # over the draws, the sum of about what one that is unlike the others can change in a total
+    failed: float = 0.0  # `count` times the estimated probability of an infeasible outcome
     failures: tuple[Floats, ...] = ()  # some of the most infeasible outcomes
 
     def __add__(self, other: Costs) -> Costs:
@@ -43,13 +49,30 @@ class Costs:
     def mean(self) -> float:
         return math.inf if self.infeasible else -math.inf if self.unbounded else self.total / self.count
 
+    @property
+    def reach(self) -> float:
+        return self.grain / max(self.count, 1)
+
     def margin(self, risk: float, side: int) -> float:
         """Spread points make batches of a discrete law agree exactly but for a scenario or two, and that may have
         happened in none of them. So the margin is at least what such an unseen event could be worth.
         """
         if not math.isfinite(self.mean):
             return 0.0
-        return max(self.moments.margin(risk, side), -math.log(risk) * self.grain / self.moments.count / self.count)
+        return max(self.moments.margin(risk, side), unseen_margin(self.reach, self.count, risk))
+
+    def infeasibility(self, confidence: float) -> float:
+        """An upper confidence limit on the probability of an infeasible outcome."""
+        return chance_limit(round(self.failed / self.count * self.trials, 9), self.trials, confidence)
+
+
+class _Findings(NamedTuple):
+    """What some batches have shown."""
+
+    costs: Costs
+    kept: dict[int, tuple[Floats, Floats]]
+    sightings: Sightings
+    leads: Leads
 
 
 def _largest_batch(law: Law) -> int:
@@ -67,17 +90,34 @@ def in_whole_batches(count: int, law: Law) -> int:
 
 
 class Sample:
-    """`count` scenarios that are fixed by the seed, the purpose and the position. Each batch has its own stream."""
+    """`count` scenarios that are fixed by the seed, the purpose and the position. Each batch has its own stream.
+
+    `unit` is a small typical cost. After `costs`, `unseen` is the listed probability that the sample has not met, and
+    `leads` holds the patterns of rare events that stood out.
+    """
 
     def __init__(
-        self, engine: Engine, law: Law, count: int, sampler: str, seed: int, purpose: Purpose, *position: int
+        self,
+        engine: Engine,
+        strata: Strata,
+        unit: float,
+        count: int,
+        sampler: str,
+        seed: int,
+        purpose: Purpose,
+        *position: int,
     ) -> None:
-        self._engine, self._law, self._count, self._sampler = engine, law, count, sampler
-        self._stream = partial(stream, seed, purpose, *position)
-        self._batches = max(min(_LEAST_BATCHES, (count + 1) // 2), -(-count // _largest_batch(law)))
+        self._engine, self._strata, self._unit, self._count, self._sampler = engine, strata, unit, count, sampler
+        self._stream, self._law = partial(stream, seed, purpose, *position), strata.events.law
+        batches = min(_LEAST_BATCHES, (count + 1) // 2)
+        self._stratified = bool(strata) and count >= _FEWEST_STRATIFIED * strata.least_count
+        batches = min(batches, count // strata.least_count) if self._stratified else batches
+        self._batches = max(batches, -(-count // _largest_batch(self._law)))
+        self._phase = self._stream(self._batches + 1).random() if self._stratified else 0.0
         self.solved = 0  # for a progress bar
-        self.keeps = False  # whether `kept` gets each batch's costs
-        self.kept: dict[int, Floats] = {}
+        self.keeps = False  # whether `kept` gets each batch's costs and weights
+        self.kept: dict[int, tuple[Floats, Floats]] = {}
+        self.unseen, self.leads = 0.0, Leads()
         self.surcharge: Callable[[Floats, Floats], Floats] | None = None  # from the decision and the costs
 
     def costs(
@@ -85,31 +125,55 @@ class Sample:
     ) -> Costs:
         lanes = min(lanes or self._engine.default_lanes(self._count), self._batches)
         # A few extra draws, whose costs are not used, give every lane good bases to start from.
-        pilot = self._law.draw(min(self._count // 32, _PILOT), "iid", self._stream(self._batches))
-        work = partial(self._batches_of, lanes)
-        parts = self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick)
-        self.kept = {batch: costs for _, kept in parts for batch, costs in kept.items()}
-        return sum((costs for costs, _ in parts), Costs())
+        generator = self._stream(self._batches)
+        points = self._strata.draw(min(self._count // 32, _PILOT), "iid", generator, stratified=False).points
+        pilot, work = self._strata.events.paths(points, generator)[0], partial(self._batches_of, lanes)
+        found = _joined(self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick))
+        self.kept, self.leads, self.unseen = (
+            found.kept,
+            found.leads,
+            self._strata.unseen([found.sightings], self._count),
+        )
+        return found.costs
 
-    def _batches_of(self, lanes: int, number: int, lane: Lane) -> tuple[Costs, dict[int, Floats]]:
-        kept: dict[int, Floats] = {}
-        return sum((self._batch(batch, lane, kept) for batch in range(number, self._batches, lanes)), Costs()), kept
+    def _batches_of(self, lanes: int, number: int, lane: Lane) -> _Findings:
+        return _joined([self._batch(batch, lane) for batch in range(number, self._batches, lanes)])
 
-    def _batch(self, batch: int, lane: Lane, kept: dict[int, Floats]) -> Costs:
+    def _batch(self, batch: int, lane: Lane) -> _Findings:
+        check_deadline()
         count = self._count * (batch + 1) // self._batches - self._count * batch // self._batches
-        outcomes = self._law.draw(count, self._sampler, self._stream(batch))
+        strata, generator, phase = self._strata, self._stream(batch), (self._phase + batch / self._batches) % 1
+        drawn = strata.draw(count, self._sampler, generator, phase, self._batches, self._stratified)
+        outcomes = strata.events.paths(drawn.points, generator)[0]
         solved = lane.solve(outcomes)
         self.solved += count
-        if self.keeps:
-            kept[batch] = solved.values
-        independent = self._sampler == "iid"
-        trials = count if independent else (count + 1) // 2 if self._sampler == "antithetic" else 1
+        kept = {batch: (solved.values, drawn.weights)} if self.keeps else {}
+        sightings = strata.sightings(drawn, self._count) if batch * count < _MOST_SIGHTED else Sightings.joined([])
+        # Every stratum has at least nearly its share of the draws, and the least well served sets their worth.
+        worth = min(count, int(1 / drawn.weights.max() + 1e-6))
+        trials = {"iid": worth, "antithetic": (worth + 1) // 2}.get(self._sampler, 1)
         if solved.verdicts.any():
             failed, unbounded = np.flatnonzero(solved.verdicts == INFEASIBLE), int((solved.verdicts == UNBOUNDED).sum())
             worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:8]]])
-            return Costs(count, infeasible=len(failed), unbounded=unbounded, trials=trials, failures=worst)
+            share = float(count * drawn.weights[failed].sum()) if self._stratified else len(failed)
+            costs = Costs(
+                count, infeasible=len(failed), unbounded=unbounded, trials=trials, failed=share, failures=worst
+            )
+            return _Findings(costs, kept, sightings, {})
         values = solved.values + (self.surcharge(self._engine.x, solved.values) if self.surcharge else 0)
-        total = float(values.sum())
-        units = values if independent else np.array([total / count])
-        grain = 0.0 if independent or not self._law.tables else float(np.ptp(values)) / len(self._law.blocks)
-        return Costs(count, total, Moments.of(units), trials=trials, grain=grain)
+        total = float(count * (drawn.weights * values).sum() if self._stratified else values.sum())
+        units = values if self._sampler == "iid" and not self._stratified else np.array([total / count])
+        spread = float(np.ptp(values[: drawn.ordinary]))
+        lumpy = 0.0 if self._sampler == "iid" or not self._law.tables else spread / len(self._law.blocks)
+        grain = count * max(lumpy, reach_of(total / count, spread, self._unit) if self._law.blocks else 0.0)
+        costs = Costs(count, total, Moments.of(units), trials=trials, grain=grain)
+        return _Findings(costs, kept, sightings, strata.leads_in(drawn, values))
+
+
+def _joined(parts: list[_Findings]) -> _Findings:
+    return _Findings(
+        sum((part.costs for part in parts), Costs()),
+        {batch: own for part in parts for batch, own in part.kept.items()},
+        Sightings.joined([part.sightings for part in parts]),
+        {pattern: added for part in parts for pattern, added in part.leads.items()},
+    )

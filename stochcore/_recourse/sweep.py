@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcore._cluster import Resident
+from stochcore._prepare import at_decision
 from stochcore._problem.process import Process
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
@@ -35,11 +36,11 @@ class FeasibilityCuts(NamedTuple):
     slopes: Floats
 
     @staticmethod
-    def best(parts: "list[FeasibilityCuts]") -> "FeasibilityCuts":
+    def best(parts: "list[FeasibilityCuts]", noise: float = 1e-9) -> "FeasibilityCuts":
         """The most violated cut in each direction, scaled to a largest coefficient of 1, most violated first."""
         scenarios, margins, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         sizes = np.abs(slopes).max(axis=1, initial=0)
-        sizes[sizes < 1e-9] = 1  # no decision helps
+        sizes[sizes <= noise] = 1  # no decision helps
         margins, slopes = margins / sizes, slopes / sizes[:, None]
         first: dict[bytes, int] = {}
         for k in np.argsort(-margins, kind="stable"):
@@ -211,3 +212,12 @@ class Sweep(Resident):
             worst = infeasible[np.argsort(-solved.values[infeasible], kind="stable")[:_RAYS]]
             found = FeasibilityCuts(chunk.start + worst, *self.engine.single_cuts(solved, worst, chunk.outcomes))
             share.feasibility = [FeasibilityCuts.best([*share.feasibility, found])]
+
+
+def total_costs(
+    program: Program, x: Floats, process: Process, threads: int, deadline: float = math.inf
+) -> tuple[Floats, Floats]:
+    """A decision's total cost under some of a program's outcomes, in the user's units; and their probabilities."""
+    prepared, own = at_decision(program, x)
+    sweep = Sweep(Engine(prepared.stage(1), process, threads), process, repeated=False)
+    return program.first_stage.value(x) + prepared.units.cost * sweep.costs(own, deadline), sweep.chances

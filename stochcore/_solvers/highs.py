@@ -5,23 +5,21 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import highspy
 import numpy as np
 
 from stochcore._errors import SolverError
-from stochcore._problem.linear import LinearProgram
-from stochcore._threads import OutOfTime, check_deadline, current_batch, on_own_thread, run_tasks
+from stochcore._problem.linear import SMALLEST_ENTRY, LinearProgram
+from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Accuracy, Solution
+from stochcore._threads import OutOfTime, check_deadline, current_batch, on_worker
 from stochcore._types import Bools, Floats, Ints, Sparse
 
 _Status = highspy.HighsModelStatus
 _SETTLED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded)
 _WATCHED = 20_000  # entries from which a solve is worth a callback that can cancel it
-
-SMALLEST_ENTRY = 1e-12
-"""HiGHS drops matrix entries of this size or less."""
+_NEGLIGIBLE = 1e-6  # what the entries that HiGHS cannot hold may add to a row
 
 # Warm starts sometimes cycle or end as "unknown". Each retry starts from a cleared basis.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -33,37 +31,19 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 )
 
 
-@dataclass(frozen=True)
-class Solution:
-    """`bound` is a lower bound on the optimum.
+class Highs:
+    """A `Solver`. It runs on the package's threads, whose HiGHS scheduler is their own."""
 
-    With integers it is the dual bound. Otherwise it is the objective, less what the reduced costs of the wrong sign
-    that HiGHS's tolerance lets through could gain over a distance the size of the solution.
-    """
-
-    status: Literal["optimal", "infeasible", "unbounded"]
-    objective: float
-    bound: float
-    x: Floats = field(default_factory=lambda: np.empty(0))
-    row_duals: Floats = field(default_factory=lambda: np.empty(0))
-    column_duals: Floats = field(default_factory=lambda: np.empty(0))
-
-
-INFEASIBLE = Solution("infeasible", math.inf, math.inf)
-UNBOUNDED = Solution("unbounded", -math.inf, -math.inf)
-
-
-class Solver:
-    """One program, kept warm between edits. It runs on the package's threads, whose HiGHS scheduler is their own.
-
-    While a MIP is being solved, `incumbent` (a value and a solution) and `bound` follow its progress. They are all
-    that may be read after a solve has been cut off.
-    """
-
-    def __init__(self, lp: LinearProgram, *, tolerance: float = 1e-9, presolve: bool = False) -> None:
+    def __init__(
+        self,
+        lp: LinearProgram,
+        accuracy: Accuracy,
+        *,
+        presolve: bool,
+        watch: Callable[[Floats | None, float], None] | None = None,
+    ) -> None:
         self.incumbent: tuple[float, Floats] | None = None
-        self.bound = -math.inf
-        self.pivots = 0
+        self.bound, self.pivots, self._watch, tolerance = -math.inf, 0, watch, accuracy.value
         self._highs = highspy.Highs()
         self._batch = current_batch()
         self._integer = bool(lp.integer.any())
@@ -80,7 +60,10 @@ class Solver:
         }
         self._set(self._options)
         self.set_gap(0.0, 0.0)
-        matrix = lp.matrix.tocsr()
+        matrix, self._tiny = lp.matrix.tocsr(), None
+        if (tiny := (np.abs(matrix.data) <= SMALLEST_ENTRY) & (matrix.data != 0)).any():
+            self._tiny = abs(matrix)  # HiGHS leaves them out with a warning, so each solution is checked for them
+            self._tiny.data *= tiny
         self._check(
             "load the program (are its coefficients below 1e15, and its costs below 1e20?)",
             self._highs.passModel(
@@ -108,13 +91,6 @@ class Solver:
         for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
             self._check("change a coefficient", self._highs.changeCoeff(*entry))
 
-    def set_integer(self, columns: Ints) -> None:
-        kinds = np.ones(len(columns), dtype=np.uint8)
-        self._check("mark integers", self._highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds))
-        self._integer = True
-        self._options["presolve"] = "on"
-        self._set(self._options)
-
     def add_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> None:
         starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
         self._check("add rows", self._highs.addRows(len(lower), lower, upper, matrix.nnz, starts, indices, matrix.data))
@@ -130,9 +106,7 @@ class Solver:
 
     def solve(self, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Solution:
         """Solve, or raise `OutOfTime` at the deadline."""
-        if on_own_thread():
-            return self._solve(deadline)
-        return run_tasks(lambda _: self._solve(deadline), 1, threads=1, deadline=deadline, tick=tick)[0]
+        return on_worker(lambda: self._solve(deadline), deadline, tick)
 
     def _solve(self, deadline: float) -> Solution:
         highs = self._highs
@@ -162,6 +136,8 @@ class Solver:
             return INFEASIBLE if status == _Status.kInfeasible else UNBOUNDED
         solution, objective = highs.getSolution(), highs.getObjectiveValue()
         x = np.array(solution.col_value)
+        if self._tiny is not None and (self._tiny @ np.abs(x)).max() > _NEGLIGIBLE:
+            raise SolverError("a solution depends on coefficients too small for HiGHS; the problem is badly scaled")
         if self._integer:
             return Solution("optimal", objective, min(highs.getInfo().mip_dual_bound, objective), x)
         doubt = max(highs.getInfoValue("sum_dual_infeasibilities")[1], 0) * np.abs(x).max(initial=1)
@@ -210,9 +186,10 @@ class Solver:
         model.integrality_ = []
         return self._twin(model)._solve_plainly(deadline) != _Status.kOptimal
 
-    def _twin(self, model: Any) -> Solver:
-        twin = object.__new__(Solver)
+    def _twin(self, model: Any) -> Highs:
+        twin = object.__new__(Highs)
         vars(twin).update(vars(self), _highs=highspy.Highs(), _integer=self._integer and len(model.integrality_) > 0)
+        twin._watch = None
         twin._set(self._options)
         twin._check("copy the program", twin._highs.passModel(model))
         return twin
@@ -235,10 +212,14 @@ class Solver:
 
     def _on_node(self, event: Any) -> None:
         self.bound = event.data_out.mip_dual_bound
+        if self._watch is not None:
+            self._watch(None, self.bound)
         self._on_pivot(event)
 
     def _on_solution(self, event: Any) -> None:
         self.incumbent = (event.data_out.objective_function_value, np.array(event.data_out.mip_solution))
+        if self._watch is not None:
+            self._watch(self.incumbent[1], self.bound)
 
     def _set(self, options: dict[str, Any]) -> None:
         for name, value in options.items():

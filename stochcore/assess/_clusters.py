@@ -28,6 +28,7 @@ class _Keeping(SSS):
     """Refines the partition that is in `kept`, and leaves it there with the run."""
 
     kept: dict[str, Any] = field(default_factory=dict)
+    _tightens = False
 
     def _partition(self, run: Run) -> Partition:
         self.kept.update(partition=self.kept.get("partition") or Partition(run.program), run=run)
@@ -120,16 +121,17 @@ class Clusters:
             "probability", 1 / (len(partition.points) + 1) if probability is None else probability
         )
         old: Run = self._method.kept["run"]
-        run = Run(program=old.program, tol=old.tol, atol=old.atol, threads=old.threads)
+        run, units = old.afresh(), old.program.units
+        x = units.from_decision(x)
         refinement, (vertices, weights, centers) = Refinement(run, partition, self._method), partition.corners()
         corners = Corners(
             np.vstack([vertices, point]), np.append(weights * (1 - share), share), np.vstack([centers, point])
         )
         new = run.program.first_stage.value(x) + refinement.stage.costs(x, refinement.roles.join(point, point))[0]
-        run.x, run.upper = x, risk_of(None, np.array([old.upper, new]), np.array([1 - share, share]))
-        run.lower = min(refinement.solve_lower(corners, x, old.tol / 100, None).lower, run.upper)
-        lower, upper = self.problem._bounds(run.lower, run.upper)
-        holds = bool(run.upper < np.inf and run.converged)
+        run.offer(x, risk_of(None, np.array([old.upper, new]), np.array([1 - share, share])))
+        run.bound(min(refinement.solve_lower(corners, x, old.tol / 100, None).lower, run.upper))
+        lower, upper = self.problem._bounds(units.objective(run.lower), units.objective(run.upper))
+        holds = bool(run.upper < np.inf and run.within_tolerance)
         return NewScenario(cluster=partition.locate(point[0]), lower=lower, upper=upper, holds=holds)
 
     @property

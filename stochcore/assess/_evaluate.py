@@ -5,15 +5,17 @@ import math
 import time
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stochcore import _checks
 from stochcore._cluster import Cluster, spread
-from stochcore._errors import NotApplicableError
+from stochcore._errors import NotApplicableError, SolverError
+from stochcore._prepare import at_decision, checked_decision
+from stochcore._prepare.entries import doubt_about
 from stochcore._problem.problem import Decision, Judgement, Problem, require_problem
-from stochcore._problem.program import Stage
+from stochcore._problem.program import Program, Stage
 from stochcore._problem.requirements import ADVICE, BUILT_IN, Requirements
 from stochcore._problem.result import Estimate
 from stochcore._problem.sampling import SAMPLERS, Purpose
@@ -21,7 +23,8 @@ from stochcore._progress import Progress
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sampled import Sample
 from stochcore._recourse.sweep import Sweep
-from stochcore._statistics import Moments, chance_limit
+from stochcore._solvers import Doubt
+from stochcore._statistics import Moments, unseen_margin
 from stochcore._threads import thread_count
 from stochcore._types import Floats
 from stochcore.methods._solve import solve
@@ -51,7 +54,7 @@ def evaluate(
         problem: The problem.
         x: One number for each first-stage column, or a mapping by name. It must meet the first stage's constraints.
         samples: How many fresh scenarios to draw. By default every scenario is solved if there are at most a million,
-            and otherwise 10,000 are drawn.
+            and otherwise 10,000 are drawn. Rare events that the model lists get a share of them, with weights.
         sampler: "iid", "lhs", "sobol" or "antithetic". The last three give their interval from independent batches.
         confidence: That of the interval.
         seed: The draws are never those that `Problem.sample` or `solve` make from the same seed.
@@ -63,13 +66,27 @@ def evaluate(
     program = require_problem(problem)._program
     if obstacle := Requirements(two_stages=True, risk=(*BUILT_IN, Measure), limits=True).obstacle(program):
         raise NotApplicableError(f"evaluate does not apply: {obstacle}")
-    decision = problem._decision(x)
+    decision = checked_decision(problem, x)
     task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)
     if program.limits:
         return task.under_limits(decision)
     task.lanes = None if lanes is None else _checks.whole("lanes", lanes)
-    work = partial(task.mean_of, program.stage(1), decision, program.first_stage.value(decision), program.objective)
+    prepared, own = at_decision(program, decision)
+    work = partial(task.mean_of, prepared, prepared.stage(1), own, prepared.first_stage.value(own), prepared.objective)
     return spread(executor, threads, work)
+
+
+class _Value(NamedTuple):
+    """As in `Estimate`, but as a cost, and with the margins below and above the objective in place of its bounds."""
+
+    mean: float
+    objective: float
+    below: float = 0.0
+    above: float = 0.0
+    error: float = 0.0
+    share: float = 0.0
+    chance: float = 0.0
+    unseen: float = 0.0
 
 
 class Averaging:
@@ -95,40 +112,63 @@ class Averaging:
         self._count = int(problem.scenarios) if self._exact else wanted
 
     def mean_of(
-        self, stage: Stage, x: Floats, constant: float, measure: Judgement = None, cluster: Cluster | None = None
+        self,
+        program: Program,
+        stage: Stage,
+        x: Floats,
+        constant: float,
+        measure: Judgement = None,
+        cluster: Cluster | None = None,
     ) -> Estimate:
-        problem, program = self._problem, self._problem._program
+        """`program` is the problem's prepared form, in whose units the other arguments are."""
         engine = Engine(stage, program.process, self._threads, cluster=cluster)
-        below = above = error = 0.0
-        with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
-            if self._exact:
-                sweep = Sweep(engine, program.process, lanes=self.lanes, repeated=False)
-                if measure is None:
-                    found = sweep.cuts(x, tick=lambda: bar.show(sweep.solved))
-                    mean = objective = constant + found.expected_cost
-                    share = chance = found.infeasible_probability
-                else:
-                    totals = constant + sweep.costs(x, tick=lambda: bar.show(sweep.solved))
-                    mean, objective = (value_of(each, totals, sweep.chances) for each in (None, measure))
-                    share = chance = float(sweep.chances[totals == np.inf].sum())
-            else:
-                problem._require_normalized()
-                if measure is not None and type(measure) not in BUILT_IN:
-                    raise NotApplicableError(f"a sample gives no interval for {type(measure).__name__}; {ADVICE}")
-                sample = Sample(engine, program.law, self._count, self._sampler, self._seed, Purpose.EVALUATE)
-                sample.keeps = measure is not None
-                costs = sample.costs(x, tick=lambda: bar.show(sample.solved), lanes=self.lanes)
-                mean = objective = constant + costs.mean
-                share, risk = costs.infeasible / self._count, (1 - self._confidence) / 2
-                below, above = (costs.margin(risk, side) for side in (-1, 1))
-                error = costs.moments.standard_error if math.isfinite(mean) else math.inf
-                chance = chance_limit(costs.infeasible, costs.trials, self._confidence)
-                if measure and (kept := sample.kept) and math.isfinite(mean):
-                    objective, below, above = _sampled_risk([constant + kept[k] for k in sorted(kept)], measure, risk)
-        bounds = objective - below, objective + above
-        return self._estimate(
-            mean, objective, bounds, error, share, chance, engine.counters | (cluster.counters if cluster else {})
+        try:
+            with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
+                found = (self._of_all if self._exact else self._of_sample)(program, engine, x, constant, measure, bar)
+        except Doubt as doubt:
+            raise SolverError("; ".join(filter(None, (str(doubt), doubt_about(program))))) from None
+        units = program.units
+        found = found._replace(
+            mean=units.cost * found.mean + self._problem._program.core.offset,
+            objective=units.objective(found.objective),
+            **{name: units.cost * getattr(found, name) for name in ("below", "above", "error")},
         )
+        return self._estimate(found, engine.counters | (cluster.counters if cluster else {}))
+
+    def _of_all(
+        self, program: Program, engine: Engine, x: Floats, constant: float, measure: Judgement, bar: Progress
+    ) -> _Value:
+        sweep = Sweep(engine, program.process, lanes=self.lanes, repeated=False)
+        if measure is None:
+            found = sweep.cuts(x, tick=lambda: bar.show(sweep.solved))
+            mean = objective = constant + found.expected_cost
+            share = found.infeasible_probability
+        else:
+            totals = constant + sweep.costs(x, tick=lambda: bar.show(sweep.solved))
+            mean, objective = (value_of(each, totals, sweep.chances) for each in (None, measure))
+            share = float(sweep.chances[totals == np.inf].sum())
+        return _Value(mean, objective, share=share, chance=share)
+
+    def _of_sample(
+        self, program: Program, engine: Engine, x: Floats, constant: float, measure: Judgement, bar: Progress
+    ) -> _Value:
+        self._problem._require_normalized()
+        if measure is not None and type(measure) not in BUILT_IN:
+            raise NotApplicableError(f"a sample gives no interval for {type(measure).__name__}; {ADVICE}")
+        draws = self._count, self._sampler, self._seed, Purpose.EVALUATE
+        sample = Sample(engine, self._problem._program.strata, program.least_cost, *draws)
+        sample.keeps = measure is not None
+        costs = sample.costs(x, tick=lambda: bar.show(sample.solved), lanes=self.lanes)
+        mean, risk = constant + costs.mean, (1 - self._confidence) / 2
+        objective, below, above = mean, costs.margin(risk, -1), costs.margin(risk, 1)
+        if measure and (kept := sample.kept) and math.isfinite(mean):
+            objective, *margins = _sampled_risk(
+                [(constant + kept[k][0], kept[k][1]) for k in sorted(kept)], measure, risk
+            )
+            below, above = (max(margin, unseen_margin(costs.reach, costs.count, risk)) for margin in margins)
+        error = costs.moments.standard_error if math.isfinite(mean) else math.inf
+        chances = costs.failed / self._count, costs.infeasibility(self._confidence)
+        return _Value(mean, objective, below, above, error, *chances, sample.unseen)
 
     def under_limits(self, x: Floats) -> Estimate:
         """Limits tie the scenarios' recourse together, so it takes the extensive form."""
@@ -140,55 +180,58 @@ class Averaging:
             )
         result = solve(Problem(program.with_decision(x)), "extensive", tol=1e-9, threads=self._threads)
         cost, failed = result.objective, float(result.status == "infeasible")
-        return self._estimate(cost, cost, (cost, cost), 0.0, failed, failed, result.counters)
+        return self._estimate(_Value(cost, cost, share=failed, chance=failed), result.counters)
 
-    def _estimate(
-        self,
-        mean: float,
-        objective: float,
-        bounds: tuple[float, float],
-        error: float,
-        share: float,
-        chance: float,
-        counters: Mapping[str, int],
-    ) -> Estimate:
-        (lower, upper), sign = self._problem._bounds(*bounds), self._problem._sign
+    def _estimate(self, value: _Value, counters: Mapping[str, int]) -> Estimate:
+        lower, upper = self._problem._bounds(value.objective - value.below, value.objective + value.above)
+        sign = self._problem._sign
         return Estimate(
-            mean=sign * mean + 0.0,
+            mean=sign * value.mean + 0.0,
             samples=self._count,
-            objective=sign * objective + 0.0,
+            objective=sign * value.objective + 0.0,
             lower=lower,
             upper=upper,
             confidence=1.0 if self._exact else self._confidence,
-            standard_error=error,
-            infeasible_share=share,
-            infeasibility=chance,
+            standard_error=value.error,
+            infeasible_share=value.share,
+            infeasibility=value.chance,
+            unseen=value.unseen,
             seconds=time.monotonic() - self._started,
             counters=counters,
         )
 
 
-def _sampled_risk(batches: list[Floats], measure: Measure | MeanRisk, risk: float) -> tuple[float, float, float]:
-    """The objective on a sample, and how far below and above it the true one may be.
+def _sampled_risk(
+    batches: list[tuple[Floats, Floats]], measure: Measure | MeanRisk, risk: float
+) -> tuple[float, float, float]:
+    """The objective on batches of costs and weights, and how far below and above it the true one may be.
 
     A batch's own CVaR is too low on average. With the threshold taken from the other half of the batches, it is too
     high. The semideviation is a smooth function of two means, so it is linearized at the whole sample's.
     """
-    everything = np.concatenate(batches)
-    whole, lows = measure(everything), [measure(batch) for batch in batches]
+
+    def pooled(chosen: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        weights = np.concatenate([weights * len(weights) for _, weights in chosen])
+        return np.concatenate([costs for costs, _ in chosen]), weights / weights.sum()
+
+    costs, weights = pooled(batches)
+    whole, lows = value_of(measure, costs, weights), [value_of(measure, *batch) for batch in batches]
     if len(batches) < 4:
         return whole, math.inf, math.inf
     highs = lows
     if isinstance(measure, MeanCVaR | CVaR):
         share, weight = (1, measure.aversion) if isinstance(measure, CVaR) else (1 - measure.weight, measure.weight)
-        thresholds = [np.quantile(np.concatenate(batches[half::2]), 1 - measure.tail) for half in (1, 0)]
+        halves = pooled(batches[1::2]), pooled(batches[::2])
+        thresholds = [np.quantile(own, 1 - measure.tail, weights=p, method="inverted_cdf") for own, p in halves]
         highs = [
-            share * batch.mean() + weight * (u + (batch - u).clip(0).mean() / measure.tail)
-            for batch, u in zip(batches, itertools.cycle(thresholds))
+            share * (p @ own) + weight * (u + p @ (own - u).clip(0) / measure.tail)
+            for (own, p), u in zip(batches, itertools.cycle(thresholds))
         ]
     elif isinstance(measure, Semideviation):
-        mean = everything.mean()
-        above = (everything > mean).mean()
-        lows = highs = [b.mean() + measure.aversion * ((b - mean).clip(0) - above * (b - mean)).mean() for b in batches]
+        mean = weights @ costs
+        above = weights @ (costs > mean)
+        lows = highs = [
+            float(p @ (own + measure.aversion * ((own - mean).clip(0) - above * (own - mean)))) for own, p in batches
+        ]
     low, high = Moments.of(np.array(lows)), Moments.of(np.array(highs))
     return whole, max(whole - low.mean + low.margin(risk, -1), 0), max(high.mean + high.margin(risk, 1) - whole, 0)

@@ -8,8 +8,7 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._problem.requirements import BUILT_IN, Requirements
 from stochcore._problem.result import Result
-from stochcore._recourse.engine import Engine
-from stochcore._recourse.sweep import Sweep
+from stochcore._recourse.sweep import total_costs
 from stochcore._threads import thread_count
 from stochcore.methods._solve import solve
 from stochcore.risk import CVaR, MeanRisk, Measure
@@ -38,7 +37,6 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
         program
     ):
         raise NotApplicableError(f"frontier does not apply: {obstacle}")
-    sweep = Sweep(Engine(program.stage(1), program.process, thread_count(options.get("threads"))), program.process)
     points: list[FrontierPoint] = []
     for each in [replace(measure, aversion=aversion) for aversion in aversions]:
         result = solve(problem.with_risk(each), **{**options, **({"start": points[-1].result} if points else {})})
@@ -46,8 +44,8 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
             raise NotApplicableError(
                 f"there is no decision at the aversion {each.aversion:g}; the status is {result.status}"
             )
-        possible = sweep.chances > 0
-        sample = (program.first_stage.value(result.x) + sweep.costs(result.x))[possible], sweep.chances[possible]
+        costs, chances = total_costs(program, result.x, program.process, thread_count(options.get("threads")))
+        sample = costs[chances > 0], chances[chances > 0]
         risk = problem._as_costs(each).risk(*sample) * (problem._sign if isinstance(each, CVaR) else 1)
         points.append(
             FrontierPoint(

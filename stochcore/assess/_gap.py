@@ -11,6 +11,7 @@ import numpy as np
 from stochcore import _checks
 from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._prepare import checked_decision, prepare
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.process import Independent
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
@@ -142,7 +143,9 @@ def sequential_gap(
             moments = _summary(test.replicate(test.gap, _checks.whole("replications", replications, 2), size))
             found = test.result(moments, risk, "sequential", size, replications)
             # Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
-            hopeless = moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol
+            hopeless = (
+                moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol / test.unit
+            )
             if found.upper <= atol or hopeless or found.estimate == math.inf:
                 break
             previous = moments.mean
@@ -171,9 +174,13 @@ class _Test:
         program = require_problem(problem)._program
         if obstacle := SAMPLING_NEEDS.obstacle(program):
             raise NotApplicableError(f"the gap tests do not apply: {obstacle}")
-        self._x, self._law = program.first_stage.snapped(problem._decision(x)), program.law
+        program = prepare(program, tighten=False)
+        self._x, self._law = (
+            program.first_stage.snapped(program.units.from_decision(checked_decision(problem, x))),
+            program.law,
+        )
         self._sampler, self._seed = _checks.one_of("sampler", sampler, SAMPLERS), _checks.whole("seed", seed, 0)
-        self._confidence = _checks.probability("confidence", confidence)
+        self._confidence, self.unit = _checks.probability("confidence", confidence), program.units.cost
         self.run = Run(program=program, tol=0.0, atol=None, threads=thread_count(threads))
         self._replicator = Replicator(self.run, None if lanes is None else _checks.whole("lanes", lanes))
 
@@ -208,8 +215,8 @@ class _Test:
     def result(self, moments: Moments, risk: float, procedure: str, samples: int, replications: int) -> Gap:
         estimate = max(float(moments.mean), 0.0)
         return Gap(
-            estimate=estimate,
-            upper=estimate + moments.margin(risk, 1),
+            estimate=estimate * self.unit,
+            upper=(estimate + moments.margin(risk, 1)) * self.unit,
             confidence=self._confidence,
             procedure=procedure,
             samples=samples,

@@ -7,6 +7,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._prepare import prepare
 from stochcore._problem.laws import Law, Marginal
 from stochcore._problem.linear import Terms
 from stochcore._problem.problem import Problem, require_problem
@@ -55,7 +56,8 @@ def wait_and_see(
     if obstacle := Requirements().obstacle(program):
         raise NotApplicableError(f"waiting and seeing does not apply: {obstacle}")
     task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)
-    return task.mean_of(program.clairvoyant(), np.empty(0), program.core.offset)
+    prepared = prepare(program)
+    return task.mean_of(prepared, prepared.clairvoyant(), np.empty(0), 0.0)
 
 
 def evpi(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._prepare import checked_decision, prepare
 from stochcore._problem.extensive import extensive_form, extensive_obstacle
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.names import Values, flattened, groups_of
@@ -19,8 +20,7 @@ from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Result
-from stochcore._problem.scaling import cost_unit
-from stochcore._solvers.highs import Solution, Solver
+from stochcore._solvers import Accuracy, Solution, solve_once
 from stochcore._types import Floats, Ints
 
 
@@ -57,7 +57,7 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
         if x.x is None:
             raise InputError(f"the result holds no decision; its status is {x.status!r}")
         x = x.x
-    decision = problem._decision(x)
+    decision = checked_decision(problem, x)
     if isinstance(which, Mapping):
         number, probability, path = -1, None, _path_of(problem, which)
     else:
@@ -65,11 +65,13 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
         paths, probabilities = program.process.outcomes(number, number + 1)
         path, probability = paths[0], float(probabilities[0])
     whole, later = program.along(path), slice(int(program.row_starts[1]), program.core.rows)
+    prepared = prepare(program, tighten=False)
+    units, own = prepared.units, prepared.units.from_decision(decision)
     if program.stages <= 2:
-        solution = _after(whole, program, decision)
+        solution = _after(prepared.along(path), prepared, own)
         columns, duals = solution.x, solution.row_duals
     else:
-        solution, columns, duals = _in_tree(program, decision, number)
+        solution, columns, duals = _in_tree(prepared, own, number)
 
     observed, sign = problem._observed, problem._sign
     random = Values._of(observed.groups, observed.at(path)) if observed else Values()
@@ -83,14 +85,16 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
     )
     if solution.status != "optimal":
         return found
-    columns, stages = np.append(decision, columns), program.stage_names
+    columns, stages = units.decision(np.append(own, columns)), program.stage_names
     columns[len(decision) :] = whole.snapped(columns)[len(decision) :]
     row_groups = groups_of(program.row_names, stages[1:], later)
     return replace(
         found,
         objective=sign * whole.value(columns) + 0.0,
         variables=Values._of(groups_of(program.column_names, stages, slice(None)), columns),
-        duals=None if program.integer_recourse else Values._of(row_groups, sign * duals + 0.0),
+        duals=None
+        if program.integer_recourse
+        else Values._of(row_groups, sign * duals * units.cost / units.row[later] + 0.0),
     )
 
 
@@ -98,10 +102,8 @@ def _after(lp: LinearProgram, program: Program, x: Floats) -> Solution:
     """Solve what is left of a program that starts with the first stage, once that is x."""
     rows = slice(int(program.row_starts[1]), lp.rows)
     rest, used = lp.part(rows, slice(len(x), lp.columns)), lp.matrix[rows][:, : len(x)] @ x
-    unit = cost_unit(rest.cost)
-    rest = replace(rest, cost=rest.cost / unit, row_lower=rest.row_lower - used, row_upper=rest.row_upper - used)
-    solution = Solver(rest, tolerance=1e-7, presolve=True).solve()
-    return replace(solution, row_duals=solution.row_duals * unit)
+    rest = replace(rest, row_lower=rest.row_lower - used, row_upper=rest.row_upper - used)
+    return solve_once(rest, accuracy=Accuracy.GIVEN)
 
 
 def _in_tree(program: Program, x: Floats, leaf: int) -> tuple[Solution, Floats, Floats]:

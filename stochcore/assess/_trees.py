@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from stochcore._errors import InputError
+from stochcore._prepare import checked_decision
+from stochcore._prepare.scale import unscaled
 from stochcore._problem.extensive import extensive_form
 from stochcore._problem.names import Values
 from stochcore._problem.problem import Decision, Problem, require_problem
 from stochcore._problem.scaling import cost_unit
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import Accuracy, solver_for
 from stochcore.bounds._saddle import CONCAVE
 from stochcore.methods import Barycentric
 from stochcore.methods._barycentric.refinement import Bracketing
@@ -24,6 +26,7 @@ from stochcore.methods._solve import solve
 @dataclass(frozen=True, kw_only=True)
 class _Keeping(Barycentric):
     kept: list[tuple[Run, Bracketing]] = field(default_factory=list)
+    _tightens = False
 
     def _solve(self, run: Run) -> None:
         self.kept.append((run, Bracketing(run, self)))
@@ -44,17 +47,20 @@ class BarycentricTrees:
         self._problem, self.result = require_problem(problem), solve(problem, keeping, **options)
         (run, bracketing), order = keeping.kept[0], -1 if problem.sense == "min" else 1
         self._programs, self._limit = bracketing.programs, run.upper + run.round_off(run.upper, run.x)
-        self.lower, self.upper = (Problem(program, problem.name, problem.sense) for program in self._programs[::order])
+        self.lower, self.upper = (
+            Problem(unscaled(program), problem.name, problem.sense) for program in self._programs[::order]
+        )
 
     def contains(self, x: Decision) -> bool:
         """Whether a first decision is in the bounding set."""
         self._require_decision()
         vector, program = self._problem._vector(x), self._programs[CONCAVE]
         try:
-            self._problem._decision(vector)
+            checked_decision(self._problem, vector)
         except InputError:
             return False
-        return solve(Problem(program.with_decision(vector)), tol=1e-9).lower <= self._limit
+        fixed = replace(program, prepared_units=None).with_decision(program.units.from_decision(vector))
+        return solve(Problem(fixed), tol=1e-9).lower <= self._limit
 
     def ranges(self) -> tuple[Values, Values]:
         """The least and the most that each first-stage variable is in the bounding set."""
@@ -62,7 +68,7 @@ class BarycentricTrees:
         program = self._programs[CONCAVE]
         lp, count = extensive_form(program), program.first_stage.columns
         unit, ends = cost_unit(lp.cost), np.empty((2, count))
-        solver = Solver(lp.without_costs(), tolerance=1e-8)
+        solver = solver_for(lp.without_costs(), Accuracy.LARGE)
         if self._limit < np.inf:
             solver.add_rows(
                 sparse.csr_array(lp.cost[None] / unit), np.array([-np.inf]), np.array([self._limit - lp.offset]) / unit
@@ -71,6 +77,7 @@ class BarycentricTrees:
             for column in range(count):
                 solver.set_costs(np.arange(count), sign * (np.arange(count) == column))
                 ends[side, column] = sign * (solver.solve().bound - lp.offset) + 0.0
+        ends = program.units.decision(ends)
         return Values._of(program.first_stage_groups, ends[0]), Values._of(program.first_stage_groups, ends[1])
 
     def _require_decision(self) -> None:

@@ -12,7 +12,7 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.scaling import cost_unit
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solve_once, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._saddle import CONCAVE, CONVEX
@@ -89,7 +89,7 @@ def extreme_measure(subject: Subject, role: int, domains: list[Domain], cross: b
         np.arange(count * width).reshape(count, width),
         (-sign * math.inf, None),
     )
-    solver = Solver(
+    solver = solver_for(
         LinearProgram(
             np.append(zeros, np.ones(count)),
             sparse.csr_array(np.hstack([moments, np.zeros((len(moments), count))])),
@@ -187,4 +187,4 @@ def separable_lower(subject: Decision) -> float:
         np.concatenate([*(lp.row_upper for lp in copies), zeros]),
         np.zeros(len(copies) * mean.columns, dtype=bool),
     )
-    return subject.first_cost + mean.offset + unit * Solver(whole, presolve=True).solve().bound
+    return subject.first_cost + mean.offset + unit * solve_once(whole).bound

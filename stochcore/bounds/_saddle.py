@@ -54,7 +54,12 @@ class Roles:
         """The program on a process of joined vectors."""
         terms = self._program.terms
         components = self.places[self._concave_terms.astype(int), terms.component]
-        return replace(self._program, terms=replace(terms, component=components), process=process)
+        ledger = self._program.ledger
+        roles = (ledger.column >= 0).astype(int)
+        ledger = replace(
+            ledger, component=np.pad(self.places, ((0, 0), (0, 1)), constant_values=-1)[roles, ledger.component]
+        )
+        return replace(self._program, terms=replace(terms, component=components), process=process, ledger=ledger)
 
 
 class SecondStage:

@@ -12,6 +12,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
+from stochcore._prepare import checked_decision
 from stochcore._problem.distributions import Discrete, as_distribution, is_law
 from stochcore._problem.laws import Drawn, Law, Marginal, Table
 from stochcore._problem.problem import Problem
@@ -174,7 +175,7 @@ class Decision(Subject):
             law = Law((Table(*program.process.outcomes(0, int(program.scenarios))),))
         super().__init__(name, law)
         self._problem, self.roles, self.is_valued = problem, Roles(program), x is not None
-        self.used, self.x = self.roles.used, np.empty(0) if x is None else problem._decision(x)
+        self.used, self.x = self.roles.used, np.empty(0) if x is None else checked_decision(problem, x)
 
     @cached_property
     def second(self) -> SecondStage:

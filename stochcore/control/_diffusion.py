@@ -14,7 +14,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, SolverError
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solver_for
 from stochcore._types import Floats
 from stochcore.control._basis import Basis, chunks, derivatives, generated
 
@@ -150,7 +150,7 @@ def select_constraints(
     scales = unit / np.where(matrix.any(axis=0), np.abs(matrix).mean(axis=0), 1)
     box, none, costs = np.full(size, _FAR), np.empty(0), cost * scales
     rows = sparse.csr_array((0, size))
-    solver = Solver(
+    solver = solver_for(
         LinearProgram(costs / (np.abs(costs).max() or 1), rows, -box, box, none, none, np.zeros(size, bool))
     )
     for count in range(1, most + 1):  # noqa: B007

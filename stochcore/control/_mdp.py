@@ -14,7 +14,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, SolverError
 from stochcore._problem.distributions import matrix_of
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solve_once
 from stochcore._types import Floats, Ints
 
 
@@ -116,7 +116,7 @@ def _by_lp(mdp: MDP) -> Floats:
     sides, free = mdp.rewards.ravel()[allowed], np.full(states, np.inf)
     unit, matrix = np.abs(sides).max() or 1.0, sparse.csr_array(own - mdp.discount * mdp.transitions)[allowed]
     lp = LinearProgram(np.ones(states), matrix, -free, free, sides / unit, sides + np.inf, np.zeros(states, bool))
-    solution = Solver(lp, presolve=True).solve()
+    solution = solve_once(lp)
     if solution.status != "optimal":
         raise SolverError(f"the process's linear program came out {solution.status}; use policy iteration")
     return solution.x * unit

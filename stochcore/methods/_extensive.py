@@ -3,22 +3,19 @@
 import contextlib
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from stochcore._prepare.entries import doubt_about
 from stochcore._problem.extensive import extensive_obstacle
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN, Requirements
-from stochcore._problem.scaling import cost_unit
 from stochcore._recourse.engine import Engine
 from stochcore._recourse.sweep import Sweep
-from stochcore._solvers.highs import Solver
-from stochcore._threads import check_deadline
+from stochcore._solvers import Accuracy, Solution, Solver, solver_for
+from stochcore._threads import on_worker
 from stochcore._types import Floats
 from stochcore.methods._big import written_out
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._method import Method
 from stochcore.methods._run import Finished, Run
-from stochcore.risk import ExcessProbability
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,41 +29,46 @@ class Extensive(Method):
         return extensive_obstacle(program, self._needs)
 
     def _solve(self, run: Run) -> None:
-        lp = written_out(run, mean_cost).extensive_form()
-        check_deadline(run.deadline)
-        # HiGHS's tolerances are absolute, and would swallow costs that small probabilities have shrunk.
-        unit = cost_unit(lp.cost)
-        solver = Solver(replace(lp, cost=lp.cost / unit, offset=lp.offset / unit), tolerance=1e-8, presolve=True)
-        solver.set_gap(0.99 * run.tol, (run.round_off(0.0, None) if run.atol is None else run.atol) / unit)
+        written = written_out(run, mean_cost)
+        lp = on_worker(written.extensive_form, run.deadline, run.tick)
+        solver = solver_for(lp, Accuracy.LARGE, warm=False)
+        solver.set_gap(0.99 * run.tol, run.round_off(0.0, None) if run.atol is None else run.atol)
         run.counters.append(lambda: {"highs": 1, "highs_pivots": solver.pivots})
-
-        def collect() -> None:
-            if (incumbent := solver.incumbent) is not None:
-                run.offer(_first_stage(run.program, incumbent[1]), incumbent[0] * unit)
-            run.bound(solver.bound * unit)
-            if run.tick:
-                run.tick()
-
-        try:
-            solution = solver.solve(run.deadline, collect)
-        except BaseException:
-            collect()
-            raise
+        solution = _watched(run, solver)
+        width = run.allowed_width(solution.objective, None)
+        if solution.status == "optimal" and lp.integer.any() and width < 0.9 * run.tol * abs(solution.objective):
+            solver.set_gap(0.0, 0.9 * width)  # the objective's constant cancels much of it
+            solution = solution if solution.objective - solution.bound <= width else _watched(run, solver)
         if solution.status == "infeasible":
             declare_infeasible(run)
         elif solution.status == "unbounded":
             run.declare("unbounded", "")
         else:
-            run.lower, run.upper = -np.inf, np.inf
             x, separable = _first_stage(run.program, solution.x), run.program.stages == 2 and not run.program.limits
-            if separable and isinstance(run.program.objective, ExcessProbability):  # a big-M magnifies round-off
-                value_exactly(run, run.program, x)
-            else:
-                run.offer(x, solution.objective * unit)
-            run.bound(solution.bound * unit)
+            run.offer(x, solution.objective)
+            run.bound(solution.bound)
             if lp.integer.any() and separable and run.upper - run.lower > run.round_off(run.upper, x):
                 value_exactly(run, run.program, x)
+            if not run.converged and written.program is not run.program:
+                run.note(doubt_about(written.program))
             run.end_iteration()
+
+
+def _watched(run: Run, solver: Solver) -> Solution:
+    """Solve, and keep the run's bounds up to date on the way."""
+
+    def collect() -> None:
+        if (incumbent := solver.incumbent) is not None:
+            run.offer(_first_stage(run.program, incumbent[1]), incumbent[0])
+        run.bound(solver.bound)
+        if run.tick:
+            run.tick()
+
+    try:
+        return solver.solve(run.deadline, collect)
+    except BaseException:
+        collect()
+        raise
 
 
 def mean_cost(run: Run) -> float:

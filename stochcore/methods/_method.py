@@ -14,6 +14,7 @@ class Method(ABC):
     _needs: ClassVar[Requirements]
     _samples: ClassVar[bool] = False  # whether its bounds hold only at some confidence
     _resumes: ClassVar[bool] = False  # whether it keeps a checkpoint
+    _tightens: ClassVar[bool] = True  # False if what it leaves is used for other outcomes or decisions
 
     def _is_exact_on(self, program: Program) -> bool:
         """Whether it can be expected to close the gap."""

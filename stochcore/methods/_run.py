@@ -5,19 +5,17 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
 from stochcore._cluster import Cluster
 from stochcore._errors import SolverError
 from stochcore._files.arrays import Saved
-from stochcore._problem.linear import Kind
 from stochcore._problem.problem import Problem
 from stochcore._problem.program import Program, Stage
-from stochcore._problem.result import Status
-from stochcore._problem.scaling import cost_unit, typical
+from stochcore._problem.result import Status, relative_gap
 from stochcore._recourse.engine import Engine
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
@@ -28,9 +26,24 @@ class Finished(Exception):
     """Unwinds a method once its run has a status."""
 
 
+@dataclass
+class _Best:
+    """`lower` is the highest lower bound that has been claimed. One from a sample may exceed a later estimate."""
+
+    x: Floats | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    estimate: float | None = None  # of the value of x, where `upper` is not that value itself
+    infeasibility: float = 0.0
+    unseen: float = 0.0
+
+
 @dataclass(kw_only=True)
 class Run:
-    """All values are costs to minimize. Whatever cuts a method short, what it has put here still holds."""
+    """The only writer of a run's decision and bounds. Whatever cuts a method short, what it has put here still holds.
+
+    All values are costs to minimize, in the units of `program`.
+    """
 
     program: Program
     problem: Problem | None = None  # for its names
@@ -50,27 +63,33 @@ class Run:
 
     status: Status | None = None
     message: str = ""
-    x: Floats | None = None
-    lower: float = -math.inf
-    upper: float = math.inf
-    estimate: float | None = None  # of the value of x, where `upper` is not that value itself
-    infeasibility: float = 0.0
     scope: Literal["problem", "sample", "truncation"] = "problem"
     certain: bool = True  # whether the bounds hold with no chance of error
     policy: Any = None  # the one to start from, and in the end the one that was found
     iterations: int = 0
     counters: list[Callable[[], dict[str, int]]] = field(default_factory=list)
+    _constant: float = 0.0  # of the user's objective, which has been set aside
 
     def __post_init__(self) -> None:
-        core, terms, extent = self.program.core, self.program.terms, self.program.process.extent()
-        self.cost_unit = cost_unit(np.concatenate([core.cost, terms.of_kind(Kind.COST).at(extent)]))
-        sides = terms.of_kind(Kind.ROW_LOWER, Kind.ROW_UPPER).at(extent)
-        self._least_cost = self.cost_unit * min(typical(np.concatenate([core.row_lower, core.row_upper, sides])), 1)
+        self._best = _Best()
+        self.cost_unit, self._least_cost = self.program.cost_unit, self.program.least_cost
+
+    def begin_with(self, prepared: Program) -> None:
+        """Go over from the user's program to its prepared form, before there are any bounds."""
+        self.program, units = prepared, prepared.units
+        self.start = None if self.start is None else units.from_decision(self.start)
+        self.atol = None if self.atol is None else self.atol / units.cost
+        self._constant = units.constant / units.cost
+        self.cost_unit, self._least_cost = prepared.cost_unit, prepared.least_cost
 
     def nested(self, program: Program, *, tol: float, atol: float | None = None, start: Floats | None = None) -> Run:
         """A run on another program, as a step of this one."""
         shared: dict[str, Any] = {"threads": self.threads, "deadline": self.deadline, "tick": self.tick}
         return Run(program=program, problem=Problem(program), tol=tol, atol=atol, start=start, **shared)
+
+    def afresh(self) -> Run:
+        """A run with the same program and tolerances, and no bounds or limits."""
+        return Run(program=self.program, tol=self.tol, atol=self.atol, threads=self.threads, _constant=self._constant)
 
     def engine(self, stage: Stage, **options: Any) -> Engine:
         """For the program's outcomes, on the run's cluster if it has one."""
@@ -80,11 +99,45 @@ class Run:
         """Have a part of the method's state go into the checkpoint. Returns what that holds of it from before."""
         return None if self.checkpoint is None else self.checkpoint.include(part, state)
 
+    @property
+    def x(self) -> Floats | None:
+        return self._best.x
+
+    @property
+    def lower(self) -> float:
+        best = self._best
+        return min(best.lower, best.upper if best.estimate is None else best.estimate)
+
+    @property
+    def upper(self) -> float:
+        return self._best.upper
+
+    @property
+    def estimate(self) -> float | None:
+        return self._best.estimate
+
+    @property
+    def infeasibility(self) -> float:
+        return self._best.infeasibility
+
+    @property
+    def unseen(self) -> float:
+        return self._best.unseen
+
     def allowed_width(self, value: float, x: Floats | None) -> float:
         """How far below the value of decision x a lower bound may be."""
         if not math.isfinite(value):
             return 0.0
-        return max(self.tol * abs(value), self.round_off(value, x) if self.atol is None else self.atol)
+        noise = self.round_off(value, x)
+        return max(self.tol * self._size_of(value, noise), noise if self.atol is None else self.atol)
+
+    def _size_of(self, value: float, noise: float) -> float:
+        """What `tol` is relative to. A large constant does not excuse an exact method from closing the gap."""
+        whole = abs(value + self._constant)
+        if self.certain:
+            return min(whole, abs(value))
+        is_zero = self.estimate is not None and abs(self.estimate + self._constant) <= noise
+        return max(whole, self._least_cost) if is_zero else whole  # no sample's margin is zero
 
     def round_off(self, value: float, x: Floats | None) -> float:
         first = self.program.first_stage
@@ -95,23 +148,67 @@ class Run:
     def converged(self) -> bool:
         if math.isinf(self.upper - self.lower):
             return False
-        return self.upper - self.lower <= max(self.allowed_width(self.upper, self.x), self.tol * abs(self.lower))
+        return self.upper - self.lower <= max(self.allowed_width(end, self.x) for end in (self.upper, self.lower))
 
-    def offer(self, x: Floats, value: float) -> None:
-        """Keep a feasible decision if it is the best so far."""
-        if value < self.upper:
-            self.x, self.upper = x, float(value)
-            self.bound(-math.inf)
+    @property
+    def within_tolerance(self) -> bool:
+        """Whether the gap that the user sees, with the objective's constant, is small enough."""
+        return self.converged or relative_gap(self.lower + self._constant, self.upper + self._constant) <= self.tol
+
+    def offer(self, x: Floats, value: float) -> bool:
+        """Keep a feasible decision if it is the best so far, and say whether it is."""
+        if not value < self.upper:
+            return False
+        self._best = _Best(x, self._best.lower, float(value))
+        self.bound(-math.inf)
+        return True
+
+    def offer_estimate(self, x: Floats, upper: float, estimate: float, infeasibility: float, unseen: float) -> bool:
+        """The same for a decision that a sample has valued. Among those that failed an outcome, the latest is kept."""
+        if not upper <= self.upper:
+            return False
+        self._best = _Best(x, self._best.lower, float(upper), float(estimate), infeasibility, unseen)
+        return True
+
+    def propose(self, x: Floats, infeasibility: float = 1.0) -> bool:
+        """Until some decision has a finite upper bound, the latest one is the best that the run has."""
+        if self.upper < math.inf:
+            return False
+        self._best = replace(self._best, x=x, infeasibility=infeasibility)
+        return True
+
+    def withdraw(self, *, lower: bool = False) -> None:
+        """Give up the upper bound, and perhaps the lower one, which samples gave and later evidence has refuted."""
+        self._best = _Best(self.x, -math.inf if lower else self._best.lower, infeasibility=self.infeasibility)
 
     def bound(self, lower: float) -> None:
         """Keep a lower bound if it is the best so far."""
-        lower = max(float(lower), self.lower)
-        if lower > self.upper + 1e-7 * abs(self.upper) + 1e3 * self.round_off(self.upper, self.x):
+        lower, upper = max(float(lower), self._best.lower), self.upper
+        if self.certain and lower > upper + 1e-7 * abs(upper) + 1e3 * self.round_off(upper, self.x):
+            lower, upper = map(self.program.units.objective, (lower, upper))
             raise SolverError(
-                f"a lower bound of {lower:.12g} contradicts a decision that costs {self.upper:.12g}: "
+                f"a lower bound of {lower:.12g} contradicts a decision that costs {upper:.12g}: "
                 "the problem is too badly scaled for its bounds to be trusted"
             )
-        self.lower = min(lower, self.upper)
+        self._best.lower = min(lower, upper) if self.certain else lower
+
+    def saved_bounds(self) -> State:
+        """The decision and bounds of a method that samples, for a checkpoint and in the user's units."""
+        units, estimate = self.program.units, math.nan if self.estimate is None else self.estimate
+        state: State = {"bounds": list(map(units.objective, (self.lower, self.upper, estimate, self._best.lower)))}
+        if self.x is None:
+            return state
+        return state | {"x": units.decision(self.x), "infeasibility": self.infeasibility, "unseen": self.unseen}
+
+    def restore_bounds(self, saved: Saved) -> None:
+        units = self.program.units
+        shown, upper, estimate, lower = map(units.from_objective, saved.array("bounds", 4, finite=False).tolist())
+        saved.require(shown <= upper and lower < math.inf)
+        best = self._best = _Best(None, max(lower, shown), upper, None if math.isnan(estimate) else estimate)
+        if "x" in saved.arrays:
+            best.x = units.from_decision(saved.array("x", self.program.first_stage.columns))
+            best.infeasibility = saved.number("infeasibility")
+            best.unseen = saved.number("unseen", 0, 1) if "unseen" in saved.arrays else 0.0
 
     def counts(self) -> dict[str, int]:
         totals: Counter[str] = Counter()
@@ -138,5 +235,14 @@ class Run:
 
     def declare(self, status: Status, message: str) -> None:
         """Record that the problem is infeasible or unbounded."""
-        self.status, self.message, self.x, self.estimate, self.infeasibility = status, message, None, None, 0.0
-        self.lower = self.upper = math.inf if status == "infeasible" else -math.inf
+        value = math.inf if status == "infeasible" else -math.inf
+        self.status, self.message, self._best = status, message, _Best(None, value, value)
+
+    def note(self, remark: str) -> None:
+        """Add to the message."""
+        self.message = "; ".join(filter(None, (self.message, remark)))
+
+    def finish(self, status: Status, reason: str) -> NoReturn:
+        self.status = status
+        self.note(reason)
+        raise Finished

@@ -18,6 +18,7 @@ from stochcore.methods._sampled import SAMPLING_NEEDS
 from stochcore.methods._sampled.judge import Judge
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
 from stochcore.methods._sampled.replication import Solved
+from stochcore.methods._sampled.rescue import with_time_in_reserve
 from stochcore.risk import Chance, Semideviation
 
 
@@ -74,15 +75,15 @@ class SAA(Method):
             mean = first.snapped(np.mean(solutions, axis=0))
             return mean if convex else judge.best_of([x, mean, *solutions])
 
-        Narrowing(judge, size, self.replications, improve).run(lambda: judge.decision_from_sample(4 * size, run.start))
+        narrowing = Narrowing(judge, size, self.replications, improve)
+        with_time_in_reserve(judge, lambda: narrowing.run(lambda: judge.decision_from_sample(4 * size, run.start)))
 
     def _solve_one_sample(self, run: Run) -> None:
         program = run.program
         whole = program.core.integer.any() or any(isinstance(limit, Chance) for limit in program.limits)
-        outcomes = program.law.draw(
-            self.samples or (200 if whole else 1000), self.sampler, stream(run.seed, Purpose.SOLVE)
-        )
-        run.program, run.scope, run.certain = replace(program, process=Independent.listing(outcomes)), "sample", True
+        count = self.samples or (200 if whole else 1000)
+        sample = program.strata.sample(count, self.sampler, stream(run.seed, Purpose.SOLVE))
+        run.program, run.scope, run.certain = replace(program, process=Independent.listing(*sample)), "sample", True
         exact_method(run.program)._solve(run)
 
 

@@ -15,14 +15,19 @@ from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError
 from stochcore._files.text import path_of
 from stochcore._policy.policy import Policy
+from stochcore._prepare import checked_decision, prepare
+from stochcore._prepare.entries import doubt_about
+from stochcore._prepare.floors import objective_floor
 from stochcore._problem.names import Values
 from stochcore._problem.problem import Decision, Problem, require_problem
-from stochcore._problem.result import Iteration, Result, Status, relative_gap
+from stochcore._problem.result import Iteration, Result, Status, describe_unseen, relative_gap
 from stochcore._progress import Progress
-from stochcore._threads import OutOfTime, thread_count
+from stochcore._solvers import Doubt
+from stochcore._threads import OutOfTime, on_worker, thread_count
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import Checkpoint
 from stochcore.methods._choice import choose, resumable, with_policy
+from stochcore.methods._diagnosis import explain_ending
 from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._method import Method
 from stochcore.methods._multistage import SDDP, Nested
@@ -132,17 +137,20 @@ def _watch(
 
     def decision() -> Floats | None:
         """A method may have added columns of its own."""
-        return None if run.x is None else run.x[: program.first_stage.columns].copy()
+        return None if run.x is None else run.program.units.decision(run.x[: program.first_stage.columns])
+
+    def bounds() -> tuple[float, float]:
+        return problem._bounds(*map(run.program.units.objective, (run.lower, run.upper)))
 
     def show() -> None:
         if run.checkpoint is not None:
             run.checkpoint.write_if_due()
         if bar.enabled:
-            lower, upper = problem._bounds(run.lower, run.upper)
+            lower, upper = bounds()
             bar.show(run.iterations, f"bounds [{lower:.8g}, {upper:.8g}], gap {relative_gap(lower, upper):.1e}")
 
     def observe() -> bool:
-        lower, upper = problem._bounds(run.lower, run.upper)
+        lower, upper = bounds()
         state = partial(
             Iteration, iteration=run.iterations, lower=lower, upper=upper, seconds=time.monotonic() - started
         )
@@ -155,17 +163,25 @@ def _watch(
     with Progress(progress, chosen.name, "it") as bar:
         ending = _drive(chosen, run, repair)
 
-    lower, upper = problem._bounds(run.lower, run.upper)
+    status = run.status or ending
+    if status != "interrupted" or run.status is None:
+        status = "optimal" if run.within_tolerance else status
+    if status == "stalled":
+        run.note(doubt_about(run.program))
+    run.note(describe_unseen(run.unseen))
+    (lower, upper), x = bounds(), decision()
     return Result(
-        status=run.status or ("optimal" if run.converged else ending),
-        x=decision(),
-        first_stage=None if run.x is None else Values._of(program.first_stage_groups, run.x),
-        objective=problem._sign * (run.upper if run.estimate is None else run.estimate) + 0.0,
+        status=status,
+        x=x,
+        first_stage=None if x is None else Values._of(program.first_stage_groups, x),
+        objective=problem._sign * run.program.units.objective(run.upper if run.estimate is None else run.estimate)
+        + 0.0,
         lower=lower,
         upper=upper,
         confidence=1.0 if run.certain or run.status == "infeasible" else run.confidence,
         scope=run.scope,
         infeasibility=run.infeasibility,
+        unseen=run.unseen,
         method=chosen.name,
         seed=run.seed,
         iterations=run.iterations,
@@ -184,7 +200,7 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
         return None, True
     x = problem._vector(given)
     try:
-        return problem._program.first_stage.snapped(problem._decision(x)), True
+        return problem._program.first_stage.snapped(checked_decision(problem, x)), True
     except InputError:
         if isinstance(start, Result):
             return x, False
@@ -193,13 +209,19 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
 
 def _drive(method: Method, run: Run, repair: bool) -> Status:
     """Run the method, and return the status that applies if it has set none."""
+    stated = run.program
     try:
-        if repair and run.start is not None:
-            run.start = nearest_feasible(run, run.start)
-        method._solve(run)
-    except Finished:
-        pass
+        with contextlib.suppress(Finished):
+            run.begin_with(on_worker(partial(prepare, stated, tighten=method._tightens), run.deadline))
+            if repair and run.start is not None:
+                run.start = nearest_feasible(run, run.start)
+            method._solve(run)
+        explain_ending(run, stated)
+    except Doubt as doubt:
+        run.note(str(doubt))
     except OutOfTime:
+        if run.lower == -math.inf and run.status is None and run.x is not None:
+            run.bound(objective_floor(run.program))
         return "time_limit"
     except KeyboardInterrupt:
         return "interrupted"

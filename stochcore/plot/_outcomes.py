@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._policy.policy import Simulation
+from stochcore._policy.simulation import Simulation
 from stochcore._problem.names import Names
 from stochcore._problem.processes import ScenarioTree
 from stochcore._types import Floats

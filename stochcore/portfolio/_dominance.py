@@ -18,7 +18,7 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.names import labels_of
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solver_for
 from stochcore._types import Floats
 from stochcore.control._returns import complete_rows, warn_if_not_returns
 from stochcore.portfolio._market import Market, Options, Portfolio
@@ -82,7 +82,7 @@ def dominance(
     lp = with_free_column(replace(market.allowed, cost=-market.means / unit), floating or 0.0)
     lower, upper = lp.column_lower.clip(-_FAR), lp.column_upper.clip(max=_FAR)
     lower[-1], upper[-1] = -reach, reach
-    solver, made, seen = Solver(replace(lp, column_lower=lower, column_upper=upper)), list[Any](), set()
+    solver, made, seen = solver_for(replace(lp, column_lower=lower, column_upper=upper)), list[Any](), set()
     while True:
         solution = solver.solve()
         if solution.status != "optimal":

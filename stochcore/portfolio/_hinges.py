@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.result import Status
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solver_for
 from stochcore._types import Floats
 
 
@@ -60,7 +60,7 @@ def _by_dual(lp: LinearProgram, hinges: Floats, weights: Floats) -> Hinged:
     cost, target = np.concatenate([np.zeros(len(hinges)), -lower[low], upper[high]]), lp.cost * scale
     most = np.append(weights * scale, np.full(low.sum() + high.sum(), np.inf))
     dual = LinearProgram(cost, matrix, np.zeros(len(cost)), most, target, target, np.zeros(len(cost), bool))
-    solution = Solver(dual).solve()
+    solution = solver_for(dual).solve()
     if solution.status != "optimal":
         return Hinged("unbounded" if solution.status == "infeasible" else "infeasible", None, np.empty(0))
     return Hinged("optimal", -solution.row_duals, solution.x[: len(hinges)] / np.where(weights > 0, weights * scale, 1))

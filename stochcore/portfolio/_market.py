@@ -18,7 +18,7 @@ from stochcore._modeling.model import Stage
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.names import labels_of
 from stochcore._problem.result import Status
-from stochcore._solvers.highs import Solver
+from stochcore._solvers import solver_for
 from stochcore._types import Floats
 from stochcore.control._returns import complete_rows, warn_if_not_returns
 
@@ -124,7 +124,7 @@ class Market:
 
     def reach(self) -> tuple[float, float]:
         """The least and the most mean of any allowed portfolio."""
-        ends = [Solver(replace(self.allowed, cost=sign * self.means / self.unit)).solve() for sign in (1, -1)]
+        ends = [solver_for(replace(self.allowed, cost=sign * self.means / self.unit)).solve() for sign in (1, -1)]
         if ends[0].status == "infeasible":
             raise InputError("no weights that add up to 1 meet lb, ub and A_ub")
         return ends[0].objective * self.unit, -ends[1].objective * self.unit

@@ -76,7 +76,9 @@ class ExcessProbability(_Targeted):
     """The risk is the chance of a cost above `target`, by more than round-off. It is not convex."""
 
     def _exceeds(self, losses: Floats) -> Floats:
-        margin = 1e-7 * (abs(self.target) or np.abs(losses).max(initial=0) / 100)
+        # A large part that all losses share, such as a fixed cost, has far less round-off than a solver's answers do.
+        spread = np.abs(losses - self.target).max(initial=0)
+        margin = min(1e-7 * abs(self.target), 1e-7 * spread + 1e-10 * abs(self.target)) + 1e-9 * spread
         return np.where(losses > self.target + margin, 1.0, 0.0)
 
     def _risk(self, losses: Floats, probabilities: Floats) -> float:

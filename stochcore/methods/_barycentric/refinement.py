@@ -119,7 +119,4 @@ class Bracketing:
 
     def _check_size(self, nodes: float) -> None:
         if nodes > self._options.nodes:
-            run = self._run
-            reason = f"finer trees would have over {self._options.nodes:,} nodes"
-            run.status, run.message = "iteration_limit", "; ".join(filter(None, (run.message, reason)))
-            raise Finished
+            self._run.finish("iteration_limit", f"finer trees would have over {self._options.nodes:,} nodes")

@@ -7,6 +7,7 @@ from stochcore.methods._benders.rounds import Rounds
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
+from stochcore.methods._sampled.rescue import with_time_in_reserve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,4 +45,5 @@ class SampledBenders(Method):
 
     def _solve(self, run: Run) -> None:
         rounds = Rounds(run, self.sampling, self.bound == "conservative", self.sigma)
-        rounds.solve(self.samples, self.cuts or max(5 * run.program.first_stage.columns, 20))
+        cuts = self.cuts or max(5 * run.program.first_stage.columns, 20)
+        with_time_in_reserve(rounds.judge, lambda: rounds.solve(self.samples, cuts))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stochcore._problem.laws import Law
+from stochcore._problem.strata import Draw, Strata
 from stochcore._types import Floats
 
 _MOST_CELLS = 32  # a larger table, or a continuous law, is cut into this many equally likely cells
@@ -12,36 +13,48 @@ _SHARE_OF_LAW = 0.1  # keeps every outcome's chance positive, and no weight abov
 
 
 class Density:
-    """The law itself: crude sampling. A cost is estimated by the mean of `baseline + weight * (cost - baseline)`."""
+    """Crude sampling. A cost is estimated by the mean of `baseline + weight * (cost - baseline)`.
+
+    Rare events are left to the strata, and a density reshapes only the law of the outcomes that have none.
+    """
 
     baseline = 0.0
 
-    def __init__(self, law: Law) -> None:
-        self._law = law
+    def __init__(self, source: Strata | Law) -> None:
+        self._strata = source if isinstance(source, Strata) else Strata(source)
+        self._events = self._strata.events
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
-        """Independent outcomes, and their weights."""
-        return self._law.draw(count, "iid", generator), np.ones(count)
+        """Outcomes and their weights."""
+        drawn, ratios = self.tilted(self._strata.draw(count, "iid", generator), generator)
+        return self._events.paths(drawn.points, generator)[0], ratios * drawn.weights * count
+
+    def tilted(self, drawn: Draw, generator: np.random.Generator) -> tuple[Draw, Floats]:
+        """The draw with its ordinary points taken from the density, and each point's likelihood ratio."""
+        return drawn, np.ones(len(drawn.points))
 
 
 class AdditiveDensity(Density):
     """Proportional to the law times the sum of the blocks' marginal costs above the cheapest case.
 
     The estimate has no variance if `costs`, which gives the cost of each of some outcomes, is additive in the blocks.
+    With `takes_states`, it also gets the Markov states that they visit.
     """
 
-    def __init__(self, law: Law, costs: Callable[[Floats], Floats]) -> None:
-        super().__init__(law)
-        # Each coordinate of the unit cube is cut into cells: a table's are its outcomes.
-        even = np.linspace(0, 1, _MOST_CELLS + 1)
-        small = [t.probabilities[t.probabilities > 0] for t in law.tables]
+    def __init__(self, source: Strata | Law, costs: Callable[..., Floats], takes_states: bool = False) -> None:
+        super().__init__(source)
+        # Each coordinate of the unit cube is cut into cells: a table's are its ordinary outcomes.
+        even, events = np.linspace(0, 1, _MOST_CELLS + 1), self._events
+        tables = [events.cells[k] for k in range(len(events.law.tables))]
+        small = [cells.widths[(cells.widths > 0) & ~cells.rare] for cells in tables]
         self._edges = [np.append(0, p.cumsum() / p.sum()) if len(p) <= _MOST_CELLS else even for p in small]
-        self._edges += [even] * (law.coordinates - len(law.tables))
+        self._edges += [even] * (events.coordinates - len(tables))
         middles = [(edges[:-1] + edges[1:]) / 2 for edges in self._edges]
 
         def margins(base: Floats) -> list[Floats]:
             rows = [np.where(np.arange(len(base)) == k, cells[:, None], base) for k, cells in enumerate(middles)]
-            found = costs(law.invert(np.vstack([base, *rows])))
+            outcomes, visited = events.paths(events.make_ordinary(np.vstack([base, *rows])))
+            found = costs(outcomes, visited) if visited.size and takes_states else costs(outcomes)
             found = np.nan_to_num(found, posinf=found[np.isfinite(found)].max(initial=0), neginf=0)
             return np.split(found, np.cumsum([1, *map(len, middles)])[:-1])
 
@@ -54,9 +67,12 @@ class AdditiveDensity(Density):
         self._floor = _SHARE_OF_LAW * sum(masses.sum() for masses in self._masses) or 1.0
         self.baseline = float(base[0] - self._floor)
 
-    def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
+    def tilted(self, drawn: Draw, generator: np.random.Generator) -> tuple[Draw, Floats]:
+        if self._strata and not len(drawn.patterns):  # a sample too small to stratify has to keep its rare events
+            return super().tilted(drawn, generator)
         # The density is a mixture: one block is drawn in proportion to its marginal cost, or none, and the rest
         # from the law.
+        count = drawn.ordinary
         points = generator.random((count, len(self._edges)))
         shares = np.array([*(masses.sum() for masses in self._masses), self._floor])
         tilted = generator.choice(len(shares), count, p=shares / shares.sum())
@@ -65,7 +81,8 @@ class AdditiveDensity(Density):
             if len(rows):
                 cells = generator.choice(len(masses), len(rows), p=masses / masses.sum())
                 points[rows, k] = edges[cells] + points[rows, k] * np.diff(edges)[cells]
-        return self._law.invert(points, generator), shares.sum() / self._model(points)
+        ratios = np.append(shares.sum() / self._model(points), np.ones(len(drawn.patterns)))
+        return drawn._replace(points=np.vstack([self._events.make_ordinary(points), drawn.points[count:]])), ratios
 
     def strata(self, count: int, pool: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Outcomes spread like the density, whose weights are unbiased and also sum to 1.
@@ -81,7 +98,15 @@ class AdditiveDensity(Density):
             np.append(sums.searchsorted(sums[-1] * np.arange(1, count) / count) + 1, len(sums)).clip(max=len(sums))
         )
         sizes = np.diff(ends, prepend=0)
-        return self._law.invert(points[order[ends - 1 - generator.integers(sizes)]], generator), sizes / len(sums)
+        chosen = self._events.make_ordinary(points[order[ends - 1 - generator.integers(sizes)]])
+        weights = sizes / len(sums) * (1 - self._strata.rare_mass)
+        if self._strata:
+            rare = self._strata.draw(max(count, self._strata.least_count), "iid", generator)
+            chosen, weights = (
+                np.vstack([chosen, rare.points[rare.ordinary :]]),
+                np.append(weights, rare.weights[rare.ordinary :]),
+            )
+        return self._events.paths(chosen, generator)[0], weights
 
     def _model(self, points: Floats) -> Floats:
         model = np.full(len(points), self._floor)

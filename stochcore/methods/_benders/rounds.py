@@ -5,14 +5,14 @@ cuts, their sample size and the sampling density in advance. It first revisits t
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stochcore._problem.process import Independent
 from stochcore._problem.scaling import typical
 from stochcore._recourse.sweep import Sweep
-from stochcore._statistics import Moments
+from stochcore._statistics import Moments, unseen_margin
 from stochcore._types import Floats
 from stochcore.bounds import conservative_margin, worst_case_margin
 from stochcore.methods._benders.importance import AdditiveDensity, Density
@@ -24,6 +24,7 @@ from stochcore.methods._sampled.narrowing import default_sample_size
 
 _INFLATION = 1.05  # of sigma, which is only an estimate, as its authors advise
 _RIVALS = 8
+_SPREAD_BATCHES, _LEAST_BATCH = 64, 50
 _LARGEST_SAMPLE = 2**26  # numbers
 
 
@@ -50,16 +51,18 @@ class Effort:
 class Rounds:
     def __init__(self, run: Run, sampling: str, conservative: bool, sigma: str) -> None:
         self._run, self._sampling, self._conservative, self._sigma = run, sampling, conservative, sigma
-        self._judge = Judge(run, "lhs")
+        self.judge = Judge(run, "lhs")
         self._first, self._law = run.program.first_stage, run.program.law
         self._feasibility_cuts: list[tuple[Floats, Floats, Floats]] = []
         self._failed: list[Floats] = []  # the outcomes behind those cuts
+        self._samples = 0  # in each cut of the present round
 
     def solve(self, samples: int | None, cuts: int) -> None:
-        run, judge = self._run, self._judge
+        run, judge = self._run, self.judge
         effort = Effort(samples or default_sample_size(judge), cuts, judge.least_samples, decisive=False)
         revisit = [self._start()]
         while True:
+            self._samples = effort.samples
             density = self._density(revisit[0])
             found = self._round(revisit, density, effort.samples, effort.cuts)
             risk = judge.budget.spend(effort.decisive or run.on_last_iteration) / 2
@@ -75,6 +78,8 @@ class Rounds:
                 margin = self._margin(found.whole.multipliers, spread, effort.samples, risk)
                 lower = found.whole.bound - margin
             value = judge.value(x, effort.valuation, risk)
+            least = unseen_margin(value.costs.reach, effort.samples * effort.cuts, risk)
+            lower, margin = lower - max(least - margin, 0), max(margin, least)
             judge.report(value, lower, risk)
             judge.end_iteration()
             lacking = math.inf if found.whole is None else found.model_at_best - found.whole.bound
@@ -82,7 +87,7 @@ class Rounds:
             revisit = [x, *useful[-max(effort.cuts // 2, 1) :]]
 
     def _start(self) -> Floats:
-        run, judge = self._run, self._judge
+        run, judge = self._run, self.judge
         if run.start is not None:
             return run.start
         if self._sampling != "crude":  # the density is only as good as the decision that it is built for
@@ -92,7 +97,7 @@ class Rounds:
 
     def _grow(self, effort: Effort, value: Valuation, margin: float, lacking: float, risk: float) -> Effort:
         """The width has three parts: the cuts' sampling error, what the master still lacks, and the valuation."""
-        judge, samples, cuts = self._judge, effort.samples, effort.cuts
+        judge, samples, cuts = self.judge, effort.samples, effort.cuts
         width = max(self._run.allowed_width(value.mean, value.x), 1e-300)
         if lacking > max(margin, 0.3 * width):
             cuts, growth = 2 * cuts, 1.0
@@ -107,19 +112,19 @@ class Rounds:
         return Effort(samples, cuts, valuation, lacking <= 0.3 * width and margin / growth**0.5 <= 0.61 * width)
 
     def _costs(self, x: Floats, outcomes: Floats) -> Floats:
-        return Sweep(self._judge.engine, Independent.listing(outcomes)).costs(x, self._run.deadline, self._run.tick)
+        return Sweep(self.judge.engine, Independent.listing(outcomes)).costs(x, self._run.deadline, self._run.tick)
 
     def _density(self, x: Floats) -> Density:
-        crude = Density(self._law)
+        crude = Density(self.judge.strata)
         if self._sampling == "crude":
             return crude
-        tilted = AdditiveDensity(self._law, lambda outcomes: self._costs(x, outcomes))
+        tilted = AdditiveDensity(self.judge.strata, lambda outcomes: self._costs(x, outcomes))
         return (
             tilted if self._sampling == "importance" else min(crude, tilted, key=lambda d: self._spread(x, d).deviation)
         )
 
     def _round(self, revisit: list[Floats], density: Density, samples: int, cuts: int) -> Round:
-        run, judge, first = self._run, self._judge, self._first
+        run, judge, first = self._run, self.judge, self._first
         master = Master(first, 1, run.cost_unit, run.deadline)
         run.counters.append(lambda counters=master.counters: counters)  # type: ignore[misc]
         for known in self._feasibility_cuts:
@@ -153,7 +158,7 @@ class Rounds:
 
     def _cut(self, x: Floats, density: Density, samples: int, master: Master) -> tuple[float, Floats] | None:
         """A sampled cut's value and slope at x. If x turns out infeasible, the master is told so instead."""
-        judge = self._judge
+        judge = self.judge
         outcomes, weights = density.draw(samples, judge.generator())
         sample = judge.with_hard(outcomes, weights / samples)
         found = Sweep(judge.engine, sample).cuts(x, self._run.deadline, self._run.tick)
@@ -177,13 +182,23 @@ class Rounds:
             elif master.solve() == "infeasible":
                 break
             region.radius *= 4
-        self._judge.diagnose(np.vstack([self._judge.hard[:0], *self._failed]))
+        self.judge.diagnose(np.vstack([self.judge.hard[:0], *self._failed]))
 
     def _spread(self, x: Floats, density: Density) -> Moments:
         """The moments of one draw's estimate of the cost at x, over the draws that x can meet."""
-        outcomes, weights = density.draw(self._judge.least_samples // 8, self._judge.generator())
+        judge, generator = self.judge, self.judge.generator()
+        count = judge.least_samples // 8
+        # Stratified draws differ in law, so it takes batches of them to see how much their mean varies.
+        batches = _SPREAD_BATCHES if judge.strata else 1
+        size = min(max(count // batches, _LEAST_BATCH), self._samples) if judge.strata else count
+        outcomes, weights = map(
+            np.concatenate, zip(*(density.draw(size, generator) for _ in range(batches)), strict=True)
+        )
         estimates = weights * (self._costs(x, outcomes) - density.baseline)
-        return Moments.of(estimates[np.isfinite(estimates)])
+        if not judge.strata:
+            return Moments.of(estimates[np.isfinite(estimates)])
+        means = Moments.of(np.where(np.isfinite(estimates), estimates, 0).reshape(batches, size).mean(axis=1))
+        return replace(means, squares=means.squares * size, cubes=means.cubes * size**2)
 
     def _rival_spreads(self, x: Floats, density: Density, samples: int) -> list[Moments]:
         """The spread at other decisions that could be the optimum.
@@ -192,14 +207,14 @@ class Rounds:
         if the optimum, with a far larger variance, lies elsewhere. The worst slope is off by about four standard
         errors, so the solutions of samples a sixteenth the size scatter about as far as the cuts can be misled.
         """
-        solved = self._judge.replicate(_RIVALS, min(max(samples // 16, 10), 2000), x, 0.0, "iid")
+        solved = self.judge.replicate(_RIVALS, min(max(samples // 16, 10), 2000), x, 0.0, "iid")
         return [self._spread(sample.x, density) for sample in solved if sample.x is not None] or [Moments()]
 
     def _margin(self, multipliers: Floats, spread: Moments, samples: int, risk: float) -> float:
         if spread.count < 2:
             return math.inf
         if self._conservative:
-            seed = int(self._judge.generator().integers(2**62))
+            seed = int(self.judge.generator().integers(2**62))
             quantile = conservative_margin(multipliers, sigma=1, samples=1, confidence=1 - risk, seed=seed)
         else:
             quantile = worst_case_margin(len(multipliers), sigma=1, samples=1, confidence=1 - risk)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.highs import UNBOUNDED, Solution
+from stochcore._solvers.protocol import UNBOUNDED, Solution
 from stochcore._types import Floats, Ints
 from stochcore.kernels._descent import ENDLESS, GAVE_UP, descend
 

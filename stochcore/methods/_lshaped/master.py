@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.highs import SMALLEST_ENTRY, Solution, Solver
+from stochcore._problem.linear import SMALLEST_ENTRY, LinearProgram
+from stochcore._solvers import Solution, Solver, solver_for
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 from stochcore.methods._lshaped.dense import DenseMaster
@@ -59,14 +59,14 @@ class Master:
     @cached_property
     def _solver(self) -> Solver:
         first, groups, zeros = self._first, self._groups, np.zeros(self._groups)
-        return Solver(
+        return solver_for(
             replace(
                 first,
                 cost=np.concatenate([first.cost / self._unit, zeros + 1 / groups]),
                 matrix=sparse.hstack([first.matrix, sparse.csr_array((first.rows, groups))], format="csr"),
                 column_lower=np.concatenate([first.column_lower, zeros]),
                 column_upper=np.concatenate([first.column_upper, zeros]),
-                integer=np.zeros(first.columns + groups, dtype=bool),
+                integer=np.append(first.integer & self._integer, zeros > 0),
                 offset=first.offset / self._unit,
             )
         )
@@ -106,7 +106,9 @@ class Master:
         """Add recorded cuts, as if they had been made at x."""
         groups, values, slopes = record[:, 0].astype(int), record[:, 1] + record[:, 2:] @ x, record[:, 2:]
         self.add_optimality_cuts(groups[groups >= 0], x, values[groups >= 0], slopes[groups >= 0], 0)
-        self.add_feasibility_cuts(x, values[groups < 0], slopes[groups < 0])
+        sizes = np.abs(slopes[groups < 0]).max(axis=1, initial=0)  # they were recorded in other units
+        sizes[sizes == 0] = 1
+        self.add_feasibility_cuts(x, values[groups < 0] / sizes, slopes[groups < 0] / sizes[:, None])
 
     def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints, label: int, sags: Floats | float) -> None:
         # A row whose numbers are huge cannot be met to an absolute tolerance, so it is scaled down.
@@ -164,8 +166,9 @@ class Master:
         return replace(solution, row_duals=solution.row_duals[first.rows :] * scale) if has_duals else solution
 
     def require_integers(self) -> None:
-        self._integer, self._dense = True, None
-        self._solver.set_integer(np.flatnonzero(self._first.integer))
+        """A solver of another kind takes over, and gets all the cuts anew."""
+        self._integer, self._dense, self._loaded = True, None, np.zeros(0, dtype=bool)
+        vars(self).pop("_solver", None)
 
     def set_gap(self, relative: float, absolute: float) -> None:
         self._solver.set_gap(relative, absolute / self._unit)

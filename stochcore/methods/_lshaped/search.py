@@ -12,6 +12,7 @@ from stochcore._errors import SolverError
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
+from stochcore._problem.recession import recession_program
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.scaling import typical
 from stochcore._recourse.engine import Engine
@@ -22,7 +23,6 @@ from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._lshaped.dense import DenseMaster
 from stochcore.methods._lshaped.integers import IntegerSearch, exclude
 from stochcore.methods._lshaped.master import Master, Proposal
-from stochcore.methods._lshaped.recession import recession_program
 from stochcore.methods._lshaped.region import Region
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
@@ -78,17 +78,19 @@ class Search:
         run.counters += [lambda: shared.counters, lambda: master.counters]
 
     def solve(self) -> None:
-        run, saved, columns = self._run, self._saved, self._first.columns
+        run, saved, columns, units = self._run, self._saved, self._first.columns, self._run.program.units
         self._master.record = None if run.checkpoint is None else np.empty((0, 2 + columns))
         if saved:
             saved.require((lower := float(saved.array("lower", finite=False))) < math.inf)
-            run.bound(lower)
-            center, cuts = saved.array("center", columns), saved.array("cuts", None, 2 + columns)
+            run.bound(units.from_objective(lower))
+            center, cuts = units.from_decision(saved.array("center", columns)), saved.array("cuts", None, 2 + columns)
             saved.require(cuts[:, 0].max(initial=0) < self._master.groups)
-            self._master.restore(cuts, center)
-            if "x" in saved.arrays and not np.array_equal(best := saved.array("x", columns), center):
+            self._master.restore(np.column_stack([cuts[:, 0], units.from_cuts(cuts[:, 1:])]), center)
+            if "x" in saved.arrays and not np.array_equal(
+                best := units.from_decision(saved.array("x", columns)), center
+            ):
                 self._trial(best, None)
-            self._solve_relaxation(Region(center, saved.number("radius", 1e-300)))
+            self._solve_relaxation(Region(center, saved.number("radius", 1e-300) / units.typical_column(columns)))
         else:
             x, bound = mean_value_start(run) if run.start is None else (run.start, -math.inf)
             if x is None:
@@ -103,9 +105,16 @@ class Search:
     def _state(self) -> State:
         if self._region is None:
             return {}
-        state: State = {"groups": self._master.groups, "cuts": self._master.record}
-        state |= {"center": self._region.center, "radius": self._region.radius, "lower": self._run.lower}
-        return state if self._run.x is None else state | {"x": self._run.x}
+        run, record, units = self._run, self._master.record, self._run.program.units
+        assert record is not None
+        state: State = {
+            "groups": self._master.groups,
+            "cuts": np.column_stack([record[:, 0], units.cuts(record[:, 1:])]),
+            "center": units.decision(self._region.center),
+            "radius": self._region.radius * units.typical_column(self._first.columns),
+            "lower": units.objective(run.lower),
+        }
+        return state if run.x is None else state | {"x": units.decision(run.x)}
 
     def _cut_at(self, x: Floats, proposal: Proposal | None) -> bool:
         self._trial(x, proposal)
@@ -219,16 +228,14 @@ class Search:
         with contextlib.suppress(Finished):
             search.solve()
         if inner.upper < -10 * inner.round_off(inner.upper, inner.x):
-            assert inner.x is not None
-            name = program.column_names[int(np.abs(inner.x).argmax())]
-            self._unbounded_if_feasible(region.center, f"the objective improves without limit as {name} moves")
+            self._unbounded_if_feasible(region.center, "")
 
     def _unbounded_if_feasible(self, x: Floats, reason: str) -> NoReturn:
         """The relaxation is unbounded from the feasible point x. So is the problem, if it has an integer point."""
         run, master = self._run, self._master
         if self._exact or not self._is_integral(x):
-            master.seek_feasibility_only()
             master.require_integers()
+            master.seek_feasibility_only()
             x = np.full(len(x), np.nan)
             while True:
                 proposal = self._whole_master()

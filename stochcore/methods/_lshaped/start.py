@@ -1,13 +1,11 @@
 """Where the search starts."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import Kind, LinearProgram
 from stochcore._problem.neutral import neutral
-from stochcore._solvers.highs import Solution, Solver
+from stochcore._solvers import Solution, solve_once, solver_for
 from stochcore._types import Floats
 from stochcore.methods._run import Run
 
@@ -18,23 +16,21 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
     The decision is the best for the mean outcome, or failing that for the median one. The mean outcome's value is a
     bound, by Jensen's inequality, where the recourse cost is convex in the outcome.
     """
-    program, unit = run.program, run.cost_unit
+    program = run.program
     first, process = program.first_stage.relaxed(), program.process
 
     def best_for(outcome: Floats) -> Solution:
-        lp = program.along(outcome).relaxed()
-        scaled = replace(lp, cost=lp.cost / unit, offset=lp.offset / unit)
-        return Solver(scaled, presolve=True).solve(run.deadline, run.tick)
+        return solve_once(program.along(outcome).relaxed(), run.deadline, run.tick)
 
     solution, bound = best_for(process.mean()), -np.inf
     if solution.status == "optimal":
-        convex = not len(program.stage(1).terms.of_kind(Kind.COST, Kind.MATRIX))
+        convex = process.has_exact_mean and not len(program.stage(1).terms.of_kind(Kind.COST, Kind.MATRIX))
         if convex and not program.has_vanishing_bounds and process.normalized and not program.risk:
-            bound = solution.bound * unit
+            bound = solution.bound
     else:
         solution = best_for(program.law.median())
     if solution.status != "optimal":
-        solution = Solver(first.without_costs()).solve(run.deadline)
+        solution = solve_once(first.without_costs(), run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound
 
 
@@ -60,7 +56,7 @@ def nearest_feasible(run: Run, x: Floats) -> Floats | None:
         np.append(first.row_upper, x),
         np.append(first.integer, zeros > 0),
     )
-    solver = Solver(lp, presolve=True)
+    solver = solver_for(lp, warm=False)
     solver.set_gap(0.5, 0.0)
     solution = solver.solve(run.deadline, run.tick)
     return first.snapped(solution.x[: len(x)]) if solution.status == "optimal" else None

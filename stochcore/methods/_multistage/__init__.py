@@ -102,5 +102,5 @@ class SDDP(Method):
         return super()._obstacle(program) or samples.obstacle(program)
 
     def _solve(self, run: Run) -> None:
-        with Training(run, self.lagrangian) as training:
+        with Training(run, self.lagrangian, bool(sampled_stages(run.program, self.samples))) as training:
             Driver(training, self).solve()

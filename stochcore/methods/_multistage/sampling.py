@@ -1,6 +1,7 @@
 """Samples of a multistage problem's noise: crude, or by importance as in Dantzig and Infanger (1991)."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from stochcore._policy.valuation import follow, path_costs
 from stochcore._problem.laws import Law, Table
 from stochcore._problem.process import Chain, Independent, Tree
 from stochcore._problem.program import Program
+from stochcore._problem.strata import Strata
 from stochcore._types import Floats
 from stochcore.methods._benders.importance import AdditiveDensity, Density
 
@@ -23,22 +25,32 @@ def sampled_stages(program: Program, samples: int | None) -> list[int]:
 
 def sample_of(
     chain: Chain,
-    stages: list[int],
+    strata: dict[int, Strata],
     size: int,
     sampler: str,
     generator: np.random.Generator,
     densities: dict[int, AdditiveDensity],
 ) -> Chain:
-    """Outcomes that can never be drawn are added at no weight, since they have to be met too."""
+    """With a sample for each stage in `strata`. Outcomes that can never be drawn have to be met too, at no weight."""
     laws = list(chain.noise.laws)
-    for t in stages:
-        if t in densities:
-            values, weights = densities[t].strata(size, _POOL, generator)
-        else:
-            values, weights = laws[t].draw(size, sampler, generator), np.full(size, 1 / size)
+    for t, own in strata.items():
+        values, weights = (
+            densities[t].strata(size, _POOL, generator) if t in densities else own.sample(size, sampler, generator)
+        )
         never = laws[t].never_drawn()
         laws[t] = Law((Table(np.vstack([values, never]), np.append(weights, np.zeros(len(never)))),))
     return replace(chain, noise=Independent(tuple(laws)))
+
+
+def sampled_in(chain: Chain, true: Chain) -> list[int]:
+    """The stages in which a finite problem's noise is only a sample of the true one."""
+
+    def is_same(own: Law, law: Law) -> bool:
+        if own is law or own.size != law.size:
+            return own is law
+        return all(map(np.array_equal, own.outcomes(0, int(own.size)), law.outcomes(0, int(law.size))))
+
+    return [t for t, laws in enumerate(zip(chain.noise.laws, true.noise.laws, strict=True)) if not is_same(*laws)]
 
 
 def stage_densities(decider: Decider, stages: list[int]) -> dict[int, AdditiveDensity]:
@@ -64,11 +76,6 @@ def stage_densities(decider: Decider, stages: list[int]) -> dict[int, AdditiveDe
     return densities
 
 
-def path_density(decider: Decider, importance: bool) -> Density:
-    """Of the noise of whole paths."""
-    chain = decider.layers.staging.chain
-
-    def costs(noise: Floats) -> Floats:
-        return path_costs(decider, *chain.follow(noise, np.full((len(noise), len(chain.spans)), 0.5)))
-
-    return AdditiveDensity(chain.noise.joint, costs) if importance else Density(chain.noise.joint)
+def path_density(decider: Decider, strata: Strata, importance: bool) -> Density:
+    """Of whole paths."""
+    return AdditiveDensity(strata, partial(path_costs, decider), takes_states=True) if importance else Density(strata)

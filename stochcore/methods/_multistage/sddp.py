@@ -5,22 +5,24 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochcore._errors import NotApplicableError
+from stochcore._policy.estimation import PathEstimate, draws_of, estimate_of, in_few_calls
 from stochcore._policy.rules import Decider, InnerRules
 from stochcore._policy.valuation import MOST_INNER_STATES, inner_rules, path_costs, root, steady_costs
+from stochcore._problem.laws import Law
 from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._statistics import Moments, RiskBudget, chance_limit
-from stochcore._threads import OutOfTime
+from stochcore._problem.strata import Strata
+from stochcore._statistics import Moments, RiskBudget, chance_limit, reach_of, unseen_margin
+from stochcore._threads import OutOfTime, next_affordable
 from stochcore._types import Floats
-from stochcore.methods._multistage.sampling import path_density, sample_of, sampled_stages, stage_densities
+from stochcore.methods._multistage.sampling import path_density, sample_of, sampled_in, sampled_stages, stage_densities
 from stochcore.methods._multistage.training import Training
-from stochcore.methods._run import Finished
 from stochcore.methods._sampled.judge import AT_CAP, MOST_WORK
 
 if TYPE_CHECKING:
@@ -29,6 +31,11 @@ if TYPE_CHECKING:
 _SMALL_TREE = 2 * 10**7
 _FIRST_SAMPLES, _MOST_SAMPLES = 25, 3200
 _FEWEST_STEADY, _FEWEST_PLAIN = 200, 2000  # paths in a look
+_PLENTY_OF_WORK, _MOST_FIRST_PATHS = 2 * 10**7, 4000  # of a first look at a problem with rare events
+_EVEN_PICKS = 2.0  # stages on a path that looks for rare events
+_LEAST_RESERVE, _MOST_RESERVE = 0.02, 0.4  # shares of a time limit
+_FIRST_PATHS, _FEWEST_STEADY_IN_TIME = 4, 48  # in the look before a time limit
+_NO_SPREAD = 1e-9  # relative to the cost
 _MOST_POINTS = 1000
 _BATCH_NUMBERS = 2**21
 _BATCH_NUMBERS_A_STAGE = 1100  # a batch pays for a call at each stage, so it must not shrink as they grow many
@@ -52,8 +59,8 @@ class Driver:
         run, self._started = training.run, time.monotonic()
         self._stages = sampled_stages(run.program, options.samples)
         if training.start is not None:  # its cuts are for its own sample
-            known = zip(training.start._layers.chain.noise.laws, training.staging.chain.noise.laws, strict=True)
-            self._stages = [t for t, (own, true) in enumerate(known) if own.size != true.size]
+            self._stages = sampled_in(training.start._layers.chain, training.staging.chain)
+        self._stage_strata = {t: Strata(training.staging.chain.noise.laws[t]) for t in self._stages}
         self._replicated = bool(self._stages) and options.replications > 1 and not run.program.risk
         run.scope = "sample" if self._stages and not self._replicated else "problem"
         # A resumed run must not repeat the paths that it has had.
@@ -62,16 +69,32 @@ class Driver:
         self._samples = options.samples or _FIRST_SAMPLES
         self._previous: Decider | None = None
         self._work = 0.0  # of looks, and of training on earlier samples
+        self._lowers: list[float] = []
+        self._strata, self._way = Strata(Law()), ""
 
     def solve(self) -> None:
+        """Training ends early enough before a time limit for the policy to be valued."""
+        run, limit = self._run, self._run.deadline
+        try:
+            self._train(limit)
+        except OutOfTime:
+            run.deadline = limit
+            if self._way and not run.converged:
+                self._look_in_time()
+            raise
+        finally:
+            run.deadline = limit
+
+    def _train(self, limit: float) -> None:
         training, run = self._training, self._run
         self._begin()
         while True:
+            training.set_deadline(limit - self._reserve(limit))
             for trainer in training.trainers:
-                trainer.walk(self._generator.random((self._options.paths, run.program.stages)))
+                trainer.walk(self._uniforms())
             self._lowers.append(float(np.mean([trainer.lower for trainer in training.trainers])))
             if not self._replicated:
-                self._report_lower(self._lowers[-1])
+                run.bound(self._lowers[-1])
             ending = self._ending()
             if not run.converged and (ending or self._look_is_due()):
                 ending = self._look(ending)
@@ -79,7 +102,25 @@ class Driver:
             if ending == "stalled" and self._replicated and self._grow_samples():
                 continue
             if ending:
-                self._finish(ending)
+                run.finish(
+                    ending, AT_CAP if ending == "iteration_limit" else "the policy and its bound have stopped improving"
+                )
+
+    def _uniforms(self) -> Floats:
+        """What picks each path's children. With rare events, every other path picks a few regardless of probability."""
+        uniforms = self._generator.random((self._options.paths, self._run.program.stages))
+        if self._strata:
+            rows = (np.arange(len(uniforms)) + len(self._lowers)) % 2 == 1
+            uniforms[rows] += self._generator.random(uniforms[rows].shape) < _EVEN_PICKS / uniforms.shape[1]
+        return uniforms
+
+    def _reserve(self, limit: float) -> float:
+        """The seconds before the time limit that the last look is likely to need."""
+        if limit == math.inf:
+            return 0.0
+        whole, done = limit - self._started, self._work_done()
+        needed = 1.5 * self._units * self._unit_work * (time.monotonic() - self._started) / done if done else whole
+        return min(needed + _LEAST_RESERVE * whole, _MOST_RESERVE * whole)
 
     def _stream(self) -> np.random.Generator:
         return stream(self._run.seed, Purpose.SOLVE, self._resumed, next(self._streams))
@@ -92,7 +133,7 @@ class Driver:
         if options.importance and self._stages:
             if not training.trainers and start is None:
                 training.train(
-                    [sample_of(chain, self._stages, self._samples, options.sampler, self._stream(), {})], 1, True
+                    [sample_of(chain, self._stage_strata, self._samples, options.sampler, self._stream(), {})], 1, True
                 )
                 for _ in range(10):
                     training.trainers[0].walk(self._generator.random((options.paths, program.stages)))
@@ -106,7 +147,7 @@ class Driver:
             self._samples = int(start._layers.chain.noise.laws[self._stages[0]].size)
         count = options.replications if self._replicated else 1
         chains = [
-            sample_of(chain, self._stages, self._samples, options.sampler, self._stream(), densities)
+            sample_of(chain, self._stage_strata, self._samples, options.sampler, self._stream(), densities)
             for _ in range(count)
         ]
         training.train(
@@ -130,7 +171,13 @@ class Driver:
             "inner": 3 * float(np.dot([len(level.child) for level in layers.levels], sizes)),
         }[self._way]
         self._units = {"exact": 1, "steady": _FEWEST_STEADY, "plain": _FEWEST_PLAIN, "inner": 100}[self._way]
-        self._lowers: list[float] = []
+        self._path_work = 3.0 * sum(sizes)
+        if self._way in ("steady", "plain"):
+            self._strata = Strata(chain if self._replicated else layers.chain)
+            if self._strata:  # enough paths for each rare event to be met, and for combinations if paths are cheap
+                wanted = max(4 * self._strata.singles, int(_PLENTY_OF_WORK / self._unit_work))
+                self._units = max(self._units, min(wanted, _MOST_FIRST_PATHS))
+        self._lowers = []
         self._last_look, self._last_gap, self._previous, self._decisive = 0, math.inf, None, False
 
     def _grow_samples(self) -> bool:
@@ -163,13 +210,6 @@ class Driver:
         """Of the lower bound, over the last share of the iterations."""
         return self._lowers[-1] - self._lowers[int((1 - share) * (len(self._lowers) - 1))]
 
-    def _report_lower(self, lower: float) -> None:
-        run = self._run
-        if run.certain:
-            run.bound(lower)
-        else:
-            run.lower = min(max(run.lower, lower), run.upper if run.estimate is None else run.estimate)
-
     def _look_is_due(self) -> bool:
         """Not while the bound still rises by more than the tolerance, nor if it would outweigh the training."""
         done, stall = len(self._lowers), self._options.stall
@@ -179,25 +219,44 @@ class Driver:
         return (done - self._last_look) * self._iteration_work >= self._units * self._unit_work / (8 if stalled else 2)
 
     def _ending(self) -> Status | None:
-        """The limit that is so near that this look is the last."""
+        """Whether the limit on iterations or effort is so near that this look is the last."""
         run = self._run
-        if run.on_last_iteration or (run.capped and self._work_done() >= self._most_work):
-            return "iteration_limit"
-        if run.deadline == math.inf:
-            return None
-        now, whole = time.monotonic(), run.deadline - self._started
-        needed = 1.5 * self._units * self._unit_work * (now - self._started) / self._work_done()
-        return "time_limit" if run.deadline - now < min(needed + 0.02 * whole, 0.4 * whole) else None
+        return (
+            "iteration_limit"
+            if run.on_last_iteration or (run.capped and self._work_done() >= self._most_work)
+            else None
+        )
+
+    def _look_in_time(self) -> None:
+        """Value the policy in the time that is left. Training may have been cut off, so it gets no more cuts."""
+        run, training = self._run, self._training
+        lowers = [trainer.lower for trainer in training.trainers]
+        if min(lowers) == -math.inf:
+            return
+        self._lowers.append(float(np.mean(lowers)))
+        if not self._replicated:
+            run.bound(self._lowers[-1])
+        if self._way == "exact":
+            training.evaluate_exactly()
+        elif self._way == "inner":
+            for points in (max(self._units // 8, 1), self._units):
+                self._look_inside(points)
+        else:
+            # Plain paths are the cheapest. A few of them give a first bound, and tell how many more there is time for.
+            count, steady, dearer = _FIRST_PATHS, False, self._unit_work / self._path_work
+            while count:
+                began = time.monotonic()
+                self._simulate(count, steady=steady, learn=False, decisive=steady or count > _FIRST_PATHS**3)
+                if steady or run.converged:
+                    break
+                more = next_affordable(count, began, run.deadline, int(self._units * dearer))
+                steady = self._way == "steady" and more >= min(_FEWEST_STEADY_IN_TIME, self._units) * dearer
+                count = int(more / dearer) if steady else more
 
     def _look(self, ending: Status | None) -> Status | None:
         """Value the policy, and return why the run ends unless it has converged."""
         run, training, stall = self._run, self._training, self._options.stall
         units, self._last_look = self._units, len(self._lowers)
-        if ending == "time_limit":
-            pace = (time.monotonic() - self._started) / self._work_done()
-            units = max(
-                min(units, int((run.deadline - time.monotonic()) / (1.5 * pace * self._unit_work))), units // 8, 1
-            )
         self._work += units * self._unit_work
         flat = stall is not None and len(self._lowers) >= stall and self._rise(1 / 2) <= self._width() / 50
         if self._way == "exact":
@@ -207,7 +266,13 @@ class Driver:
         elif self._way == "inner":
             flat &= not self._look_inside(units)
         else:
-            flat = self._simulate(units, flat, ending is not None)
+            flat = self._simulate(
+                units,
+                steady=self._way == "steady",
+                learn=True,
+                decisive=self._decisive or ending is not None,
+                flat=flat,
+            )
         return ending or ("stalled" if flat else None)
 
     def _look_inside(self, points: int) -> bool:
@@ -235,61 +300,73 @@ class Driver:
         self._units = min(2 * points, _MOST_POINTS)
         return self._units > points and points < len(self._lowers) * self._options.paths
 
-    def _costs(self, deciders: list[Decider], count: int) -> list[Floats]:
-        """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training makes more."""
-        layers, generator, parts = deciders[0].layers, self._stream(), []
-        true, numbers = layers.staging.chain, max(_BATCH_NUMBERS, _BATCH_NUMBERS_A_STAGE * len(layers.levels))
-        size = max(numbers // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16)
-        density = path_density(deciders[0], self._options.importance) if self._way == "plain" else None
-        for batch in np.diff([*range(0, count, size), count]).tolist():
-            if density is None:
-                drawn = layers.chain.draw(batch, generator)
-                found = [steady_costs(decider, *drawn) for decider in deciders]
-                parts.append([costs for costs, _ in found])
-                self._training.trainers[0].improve(found[0][1])
-            else:
-                (noise, weights), base = density.draw(batch, generator), density.baseline
-                drawn = true.follow(noise, generator.random((batch, len(true.spans))))
-                parts.append([base + weights * (path_costs(decider, *drawn) - base) for decider in deciders])
-        return [np.concatenate(part) + layers.program.core.offset for part in zip(*parts, strict=True)]
+    def _estimates(self, deciders: list[Decider], count: int, steady: bool, learn: bool) -> list[PathEstimate]:
+        """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training can make more."""
+        layers, generator, strata = deciders[0].layers, self._stream(), self._strata
+        numbers = max(_BATCH_NUMBERS, _BATCH_NUMBERS_A_STAGE * len(layers.levels))
+        most = max(numbers // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16)
+        density = path_density(deciders[0], strata, self._options.importance and self._replicated and learn)
+        draws, ratios = zip(
+            *(density.tilted(drawn, generator) for drawn in draws_of(strata, count, generator, most)), strict=True
+        )
+        plain: list[Floats] = []
 
-    def _simulate(self, count: int, flat: bool, last: bool) -> bool:
+        def costs(points: Floats) -> Floats:
+            paths = strata.events.paths(points, generator)
+            if not steady:
+                return np.array([path_costs(decider, *paths) for decider in deciders])
+            found = [steady_costs(decider, *paths) for decider in deciders]
+            plain.append(found[0][2])
+            if learn:
+                self._training.trainers[0].improve(found[0][1])
+            return np.array([own for own, _, _ in found])
+
+        base, program = density.baseline, layers.program
+        values = [
+            base + ratio * (own - base) + program.core.offset
+            for ratio, own in zip(ratios, in_few_calls(list(draws), costs, most), strict=True)
+        ]
+        # An error of the cuts that no path has met is taken to be as large as the paths' costs vary.
+        level = float(np.concatenate(plain).std()) if steady else 0.0
+        level = level if level > _NO_SPREAD * abs(self._lowers[-1]) else 0.0
+        return [
+            estimate_of(strata, list(draws), list(own), level, program.least_cost) for own in zip(*values, strict=True)
+        ]
+
+    def _simulate(self, count: int, *, steady: bool, learn: bool, decisive: bool, flat: bool = False) -> bool:
         """Returns whether the run has stalled."""
         run, training, width = self._run, self._training, self._width()
         decider = training.decider(training.trainers[0].rules())
-        paired = [self._previous] if self._options.paired and self._previous else []
-        (costs, *before), self._previous = self._costs([decider, *paired], count), decider
-        risk = self._budget.spend(self._decisive or last) / (2 if self._replicated else 1)
+        paired = [self._previous] if self._options.paired and self._previous and learn else []
+        (found, *before), self._previous = self._estimates([decider, *paired], count, steady, learn), decider
+        self._strata = self._strata.focused(found.leads)
+        risk = self._budget.spend(decisive) / (2 if self._replicated else 1)
         lower, noise = self._lowers[-1], run.round_off(self._lowers[-1], run.x) / 4
         if self._replicated:
-            lower -= Moments.of(np.array([trainer.lower for trainer in training.trainers])).margin(risk, -1) + noise
-        if failed := int(np.isinf(costs).sum()):
+            lowers = Moments.of(np.array([trainer.lower for trainer in training.trainers]))
+            drawn = lowers.count * self._samples * len(self._stages)
+            reach = 0.0 if found.failed else reach_of(lower, float(np.ptp(found.units)), run.program.least_cost)
+            lower -= max(lowers.margin(risk, -1), unseen_margin(reach, drawn, risk)) + noise
+        if found.failed:
             if run.upper == math.inf:
-                run.message = f"the policy cannot meet {failed:,} of {count:,} fresh paths"
-            self._report_lower(lower)
+                run.message = f"the policy cannot meet {found.failures:,} of {count:,} fresh paths"
+            run.bound(lower)
             return flat
-        moments = Moments.of(costs)
-        margin, gap = moments.margin(risk, 1) + noise, moments.mean - lower
-        estimate = moments.mean if self._replicated else max(moments.mean, lower)
-        if training.keep(decider, max(moments.mean + margin, estimate), estimate):
-            run.infeasibility, run.message = chance_limit(0, count, run.confidence), ""
-        self._report_lower(lower)
+        margin, gap = found.margin(risk, 1) + noise, found.mean - lower
+        estimate = found.mean if self._replicated else max(found.mean, lower)
+        upper, infeasibility = max(found.mean + margin, estimate + noise), chance_limit(0, found.paths, run.confidence)
+        if training.keep_estimate(decider, upper, estimate, infeasibility, found.unseen):
+            run.message = ""
+        run.bound(lower)
         # More paths help if it is the margin that keeps the gap open.
         room = max(width - gap, width / 4, gap / 4, 1e-300)
         growth = min(max((1.2 * margin / room) ** 2, 1), 16)
         if run.capped:
             growth = max(min(growth, self._most_work / 4 / (count * self._unit_work)), 1)
-        self._units, self._decisive = int(count * growth), gap < 0.9 * width
+        if learn:
+            self._units, self._decisive = int(count * growth), gap < 0.9 * width
         flat, self._last_gap = flat and gap > 0.8 * self._last_gap, gap
-        if before and np.isfinite(before[0]).all():
-            gain = Moments.of(before[0] - costs)
+        if before and not before[0].failed:
+            gain = Moments.of(before[0].units - found.units)
             flat |= gain.mean + gain.margin(1 - run.confidence, 1) <= width / 10
         return flat and growth < 1.5
-
-    def _finish(self, ending: Status) -> NoReturn:
-        run = self._run
-        if ending == "time_limit":
-            raise OutOfTime
-        reason = AT_CAP if ending == "iteration_limit" else "the policy and its bound have stopped improving"
-        run.status, run.message = ending, "; ".join(filter(None, (run.message, reason)))
-        raise Finished

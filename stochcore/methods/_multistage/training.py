@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import Counter
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -16,17 +18,35 @@ from stochcore._policy.policy import Policy
 from stochcore._policy.rules import CutRules, Decider, Rules
 from stochcore._policy.storage import fingerprint
 from stochcore._policy.valuation import Reached, root, unfold
+from stochcore._prepare.floors import stage_floors
 from stochcore._problem.problem import Problem
 from stochcore._problem.process import Chain
 from stochcore._problem.staging import Staging
 from stochcore._recourse.layers import Layers
-from stochcore._recourse.team import Team
+from stochcore._recourse.team import Cuts, Team
+from stochcore._threads import on_worker, run_tasks
 from stochcore._types import Floats
 from stochcore.kernels._passes import CompiledWalker, Trouble
 from stochcore.methods._checkpoint import State
+from stochcore.methods._diagnosis import describe_direction, running_off
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._multistage.lagrangian import Lagrangian
+from stochcore.methods._multistage.sampling import sampled_in
 from stochcore.methods._run import Finished, Run
+
+_FURTHEST_FLOOR = 2.0**12  # typical costs a stage; a floor far below the cost-to-go would only cost digits
+
+
+def _floor_cuts(layers: Layers, floors: Floats) -> list[Cuts]:
+    """A flat cut for each node and group. It keeps a stage from counting on gains that no future can bring."""
+    found = []
+    for layer, level, floor in zip(layers.layers, layers.levels, floors.tolist(), strict=True):
+        models = np.arange(level.nodes * (layer.groups + 1) * (floor > -math.inf), dtype=np.int32)
+        models = models[models % (layer.groups + 1) < layer.groups]
+        cuts = np.zeros((len(models), len(layer.plan.state) + 1))
+        cuts[:, 0] = floor
+        found.append((models, cuts))
+    return found
 
 
 class Trainer:
@@ -34,7 +54,9 @@ class Trainer:
 
     def __init__(self, training: Training, layers: Layers, select: bool, start: Policy | None = None) -> None:
         self._training, self.layers, self._select, run = training, layers, select, training.run
-        self.team = team = Team(layers, start._learned if start else (), cluster=run.cluster)
+        self.team = team = Team(
+            layers, start._in_units_of(layers) if start else _floor_cuts(layers, training.floors), cluster=run.cluster
+        )
         team.threads, team.deadline, team.tick = run.threads, run.deadline, run.tick
         self.lower, self._lagrangian = -math.inf, None
         if run.program.core.integer.any():
@@ -46,7 +68,7 @@ class Trainer:
         self._take(self.team.each(CompiledWalker.bound)[0])
 
     def walk(self, uniforms: Floats) -> None:
-        """A forward and backward pass for each row."""
+        """A forward and backward pass for each row. A number from 1 to 2 picks a child regardless of probability."""
         self.team.each(CompiledWalker.walk, [(row,) for row in uniforms])
         self._update()
         if self._lagrangian is not None:  # those passes were the relaxation's
@@ -63,7 +85,9 @@ class Trainer:
             distinct = np.unique(np.column_stack([nodes, states]), axis=0)
             reached.append(Reached(distinct[:, 0].astype(np.int32), np.ascontiguousarray(distinct[:, 1:])))
             first, end = following.child_start[nodes], following.child_start[nodes + 1]
-            places = sums.searchsorted(sums[first] + uniforms[:, stage] * (sums[end] - sums[first]), "right") - 1
+            evenly, within = np.divmod(uniforms[:, stage], 1)
+            places = sums.searchsorted(sums[first] + within * (sums[end] - sums[first]), "right") - 1
+            places = np.where(evenly, first + (within * (end - first)).astype(np.int64), places)
             outcomes = following.child[places.clip(first, end - 1)]
         return reached
 
@@ -96,7 +120,8 @@ class Trainer:
 class Training:
     """A context for a run. However that ends, it is left with a policy if there are cuts enough to make one."""
 
-    def __init__(self, run: Run, lagrangian_steps: int = 0) -> None:
+    def __init__(self, run: Run, lagrangian_steps: int = 0, samples: bool = False) -> None:
+        """`samples` says whether the run trains on samples of some stages."""
         self.run, self.lagrangian_steps = run, lagrangian_steps
         self._best: tuple[Layers, Rules] | None = None
         self.trainers: list[Trainer] = []  # the first is the policy's
@@ -105,14 +130,26 @@ class Training:
         self.start: Policy | None = run.policy
         if saved := run.remember("cuts", self._state):
             groups = int(saved.number("groups", 1, 2**31))
-            self.start = Policy(self._problem, *storage.restored(saved, groups, run.program))
+            self.start = Policy(self._problem, *storage.restored(saved, groups, self._problem._program))
         run.policy = None
         run.counters.append(self._counts)
-        if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(run.program):
+        if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(self._problem._program):
             if run.start is None:
                 raise InputError("the policy to start from was made for another problem, or for other data")
             self.start = None  # an earlier result, whose cuts no longer hold
-        self.staging = Staging(run.program)
+        self.staging = on_worker(lambda: Staging(run.program), run.deadline, run.tick)
+        if self.start is not None and not samples and sampled_in(self.start._layers.chain, self.staging.chain):
+            self.start = None  # a sample's cuts may lie above the true cost-to-go
+
+    @cached_property
+    def floors(self) -> Floats:
+        """For each stage, a lower bound on its cost-to-go that is at most 0, or else minus infinity."""
+        program = self.run.program
+        floors = np.append(stage_floors(program).clip(max=0)[:0:-1].cumsum()[::-1], 0.0)
+        usable = (floors >= -_FURTHEST_FLOOR * program.stages * program.typical_cost) & (
+            (floors == 0) | program.process.normalized
+        )
+        return np.where(usable, floors, -np.inf)
 
     def _state(self) -> State:
         if not self.trainers or self.trainers[0].lower == -math.inf:
@@ -129,20 +166,19 @@ class Training:
             self._explain(*error.args)
             raise Finished from None
         if run.status not in ("infeasible", "unbounded") and self.trainers and self.trainers[0].lower > -math.inf:
+            if run.certain:
+                run.bound(self.trainers[0].lower)
             self._leave_policy()
 
     def train(self, chains: list[Chain], groups: int, select: bool, share: bool = True) -> None:
         """Start on some finite problems, in place of any before. The first is that of the starting policy, if any."""
         start, self.start, program = self.start, None, self.run.program
-        trainers = [
-            Trainer(
-                self,
-                Layers(program, self.staging, chain, start._layers.most_groups if start and not k else groups, share),
-                select,
-                None if k else start,
-            )
-            for k, chain in enumerate(chains)
-        ]
+
+        def built(k: int) -> Trainer:
+            own = start._layers.most_groups if start and not k else groups
+            return Trainer(self, Layers(program, self.staging, chains[k], own, share), select, None if k else start)
+
+        trainers = run_tasks(built, len(chains), threads=1, deadline=self.run.deadline, tick=self.run.tick)
         for trainer in trainers:
             trainer.begin()
         for trainer in self.trainers:
@@ -157,14 +193,28 @@ class Training:
         )
         return self._decider
 
-    def keep(self, decider: Decider, upper: float, estimate: float | None = None) -> bool:
-        """Take a policy if its upper bound is the best so far."""
-        run = self.run
-        if not upper < run.upper:
+    def set_deadline(self, deadline: float) -> None:
+        self.run.deadline = deadline
+        for trainer in self.trainers:
+            trainer.team.deadline = deadline
+
+    def keep(self, decider: Decider, value: float) -> None:
+        """Take a policy if its certain upper bound is the best so far."""
+        if value < self.run.upper and self.run.offer(self._first_decision(decider), value):
+            self._best = decider.layers, decider.rules
+
+    def keep_estimate(
+        self, decider: Decider, upper: float, estimate: float, infeasibility: float, unseen: float
+    ) -> bool:
+        """The same for a bound from a sample. Returns whether the policy was taken."""
+        if not upper < self.run.upper:
             return False
-        x = run.program.first_stage.snapped(root(decider).x[0, : run.program.first_stage.columns])
-        self._best, run.x, run.upper, run.estimate = (decider.layers, decider.rules), x, upper, estimate
-        return True
+        x, self._best = self._first_decision(decider), (decider.layers, decider.rules)
+        return self.run.offer_estimate(x, upper, estimate, infeasibility, unseen)
+
+    def _first_decision(self, decider: Decider) -> Floats:
+        first = self.run.program.first_stage
+        return first.snapped(root(decider).x[0, : first.columns])
 
     def evaluate_exactly(self) -> list[Reached]:
         decider = self.decider(self.trainers[0].rules())
@@ -199,10 +249,7 @@ class Training:
             first = root(Decider(*self._best))
             if math.isinf(first.costs[0]):
                 return
-            run.x, run.infeasibility = (
-                run.program.first_stage.snapped(first.x[0, : run.program.first_stage.columns]),
-                1.0,
-            )
+            run.propose(run.program.first_stage.snapped(first.x[0, : run.program.first_stage.columns]))
             run.message = run.message or "the policy has not been valued"
         layers, rules = self._best
         learned = trainer.team.cuts() if layers is trainer.layers or not isinstance(rules, CutRules) else rules.cuts
@@ -215,16 +262,19 @@ class Training:
     def _explain(self, stage: int, adrift: bool) -> None:
         """Cuts cannot prove a problem unbounded, so that is left to the extensive form if it is small enough."""
         run, name = self.run, self.run.program.stage_names[stage]
+        cause = f"stage {name!r} gains nothing from its cuts: the problem may be badly scaled"
         if self._best is None and Extensive()._obstacle(run.program) is None:
-            Extensive()._solve(run)
-        elif self.trainers:
+            with contextlib.suppress(Finished):
+                Extensive()._solve(run)
+            if run.status not in ("infeasible", "unbounded"):
+                run.note(f"there is no policy: stage {name!r} could not be cut, so the extensive form was solved")
+            return
+        if adrift and (moving := running_off(run.program, run.deadline)):
+            direction = describe_direction(run.program, moving)
+            cause = f"no cuts keep stage {name!r} bounded, and the problem looks unbounded: {direction}"
+        if self.trainers:
             self._leave_policy()
-        cause = (
-            "stays unbounded however its future is cut: the problem looks unbounded"
-            if adrift
-            else "gains nothing from its cuts: the problem may be badly scaled"
-        )
-        run.message = run.message if run.status else f"stage {name!r} {cause}"
+        run.note(cause)
 
     def _counts(self) -> dict[str, int]:
         totals = self._retired.copy()

@@ -3,20 +3,21 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from stochcore._files.arrays import Saved
-from stochcore._problem.laws import Law
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.sampling import Purpose, stream
+from stochcore._problem.strata import Strata, phases
+from stochcore._recourse.engine import Engine
 from stochcore._recourse.sampled import Costs, Sample, in_whole_batches
 from stochcore._recourse.sweep import Sweep
-from stochcore._statistics import RiskBudget, chance_limit
+from stochcore._statistics import RiskBudget
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
 from stochcore.methods._lshaped.start import mean_value_start
@@ -49,6 +50,7 @@ class Valuation:
     mean: float  # first stage included
     costs: Costs
     infeasibility: float
+    unseen: float = 0.0
 
 
 def _surcharge(measure: ExcessProbability, program: Program, x: Floats, costs: Floats) -> Floats:
@@ -61,9 +63,10 @@ def _with_hard(hard: Floats, outcomes: Floats, weights: Floats | None = None) ->
 
 
 def _solve_sample(
-    law: Law, size: int, sampler: str, hard: Floats, settings: Any, chain: Chain, generator: np.random.Generator
+    strata: Strata, size: int, sampler: str, hard: Floats, settings: Any, chain: Chain, given: tuple[Any, ...]
 ) -> Solved:
-    return chain.solve(_with_hard(hard, law.draw(size, sampler, generator)), *settings)
+    """`given` holds the sample's generator, its phase, and how many samples there are."""
+    return chain.solve(_with_hard(hard, *strata.sample(size, sampler, *given)), *settings)
 
 
 class Judge:
@@ -74,7 +77,7 @@ class Judge:
 
     def __init__(self, run: Run, sampler: str, lanes: int | None = None) -> None:
         program = run.program
-        self.run, self.sampler = run, sampler
+        self.run, self.sampler, self.strata = run, sampler, program.strata
         self.engine = run.engine(program.stage(1))
         self.hard = program.law.never_drawn()[:_MOST_HARD]
         self.budget = RiskBudget(run.confidence)
@@ -85,7 +88,7 @@ class Judge:
         self._replicator = Replicator(run, lanes)
         self._position = 0
         self._started = time.monotonic()
-        self._best_lower = -math.inf
+        self.limit = run.deadline  # the run's own may be earlier until it has bounds
         run.counters.append(lambda: self.engine.counters)
         self._state: State = {}
         self.saved: Saved | None = None
@@ -95,23 +98,16 @@ class Judge:
 
     def mark(self, more: State | None = None) -> None:
         """Make the present state the one that a checkpoint holds. It is one between looks."""
-        run = self.run
-        bounds = [run.lower, run.upper, math.nan if run.estimate is None else run.estimate, self._best_lower]
         own = {"hard": self.hard, "counts": [self.looks, self._position], "risk_left": self.budget.left}
-        best = {} if run.x is None else {"x": run.x, "infeasibility": run.infeasibility}
-        self._state = self._state | own | best | {"bounds": bounds} | (more or {})
+        self._state = self._state | own | self.run.saved_bounds() | (more or {})
 
     def _restore(self, saved: Saved) -> None:
         """Streams start well past any that the earlier run can have used since."""
-        run, self.saved, self._state = self.run, saved, dict(saved.arrays)
+        self.saved, self._state = saved, dict(saved.arrays)
         self.hard, self.budget.left = saved.array("hard", None, self.hard.shape[1]), saved.number("risk_left", 0, 1)
         looks, position = saved.array("counts", 2).clip(0, 2**62)
         self.looks, self._position = int(looks), int(position) + 2**20
-        run.lower, run.upper, estimate, self._best_lower = saved.array("bounds", 4, finite=False).tolist()
-        saved.require(run.lower <= run.upper and self._best_lower < math.inf)
-        run.estimate = None if math.isnan(estimate) else estimate
-        if "x" in saved.arrays:
-            run.x, run.infeasibility = saved.array("x", run.program.first_stage.columns), saved.number("infeasibility")
+        self.run.restore_bounds(saved)
 
     def _next_position(self) -> int:
         self._position += 1
@@ -121,10 +117,11 @@ class Judge:
         """A stream that nothing else uses."""
         return stream(self.run.seed, Purpose.SOLVE, self._next_position())
 
-    def sample(self, count: int, sampler: str) -> Sample:
+    def sample(self, count: int, sampler: str, engine: Engine | None = None) -> Sample:
         position = self._next_position()
         program = self.run.program
-        sample = Sample(self.engine, program.law, count, sampler, self.run.seed, Purpose.SOLVE, position)
+        draws = count, sampler, self.run.seed, Purpose.SOLVE, position
+        sample = Sample(engine or self.engine, self.strata, program.least_cost, *draws)
         if isinstance(measure := program.objective, ExcessProbability):
             sample.surcharge = partial(_surcharge, measure, program)
         return sample
@@ -136,11 +133,12 @@ class Judge:
         self, count: int, size: int, start: Floats | None, width: float | None, sampler: str = ""
     ) -> list[Solved]:
         """Solve fresh samples, each to a small part of `width`. An infeasible one ends the run."""
-        generators, law = [self.generator() for _ in range(count)], self.run.program.law
+        generators = [self.generator() for _ in range(count)]
+        turns = phases(count, self.generator()) if self.strata else [0.0] * count
         tol, atol = (min(self.run.tol, 1e-2) / 20, None) if width is None else (1e-8, width / 40)
 
-        job = partial(_solve_sample, law, size, sampler or self.sampler, self.hard, (start, tol, atol))
-        replicas = self._replicator.map(job, generators)
+        job = partial(_solve_sample, self.strata, size, sampler or self.sampler, self.hard, (start, tol, atol))
+        replicas = self._replicator.map(job, [(*own, count) for own in zip(generators, turns, strict=True)])
         for replica in replicas:
             if replica.status == "infeasible":
                 self.run.declare("infeasible", f"in a sample, {replica.message}")
@@ -179,10 +177,12 @@ class Judge:
         return distinct[ranks.index(min(ranks))]
 
     def propose(self, x: Floats) -> None:
-        """Until some decision has been valued, the latest one is the best that the run has."""
-        if self.run.upper == math.inf:
-            self.run.x, self.run.infeasibility = x, 1.0
+        if self.run.propose(x):
             self.run.message = "the decision has not been valued on fresh scenarios"
+
+    def latest_solution(self) -> Floats | None:
+        """The best decision so far for a sample that was being solved."""
+        return self._replicator.latest_solution()
 
     @cached_property
     def mean_start(self) -> tuple[Floats | None, float]:
@@ -191,9 +191,7 @@ class Judge:
     @property
     def floor(self) -> float:
         """Jensen's bound on the optimum, which is certain, or minus infinity."""
-        process = self.run.program.process
-        known = isinstance(process, Independent) and process.joint.has_exact_mean
-        return self.mean_start[1] if known else -math.inf
+        return self.mean_start[1] if self.run.program.process.has_exact_mean else -math.inf
 
     def value(self, x: Floats, count: int, risk: float) -> Valuation:
         """A sample whose upper limit is under the floor has missed costly outcomes, so a larger one takes its place.
@@ -206,16 +204,18 @@ class Judge:
             tolerance = 1e-6 * abs(value.mean) + 1e3 * run.round_off(value.mean, x)  # the solvers'
             if value.mean == math.inf or value.mean + value.costs.margin(risk, 1) + tolerance >= self.floor:
                 return value
-        run.x, run.infeasibility = x, value.infeasibility
-        run.lower, run.upper, run.estimate = self.floor, math.inf, None
-        run.status, run.message = "stalled", _REFUTED
-        raise Finished
+        run.withdraw(lower=True)
+        run.propose(x, value.infeasibility)
+        run.bound(self.floor)
+        run.message = ""
+        run.finish("stalled", _REFUTED)
 
     def _value(self, x: Floats, count: int) -> Valuation:
         run = self.run
         self.propose(x)
-        costs = self.sample(in_whole_batches(count, run.program.law), self.sampler).costs(x, run.deadline, run.tick)
-        check = costs
+        sample = self.sample(in_whole_batches(count, run.program.law), self.sampler)
+        costs = check = sample.costs(x, run.deadline, run.tick)
+        self.strata = self.strata.focused(sample.leads)
         if self.sampler != "iid" and not costs.infeasible:  # only independent draws limit a small chance sharply
             check = self.sample(_FEASIBILITY_DRAWS, "iid").costs(x, run.deadline, run.tick)
             costs = costs + check if check.infeasible else costs
@@ -223,9 +223,9 @@ class Judge:
             self.hard = np.vstack([np.unique(costs.failures, axis=0), self.hard])[:_MOST_HARD]
         elif costs.unbounded:
             self.diagnose(self.hard[:0])
-        trials = costs.count if costs.infeasible else check.trials
+        evidence = replace(costs, trials=costs.count) if costs.infeasible else check
         mean = run.program.first_stage.value(x) + costs.mean
-        return Valuation(x, mean, costs, chance_limit(costs.infeasible, trials, run.confidence))
+        return Valuation(x, mean, costs, evidence.infeasibility(run.confidence), sample.unseen)
 
     def report(self, value: Valuation, lower: float, risk: float) -> None:
         """Take in one look: a lower bound, and a value whose upper limit may be wrong with chance `risk`.
@@ -235,16 +235,14 @@ class Judge:
         run, costs = self.run, value.costs
         noise = run.round_off(value.mean, value.x) / 4 if math.isfinite(value.mean) else 0.0
         upper = value.mean + costs.margin(risk, 1) + noise
-        if costs.infeasible and run.x is not None and not self._meets_hard(run.x):
-            run.upper = math.inf
-        if upper <= run.upper:
-            run.x, run.upper, run.estimate, run.infeasibility = value.x, upper, value.mean, value.infeasibility
-            share = (
-                f"{costs.infeasible:,} of {costs.count:,} fresh scenarios ({100 * costs.infeasible / costs.count:.3g}%)"
-            )
+        if costs.infeasible and run.upper < math.inf and run.x is not None and not self._meets_hard(run.x):
+            run.withdraw()
+        if run.offer_estimate(value.x, upper, value.mean, value.infeasibility, value.unseen):
+            share = f"{costs.infeasible:,} of {costs.count:,} fresh scenarios ({100 * costs.failed / costs.count:.3g}%)"
             run.message = f"the decision cannot meet {share}" if costs.infeasible else ""
-        self._best_lower = max(self._best_lower, lower - noise)
-        run.lower = min(self._best_lower, run.upper if run.estimate is None else run.estimate)
+        run.bound(lower - noise)
+        if math.isfinite(run.upper - run.lower):
+            run.deadline = self.limit
 
     def _meets_hard(self, x: Floats) -> bool:
         return Sweep(self.engine, Independent.listing(self.hard)).cuts(x, self.run.deadline).feasibility is None
@@ -268,8 +266,7 @@ class Judge:
             self.give_up(AT_CAP)
 
     def give_up(self, reason: str) -> NoReturn:
-        self.run.status, self.run.message = "iteration_limit", "; ".join(filter(None, (self.run.message, reason)))
-        raise Finished
+        self.run.finish("iteration_limit", reason)
 
     def look_is_due(self) -> bool:
         """Whether a limit is so near that a search has to break off, for its decision to get bounds."""
@@ -277,4 +274,4 @@ class Judge:
 
     def seconds_to_look(self) -> float:
         """The first look is due half way to a time limit."""
-        return math.inf if self.looks else (self._started + self.run.deadline) / 2 - time.monotonic()
+        return math.inf if self.looks else (self._started + self.limit) / 2 - time.monotonic()

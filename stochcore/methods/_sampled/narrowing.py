@@ -13,8 +13,9 @@ import numpy as np
 
 from stochcore._files.arrays import Saved
 from stochcore._recourse.sampled import Costs
-from stochcore._statistics import Moments
+from stochcore._statistics import Moments, unseen_margin
 from stochcore._types import Floats
+from stochcore.methods._checkpoint import State
 from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
 from stochcore.methods._sampled.replication import Solved
 
@@ -47,8 +48,9 @@ class Narrowing:
             if run.converged:
                 run.end_iteration()
         else:
-            x = saved.array("candidate", columns) if saved and "candidate" in saved.arrays else first()
-            judge.mark({"candidate": x})
+            units, known = run.program.units, saved and "candidate" in saved.arrays
+            x = units.from_decision(saved.array("candidate", columns)) if saved and known else first()
+            judge.mark({"candidate": units.decision(x)})
             self._look(value := self._value(x))
         while True:
             step, x = self._plan(value, self._width(value), self._wanted), value.x
@@ -84,29 +86,64 @@ class Narrowing:
         if any(replica.status == "unbounded" for replica in self._replicas):
             judge.decision_from_sample(self._size * 2)
         judge.report(value, self._lower_bound(value, risk), risk)
-        costs, none = value.costs, np.full(len(value.x), np.nan)
-        state = {
-            "candidate": value.x,
-            "effort": [self._size, self._count],
-            "value": [value.mean, value.infeasibility, costs.count, costs.total, costs.infeasible, costs.unbounded],
-            "moments": astuple(costs.moments),
-            "grain": costs.grain,
-            "replicas": [[r.lower, r.at_start, *(none if r.x is None else r.x)] for r in self._replicas],
-        }
-        judge.mark(state)
+        judge.mark(self._state(value))
         judge.end_iteration()
 
+    def _state(self, value: Valuation) -> State:
+        """In the user's units."""
+        costs, none, units = value.costs, np.full(len(value.x), np.nan), self._judge.run.program.units
+        total, units_in_sample = units.cost * costs.total, max(costs.moments.count, 1)
+        return {
+            "candidate": units.decision(value.x),
+            "effort": [self._size, self._count],
+            "value": [
+                units.objective(value.mean),
+                value.infeasibility,
+                costs.count,
+                total,
+                costs.infeasible,
+                costs.unbounded,
+            ],
+            "moments": astuple(costs.moments.times(units.cost)),
+            "grain": units.cost * costs.reach * units_in_sample,
+            "replicas": [
+                [*map(units.objective, (r.lower, r.at_start)), *(none if r.x is None else units.decision(r.x))]
+                for r in self._replicas
+            ],
+        }
+
     def _restore(self, saved: Saved, columns: int) -> Valuation:
+        run, units = self._judge.run, self._judge.run.program.units
         self._size, self._count = (int(size) for size in saved.array("effort", 2).clip(1, 2**62))
         rows = saved.array("replicas", None, 2 + columns, finite=False)
-        self._replicas = [Solved(None, "", None if np.isnan(r[2:]).any() else r[2:], r[0], r[1]) for r in rows]
-        self._wanted, (units, *moments) = len(rows), saved.array("moments", 4).tolist()
+        self._replicas = [
+            Solved(
+                None,
+                "",
+                None if np.isnan(r[2:]).any() else units.from_decision(r[2:]),
+                *map(units.from_objective, r[:2]),
+            )
+            for r in rows
+        ]
+        self._wanted, (batches, *moments) = len(rows), saved.array("moments", 4).tolist()
         mean, infeasibility, count, total, *failed = saved.array("value", 6, finite=False).tolist()
-        saved.require(all(0 <= number < 2**62 for number in (units, count, *failed)))
-        saved.require(not np.isinf(rows[:, 2:]).any() and (min(units, count) >= 1 or not math.isfinite(mean)))
-        summary, grain = Moments(int(units), *moments), saved.number("grain")
-        costs = Costs(int(count), total, summary, int(failed[0]), int(failed[1]), grain=grain)
-        return Valuation(saved.array("candidate", columns), mean, costs, infeasibility)
+        saved.require(all(0 <= number < 2**62 for number in (batches, count, *failed)))
+        saved.require(not np.isinf(rows[:, 2:]).any() and (min(batches, count) >= 1 or not math.isfinite(mean)))
+        summary, grain = Moments(int(batches), *moments).times(1 / units.cost), saved.number("grain") / units.cost
+        costs = Costs(
+            int(count),
+            total / units.cost,
+            summary,
+            int(failed[0]),
+            int(failed[1]),
+            grain=grain * count / max(batches, 1),
+        )
+        x = units.from_decision(saved.array("candidate", columns))
+        return Valuation(x, units.from_objective(mean), costs, infeasibility, run.unseen)
+
+    def _gap_margin(self, gaps: Moments, value: Valuation, risk: float) -> float:
+        """The samples may all agree on the gap only because none of them has some scenario."""
+        return max(gaps.margin(risk, 1), unseen_margin(value.costs.reach, gaps.count * self._size, risk))
 
     def _gaps(self, value: Valuation) -> Moments | None:
         gaps = np.array([replica.gap for replica in self._replicas])
@@ -114,7 +151,9 @@ class Narrowing:
 
     def _lower_bound(self, value: Valuation, risk: float) -> float:
         if gaps := self._gaps(value):
-            return value.mean - gaps.mean - math.hypot(value.costs.margin(risk, -1), gaps.margin(risk, 1))
+            return (
+                value.mean - gaps.mean - math.hypot(value.costs.margin(risk, -1), self._gap_margin(gaps, value, risk))
+            )
         optima = np.array([replica.lower for replica in self._replicas])
         return optima.mean() - Moments.of(optima).margin(risk, -1) if np.isfinite(optima).all() else -math.inf
 
@@ -125,7 +164,7 @@ class Narrowing:
         if gaps is None or width is None:
             return self._grow_size(2)
         risk = judge.budget.offer(True) / 2
-        bias, noise = gaps.mean, gaps.margin(risk, 1)
+        bias, noise = gaps.mean, self._gap_margin(gaps, value, risk)
         spread = value.costs.margin(risk, 1) + value.costs.margin(risk, -1)
         if bias + noise > 0.6 * width and spread < 3 * (bias + noise):
             if noise > 2 * bias and replications < _MOST_REPLICATIONS:

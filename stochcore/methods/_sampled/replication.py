@@ -49,6 +49,7 @@ class Chain:
         self._run = run
         self.engine = Engine(run.program.stage(1), run.program.process, 1)
         self.masters: Counter[str] = Counter()
+        self.latest: Run | None = None
 
     def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
         program = self._run.program
@@ -58,7 +59,7 @@ class Chain:
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
             sample = Independent.listing(distinct, np.bincount(kind, chances).astype(float))
         program = replace(program, process=sample)
-        run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start)
+        self.latest = run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start)
         costs: list[float] = []
         run.deadline = self._run.deadline
 
@@ -106,6 +107,10 @@ class Replicator(Resident):
             done, counts = run.cluster.map(partial(self._serve, job), shares, run.deadline, run.tick)
             self._elsewhere.update(counts)
         return [done[k % chains][k // chains] for k in range(len(inputs))]
+
+    def latest_solution(self) -> Floats | None:
+        runs = (chain.latest for _, chain in sorted(self._chains.items()))
+        return next((run.x for run in runs if run is not None and run.x is not None), None)
 
     def _serve(self, job: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
         before = self._counts()

@@ -12,11 +12,11 @@ from scipy import sparse
 
 from stochcore._problem.linear import Kind, LinearProgram
 from stochcore._problem.program import Program
+from stochcore._problem.recession import recession_program
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._extensive import Extensive
-from stochcore.methods._lshaped.recession import recession_program
 from stochcore.methods._lshaped.search import solve_by_cuts
 from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._multistage import Nested
@@ -125,4 +125,5 @@ def _distance_program(program: Program, x: Floats) -> Program:
         column_names=tuple(np.array([*program.column_names, *["a change"] * (2 * n)], dtype=object)[columns]),
         row_names=tuple(np.array([*program.row_names, *["a change"] * n], dtype=object)[rows]),
         risk=(),
+        prepared_units=None,
     )

@@ -14,6 +14,7 @@ from stochcore.methods._run import Run
 from stochcore.methods._sampled.judge import Judge
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
 from stochcore.methods._sampled.replication import Solved
+from stochcore.methods._sampled.rescue import with_time_in_reserve
 from stochcore.methods._sd.replica import Stuck
 from stochcore.methods._sd.replication import PATIENCE, Replication, Settings, Summary, feasibility_of, run_ahead
 
@@ -36,6 +37,9 @@ class Driver:
             self._restore(saved)
 
     def solve(self) -> None:
+        with_time_in_reserve(self._judge, self._solve)
+
+    def _solve(self) -> None:
         run, judge = self._run, self._judge
         start = self._judge.mean_start[0] if run.start is None else run.start
         if start is None:
@@ -53,7 +57,10 @@ class Driver:
             return self._search()
         solutions = [sample.x for sample in solved if sample.x is not None and math.isfinite(sample.gap)]
         if len(solutions) == len(solved) and run.upper < math.inf:
-            (_, own), (_, rival) = judge.compare([x, run.program.first_stage.snapped(np.mean(solutions, axis=0))])
+            mean = run.program.first_stage.snapped(np.mean(solutions, axis=0))
+            if judge.strata:  # the replications draw as the law does, and may never meet what the samples have
+                return judge.best_of([x, mean])
+            (_, own), (_, rival) = judge.compare([x, mean])
             if own - rival <= 0.25 * run.allowed_width(own, x):
                 return x
         done = min(summary.iterations for summary in self._summaries.values())
@@ -126,20 +133,23 @@ class Driver:
         return self._run.program.first_stage.snapped(x)
 
     def _state(self) -> State:
-        state: State = {f"incumbent{k}": x for k, x in self._incumbents.items()}
-        state |= {f"{name}{k}": value for k, own in self._summaries.items() for name, value in own._asdict().items()}
+        units = self._run.program.units
+        state: State = {f"incumbent{k}": units.decision(x) for k, x in self._incumbents.items()}
+        for k, own in self._summaries.items():
+            state |= {f"{name}{k}": value for name, value in own.converted(units, to_user=True)._asdict().items()}
         return state and state | {"least": self._least}
 
     def _restore(self, saved: Saved) -> None:
         columns, self._least = self._run.program.first_stage.columns, int(saved.number("least", 1, 2**62))
         for k in (k for k in range(self._count) if f"incumbent{k}" in saved.arrays):
-            self._incumbents[k] = x = saved.array(f"incumbent{k}", columns)
+            x, units = saved.array(f"incumbent{k}", columns), self._run.program.units
+            self._incumbents[k] = units.from_decision(x)
             if f"cuts{k}" in saved.arrays:
                 cuts, rows = (saved.array(f"{name}{k}", None, columns + 1) for name in ("cuts", "rows"))
                 outcomes = saved.array(f"outcomes{k}", None, self._judge.hard.shape[1])
                 sizes = int(saved.number(f"iterations{k}", 1, 2**62)), saved.number(f"weight{k}", 1e-300)
                 saved.require(len(cuts))
-                self._summaries[k] = Summary(*sizes, x, cuts, rows, outcomes)
+                self._summaries[k] = Summary(*sizes, x, cuts, rows, outcomes).converted(units, to_user=False)
 
     def _counts(self) -> dict[str, int]:
         totals = self._elsewhere.copy()

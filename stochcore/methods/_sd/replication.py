@@ -12,6 +12,7 @@ import numpy as np
 
 from stochcore._cluster import Context, Resident, gained
 from stochcore._problem.program import Program
+from stochcore._problem.units import Units
 from stochcore._recourse.engine import Engine
 from stochcore._threads import single_blas_thread
 from stochcore._types import Floats
@@ -39,6 +40,16 @@ class Summary(NamedTuple):
     cuts: Floats
     rows: Floats
     outcomes: Floats
+
+    def converted(self, units: Units, *, to_user: bool) -> Summary:
+        """To the user's units, in which a checkpoint holds it, or back."""
+        power, count = 1.0 if to_user else -1.0, len(self.incumbent)
+        column, cost, step = (unit**power for unit in (units.column[:count], units.cost, units.typical_column(count)))
+        cuts, rows = self.cuts * cost / np.append(1, column), self.rows / np.append(1, column)
+        cuts[:, 0] = (units.objective if to_user else units.from_objective)(self.cuts[:, 0])  # type: ignore[arg-type]
+        return self._replace(
+            weight=float(self.weight * cost / step**2), incumbent=self.incumbent * column, cuts=cuts, rows=rows
+        )
 
 
 def feasibility_of(run: Run) -> Feasibility:

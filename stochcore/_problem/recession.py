@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from stochcore._problem.laws import Law
+from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import Kind
-from stochcore._problem.process import Independent
+from stochcore._problem.process import Independent, certain_zero
 from stochcore._problem.program import Program
 from stochcore._types import Floats
 
 
-def recession_program(program: Program) -> Program:
-    """The program of directions: every finite bound becomes zero, and the first stage is kept in the unit box.
+def recession_program(program: Program, boxed: bool = True) -> Program:
+    """The program of directions: every finite bound becomes zero, and if `boxed` the first stage stays in the unit box.
 
     A feasible problem is unbounded exactly if this one has a negative optimum.
     """
@@ -20,7 +22,7 @@ def recession_program(program: Program) -> Program:
         return np.where(np.isfinite(bounds), 0.0, bounds)
 
     core = program.core.relaxed()
-    reach = np.where(np.arange(core.columns) < program.column_starts[1], 1.0, np.inf)
+    reach = np.where(np.arange(core.columns) < program.column_starts[1] * boxed, 1.0, np.inf)
     core = replace(
         core,
         column_lower=np.maximum(homogeneous(core.column_lower), -reach),
@@ -30,6 +32,6 @@ def recession_program(program: Program) -> Program:
         offset=0.0,
     )
     terms, process = program.terms.of_kind(Kind.COST, Kind.MATRIX), program.process
-    if not len(terms) and process.normalized and program.stages == 2:  # all scenarios are then alike
-        process = Independent.listing(np.empty((1, 0)))
-    return replace(program, core=core, terms=terms, process=process)
+    if not len(terms) and process.normalized:  # all scenarios are then alike
+        process = Independent((Law(), *[certain_zero(0)] * (program.stages - 1)))
+    return replace(program, core=core, terms=terms, process=process, ledger=Ledger())

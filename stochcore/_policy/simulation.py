@@ -1,0 +1,280 @@
+"""Following a policy along many paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochcore._cluster import Cluster, Context, spread
+from stochcore._errors import InputError, StageError
+from stochcore._policy.conversion import in_user_units
+from stochcore._policy.estimation import BATCHES, in_few_calls
+from stochcore._policy.naming import Naming
+from stochcore._policy.record import Record
+from stochcore._policy.rules import Decider
+from stochcore._policy.valuation import follow, path_costs
+from stochcore._problem.names import Values, flattened, groups_of
+from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.sampling import Purpose, stream
+from stochcore._problem.strata import Draw, Sightings, phases
+from stochcore._progress import Progress
+from stochcore._recourse.layers import Layers
+from stochcore._statistics import Moments, reach_of, unseen_margin
+from stochcore._threads import thread_count
+from stochcore._types import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from stochcore._policy.policy import Policy
+
+_BATCH_NUMBERS = 2**21
+_LARGEST_RARE_SAMPLE = 200_000  # the size of the stratified sample whose rare paths are followed
+_PATHS_PER_EVENT, _MOST_FOR_EVENTS = 16, 4000  # its least size, for each single event to be met in several batches
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation:
+    """A policy along some paths. Every array has a first axis of paths, and is NaN after a stage with no solution.
+
+    Attributes:
+        mean: That of `objectives`. It says nothing about a risk-averse objective.
+        lower: With `upper`, encloses the true mean at `confidence`, if the paths are independent draws.
+            Where the model lists rare events, more paths that have them count in the interval, and are not kept.
+        upper: See `lower`.
+        confidence: See `lower`.
+        failures: How many paths met a stage with no solution. The mean is then infinite.
+        unseen: The probability of the listed outcomes, and combinations of rare ones, that no path had.
+        objectives: Each path's total.
+        stage_objectives: Paths by stages.
+        variables: By name.
+        duals: By name.
+        random: By name.
+    """
+
+    mean: float
+    lower: float
+    upper: float
+    confidence: float
+    failures: int
+    unseen: float = 0.0
+    objectives: Floats = field(repr=False)
+    stage_objectives: Floats = field(repr=False)
+    variables: Values = field(repr=False)
+    duals: Values = field(repr=False)
+    random: Values = field(repr=False)
+
+
+class _Batch(NamedTuple):
+    """Some paths: the stages' costs, what is recorded, which have no rare event, and what they have met."""
+
+    costs: Floats
+    records: list[Floats]
+    ordinary: Bools
+    sightings: list[Sightings]
+
+
+class _Rare(NamedTuple):
+    """What the paths with rare events add to the mean, in each of some independent batches."""
+
+    shares: Floats
+    sightings: list[Sightings]
+
+
+class Simulator:
+    """`source` is the problem that paths are drawn from, or None if they are given."""
+
+    def __init__(self, policy: Policy, source: Problem | None, count: int, seed: int, strict: bool) -> None:
+        self._policy, self._source, self._count, self._seed, self._strict = policy, source, count, seed, strict
+        self._program, observed = policy.problem._program, policy._naming.observed
+        self._size = max(_BATCH_NUMBERS // (len(observed.offset) + 4 * self._program.stages + 500), 16)
+        if source is not None and not self._is_own:
+            theirs = require_problem(source)._random_values()
+            if [(g.name, g.shape) for g in theirs.groups] != [(g.name, g.shape) for g in observed.groups]:
+                raise InputError("the problem to draw paths from must have the same random values as the policy's")
+
+    def run(
+        self,
+        given: Floats | None,
+        record: Collection[str] | None,
+        confidence: float,
+        threads: int | None,
+        progress: bool | None,
+        executor: Any,
+    ) -> Simulation:
+        program, problem, count = self._program, self._policy.problem, self._count
+        every = [
+            groups_of(names, program.stage_names, slice(None)) for names in (program.column_names, program.row_names)
+        ]
+        records = Record.each([*every, list(self._policy._naming.observed.groups)], record, count)
+        spans = [slice(first, min(first + self._size, count)) for first in range(0, count, self._size)]
+        inputs = [(span, None if given is None else given[span]) for span in spans]
+        job = partial(self._batches, [own.blank(0) for own in records])
+
+        def work(cluster: Cluster | None) -> tuple[list[_Batch], _Rare | None]:
+            context = Context(thread_count(threads), lambda: None)
+            with Progress(progress, "simulate", " paths", count) as bar:
+                found = job(context, list(enumerate(inputs)), bar.show) if cluster is None else cluster.map(job, inputs)
+                return found[0], self._rare_paths(context)
+
+        (batches, rare), costs = spread(executor, threads, work), np.empty((count, program.stages))
+        ordinary, sightings = np.empty(count, dtype=bool), rare.sightings if rare else []
+        for span in reversed(spans):
+            costs[span], numbers, ordinary[span], seen = batches.pop()
+            sightings += seen
+            for own, part in zip(records, numbers, strict=True):
+                own.numbers[span] = part
+        totals = np.nan_to_num(costs.sum(axis=1), nan=np.inf)
+        lower, upper = (
+            end + program.core.offset for end in self._interval(totals, ordinary, rare, (1 - confidence) / 2)
+        )
+        lower, upper = problem._bounds(lower, upper)
+        variables, duals, random = (own.values() for own in records)
+        return Simulation(
+            mean=problem._sign * (float(totals.mean()) + program.core.offset) + 0.0,
+            lower=lower,
+            upper=upper,
+            confidence=confidence,
+            failures=int(np.isinf(totals).sum()),
+            unseen=self._source._program.path_strata.unseen(sightings, count) if self._source else 0.0,
+            objectives=problem._sign * (totals + program.core.offset) + 0.0,
+            stage_objectives=problem._sign * (costs + self._policy._objectives.constants) + 0.0,
+            variables=variables,
+            duals=duals,
+            random=random,
+        )
+
+    def _interval(self, totals: Floats, ordinary: Bools, rare: _Rare | None, risk: float) -> tuple[float, float]:
+        """Without the objective's constant. It always holds the paths' own mean."""
+        mean = float(totals.mean())
+        if math.isinf(mean) or (rare is not None and np.isinf(rare.shares).any()):
+            return mean, math.inf
+        if not ordinary.any():
+            return -math.inf, math.inf
+        usual, prepared = Moments.of(totals[ordinary]), self._policy._layers.program
+        reach = reach_of(usual.mean, float(np.ptp(totals[ordinary])), prepared.least_cost * prepared.units.cost)
+        least = unseen_margin(reach, usual.count, risk) if self._program.scenarios > 1 else 0.0
+        below, above = (max(usual.margin(risk, side), least) for side in (-1, 1))
+        center = usual.mean
+        if rare is not None and self._source is not None:
+            share, added = 1 - self._source._program.path_strata.rare_mass, Moments.of(rare.shares)
+            center = share * usual.mean + added.mean
+            below, above = (
+                math.hypot(share * below, added.margin(risk, -1)),
+                math.hypot(share * above, added.margin(risk, 1)),
+            )
+        return min(center - below, mean), max(center + above, mean)
+
+    @property
+    def _is_own(self) -> bool:
+        return self._source is not None and require_problem(self._source)._program.process is self._program.process
+
+    @property
+    def _layers(self) -> Layers:
+        return self._policy._layers if self._is_own else self._policy._untightened
+
+    def _paths(self, points: Floats, generator: np.random.Generator) -> tuple[Floats, Ints]:
+        """The policy's own paths, and their Markov states, for points of the source's cube."""
+        assert self._source is not None
+        paths, visited = self._source._program.path_strata.events.paths(points, generator)
+        if self._is_own:
+            return paths, visited
+        theirs = self._source._random_values()
+        paths = given_paths(self._policy._naming, self._program.stages, Values._of(theirs.groups, theirs.at(paths)))
+        return paths, self._nearest_states(paths)
+
+    def _nearest_states(self, paths: Floats) -> Ints:
+        chain = self._policy._layers.staging.chain
+        visited = np.zeros((len(paths), len(chain.spans)), np.int64)
+        for t, span in list(enumerate(chain.spans))[1:]:
+            visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
+        return visited
+
+    def _rare_paths(self, context: Context) -> _Rare | None:
+        if self._source is None or self._count < 2 or not (strata := self._source._program.path_strata):
+            return None
+        generator, draws = stream(self._seed, Purpose.EVALUATE), list[Draw]()
+        count = max(min(self._count, _LARGEST_RARE_SAMPLE), min(_PATHS_PER_EVENT * strata.singles, _MOST_FOR_EVENTS))
+        for phase in phases(BATCHES, generator):
+            points, weights, first, patterns = strata.draw(
+                max(count // BATCHES, strata.least_count), "iid", generator, phase, BATCHES
+            )
+            draws.append(Draw(points[first:], weights[first:], 0, patterns))
+        decider = Decider(self._layers, self._policy._rules, context.threads)
+        costs = in_few_calls(draws, lambda points: path_costs(decider, *self._paths(points, generator)), self._size)
+        shares = [
+            drawn.weights @ own * self._layers.program.units.cost for drawn, own in zip(draws, costs, strict=True)
+        ]
+        return _Rare(np.array(shares), [strata.sightings(drawn, self._count) for drawn in draws])
+
+    def _batches(
+        self,
+        blanks: list[Record],
+        context: Context,
+        items: list[tuple[int, Any]],
+        show: Callable[[int], None] = lambda _: None,
+    ) -> tuple[list[_Batch], dict[str, int]]:
+        """For each span of paths, given or else drawn."""
+        decider, parts = Decider(self._layers, self._policy._rules, context.threads, tick=context.tick), []
+        for _, (span, paths) in items:
+            count = span.stop - span.start
+            ordinary, seen = np.ones(count, dtype=bool), []
+            if self._source is None:
+                visited = self._nearest_states(paths)
+            else:
+                strata, generator = self._source._program.path_strata, stream(self._seed, Purpose.EVALUATE, span.start)
+                drawn = strata.draw(count, "iid", generator, stratified=False)
+                paths, visited = self._paths(drawn.points, generator)
+                ordinary, seen = (
+                    strata.is_ordinary(drawn.points) if strata else ordinary,
+                    [strata.sightings(drawn, self._count)],
+                )
+            records = [own.blank(count) for own in blanks]
+            costs = self._follow(decider, paths, visited, records, span.start, show)
+            parts.append(_Batch(costs, [own.numbers for own in records], ordinary, seen))
+        return parts, {}
+
+    def _follow(
+        self,
+        decider: Decider,
+        paths: Floats,
+        visited: Ints,
+        records: list[Record],
+        first: int,
+        show: Callable[[int], None],
+    ) -> Floats:
+        """Fill the records, and return each stage's objective as a cost, without its constant."""
+        program, problem, objectives = self._program, self._policy.problem, self._policy._objectives
+        (variables, duals, random), staging, observed = records, decider.layers.staging, self._policy._naming.observed
+        random.keep(np.arange(len(paths)), slice(0, len(observed.offset)), observed.at(paths))
+        costs = np.full((len(paths), program.stages), np.nan)
+        moved, whole = np.zeros(costs.shape), variables.any or duals.any or objectives.needs_variables
+        for t, rows, weights, _, incoming, found in follow(decider, paths, visited, whole):
+            alive, found = np.isfinite(found.costs), in_user_units(decider.layers, t, found)
+            if self._strict and not alive.all():
+                k, inputs = alive.argmin(), staging.plans[t].inputs
+                cause = Naming(problem, staging).failure(t, incoming[k], staging.drivers(paths)[rows[k], inputs])
+                raise StageError(f"on path {first + rows[k]}, {cause}")
+            costs[rows[alive], t] = weights[alive] * found.costs[alive]
+            if objectives.moves_from(t):
+                moved[rows] = objectives.move(t, moved[rows], paths[rows], found.x)
+            variables.keep(rows[alive], program.columns_of(t), found.x[alive])
+            duals.keep(rows[alive], program.rows_of(t), problem._sign * found.duals[alive])
+            show(first + len(paths) * (t + 1) // program.stages)
+        return costs + moved
+
+
+def given_paths(naming: Naming, stages: int, paths: Mapping[str, ArrayLike], samples: int | None = None) -> Floats:
+    """Paths of the policy's own components, from arrays of its random values by name."""
+    lengths = [np.shape(value)[0] for value in paths.values() if np.ndim(value)]
+    if samples is not None or not lengths or not lengths[0]:
+        raise InputError("given paths need arrays with a first axis of paths, and no number of samples")
+    values, start, parts = flattened("random value", naming.observed.groups, paths, lengths[0]), 0, []
+    for own in map(naming.observed_in, range(stages)):
+        parts.append(own.paths_for(values[:, start : start + len(own.offset)]))
+        start += len(own.offset)
+    return np.hstack(parts)

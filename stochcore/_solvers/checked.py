@@ -1,0 +1,93 @@
+"""The solver for programs that are solved from cold, which include all that have integers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._errors import SolverError
+from stochcore._problem.linear import LinearProgram
+from stochcore._problem.scaling import cost_unit
+from stochcore._solvers.integers import IntegerSearch
+from stochcore._solvers.protocol import Accuracy, Backend, Solution
+from stochcore._threads import on_worker
+from stochcore._types import Bools, Floats, Ints, Sparse
+
+
+class CheckedSolver:
+    """Keeps the program itself, so that answers are checked on rows that no outside solver has touched."""
+
+    def __init__(self, lp: LinearProgram, accuracy: Accuracy, backend: Backend) -> None:
+        self._lp, self._accuracy, self._backend = lp, accuracy, backend
+        self._gap = (0.0, 0.0)
+        self.incumbent: tuple[float, Floats] | None = None
+        self.bound, self.pivots = -math.inf, 0
+
+    def set_gap(self, relative: float, absolute: float) -> None:
+        self._gap = (float(relative), float(absolute))
+
+    def set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._edit(columns, cost=costs)
+
+    def set_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._edit(columns, column_lower=lower, column_upper=upper)
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        self._edit(rows, row_lower=lower, row_upper=upper)
+
+    def set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        matrix = self._lp.matrix
+        old, new = (sparse.csr_array((part, (rows, columns)), matrix.shape) for part in (matrix[rows, columns], values))
+        self._lp = replace(self._lp, matrix=matrix - old + new)
+
+    def add_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> None:
+        self._lp = self._lp.with_rows(matrix, lower, upper)
+
+    def delete_rows(self, rows: Ints) -> None:
+        lp, kept = self._lp, np.delete(np.arange(self._lp.rows), rows)
+        self._lp = replace(lp, matrix=lp.matrix[kept], row_lower=lp.row_lower[kept], row_upper=lp.row_upper[kept])
+
+    def basis(self) -> tuple[Bools, Bools]:
+        raise SolverError("a solver that starts afresh keeps no basis")
+
+    def solve(self, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Solution:
+        self.incumbent, self.bound = None, -math.inf
+        return on_worker(lambda: self._solve(deadline), deadline, tick)
+
+    def _solve(self, deadline: float) -> Solution:
+        if self._lp.integer.any():
+            return IntegerSearch(self._lp, self._gap, self._solve_part, self, deadline).solve()
+        return self._solve_part(self._lp, deadline)
+
+    def _solve_part(
+        self,
+        lp: LinearProgram,
+        deadline: float,
+        gap: tuple[float, float] = (0.0, 0.0),
+        watch: Callable[[Floats | None, float], None] | None = None,
+    ) -> Solution:
+        """Tolerances are absolute, and would swallow costs that small probabilities have shrunk."""
+        unit, accuracy = cost_unit(lp.cost), Accuracy.LARGE if lp.integer.any() else self._accuracy
+        solver = self._backend(
+            replace(lp, cost=lp.cost / unit, offset=lp.offset / unit),
+            accuracy,
+            presolve=True,
+            watch=watch and (lambda x, bound: watch(x, bound * unit)),
+        )
+        solver.set_gap(gap[0], gap[1] / unit)
+        try:
+            found = solver.solve(deadline)
+        finally:
+            self.pivots += solver.pivots
+        duals = found.row_duals * unit, found.column_duals * unit
+        return Solution(found.status, found.objective * unit, found.bound * unit, found.x, *duals)
+
+    def _edit(self, places: Ints, **vectors: Floats) -> None:
+        changed = {name: getattr(self._lp, name).astype(float) for name in vectors}
+        for name, values in vectors.items():
+            changed[name][places] = values
+        self._lp = replace(self._lp, **changed)

@@ -1,0 +1,253 @@
+"""Integer programs whose answers can be believed.
+
+An outside solver takes a value within its tolerance of a whole number for whole, and a big-M multiplies the difference.
+So each solution is rounded, solved again for its continuous part, and checked on the original rows. A coefficient that
+is still too large after tightening never reaches the solver: its row is relaxed, and its integer is branched on here.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from stochcore._prepare.intervals import HIGH, LOW, Intervals
+from stochcore._prepare.scale import scaled_lp
+from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes
+from stochcore._prepare.tighten import implied_bounds, tightened_lp
+from stochcore._problem.linear import LinearProgram
+from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Doubt, Solution
+from stochcore._types import Floats, Ints
+
+_ORDINARY = (2.0**-4, 2.0**12)  # sides and bounds that need no scaling; integer tolerances are less forgiving
+_MOST_NODES = 2000
+_MOST_PROBES = 400  # linear programs that look for a bound behind a big-M
+_ROW_TOLERANCE = 1e-7  # on a row, relative to its likely size
+_SMALL_ROW = 1e-4  # a row whose terms turn out far smaller is held to as little as this share of that
+_ROUND_OFF = 1e-13  # of a row's terms
+_CLOSED = 1e-8  # a relative gap that only the solver's tolerances leave
+
+
+class Progress(Protocol):
+    incumbent: tuple[float, Floats] | None
+    bound: float
+
+
+class _Scaled(NamedTuple):
+    """A node's program, tightened and scaled, with its fixed integers moved into the sides."""
+
+    lp: LinearProgram
+    row: Floats
+    column: Floats
+
+
+class IntegerSearch:
+    """Best-first branch and bound, whose nodes are integer programs. Nearly always the root is the only one."""
+
+    def __init__(
+        self,
+        lp: LinearProgram,
+        gap: tuple[float, float],
+        solve: Callable[..., Solution],
+        progress: Progress,
+        deadline: float,
+    ) -> None:
+        lower = np.where(lp.integer, np.ceil(lp.column_lower - 1e-9), lp.column_lower)
+        upper = np.where(lp.integer, np.floor(lp.column_upper + 1e-9), lp.column_upper)
+        self._lp = replace(lp, column_lower=lower, column_upper=upper)
+        self._gap, self._solve, self._progress, self._deadline = gap, solve, progress, deadline
+        self._row_sizes, self._column_sizes = np.ones(lp.rows), np.ones(lp.columns)
+        self._probed = False
+
+    def solve(self) -> Solution:
+        lp, serial, closed = self._lp, itertools.count(), math.inf
+        if (lp.column_lower > lp.column_upper)[lp.integer].any():
+            return INFEASIBLE
+        heap = [(-math.inf, 0, np.array([lp.column_lower, lp.column_upper]))]
+        for _ in range(_MOST_NODES):
+            known, _, box = heapq.heappop(heap)
+            bound, parts = (
+                (known, []) if self._is_closed(known) else self._explore(box, not heap and closed == math.inf)
+            )
+            if bound == -math.inf and not parts:
+                return UNBOUNDED
+            closed = closed if parts else min(closed, max(bound, known))
+            for part in parts:
+                heapq.heappush(heap, (max(bound, known), -next(serial), part))
+            self._progress.bound = min(closed, heap[0][0] if heap else math.inf, self._best)
+            if not heap:
+                break
+        if self._progress.incumbent is None:
+            if heap or closed < math.inf:
+                raise Doubt("an integer program has solutions only within the solver's tolerances")
+            return INFEASIBLE
+        return Solution("optimal", self._best, self._progress.bound, self._progress.incumbent[1])
+
+    @property
+    def _best(self) -> float:
+        return math.inf if self._progress.incumbent is None else self._progress.incumbent[0]
+
+    def _is_closed(self, bound: float) -> bool:
+        if self._progress.incumbent is None:
+            return False
+        best, x = self._progress.incumbent
+        noise = _CLOSED * float(np.abs(self._lp.cost) @ np.abs(x))
+        return best - bound <= max(self._gap[0] * abs(best), self._gap[1]) + noise
+
+    def _explore(self, box: Floats, alone: bool) -> tuple[float, list[Floats]]:
+        """A bound within a box, and the parts of it that are still open. A node that is `alone` reports progress."""
+        node = self._prepared(box)
+        relaxed, switches = _without_big_ms(node.lp)
+
+        def watch(x: Floats | None, bound: float) -> None:
+            if x is not None:
+                self._offer(x * node.column)
+            if alone:
+                self._progress.bound = min(bound, self._best)
+
+        found = self._solve(relaxed, self._deadline, self._gap, watch)
+        if found.status == "unbounded" and len(switches):
+            # Once a switch is off its bound, its row says something again, and the solver has to see that row.
+            for j in switches[(box[:, switches] == 0).any(axis=0)][:1]:
+                return -math.inf, _halves(box, j, 0.5 if box[LOW, j] == 0 else -0.5)
+            found = self._solve(node.lp, self._deadline, self._gap)
+        if found.status != "optimal":
+            return found.bound, []
+        x = found.x * node.column
+        self._polish(x)
+        if self._is_closed(found.bound):
+            return found.bound, []
+        pulls = _pulls(node.lp, found.x) * (box[LOW] < box[HIGH])
+        if not pulls.any():
+            return found.bound, []
+        self._polish(np.where(pulls != 0, x.round() + np.sign(pulls), x))
+        if len(switches) and alone and not self._probed and self._best < math.inf:
+            self._probed = True
+            return found.bound, [self._probed_box(box, node, relaxed)]
+        j = int(np.abs(pulls).argmax())
+        split = float(np.clip(x[j].round() + np.sign(pulls[j]) / 2, box[LOW, j] + 0.5, box[HIGH, j] - 0.5))
+        return found.bound, _halves(box, j, split)
+
+    def _prepared(self, box: Floats) -> _Scaled:
+        lp = _with_fixed_integers_moved(replace(self._lp, column_lower=box[LOW], column_upper=box[HIGH]))
+        data = Intervals.of_lp(lp)
+        if data.is_ordinary(_ORDINARY):
+            return _Scaled(lp, np.ones(lp.rows), np.ones(lp.columns))
+        implied = implied_bounds(data)
+        lp = tightened_lp(lp, data, implied)
+        row, column = (np.exp2(sizes.round()) for sizes in likely_sizes(Intervals.of_lp(lp), implied))
+        if not self._probed and self._progress.incumbent is None:
+            self._row_sizes, self._column_sizes = row, column
+        return _Scaled(scaled_lp(lp, row, column), row, column)
+
+    def _polish(self, x: Floats) -> None:
+        """Offer the best solution that has the integers of x, rounded."""
+        lp = self._lp
+        whole = lp.snapped(x)
+        if not lp.integer.all():
+            bounds = (np.where(lp.integer, whole, side) for side in (lp.column_lower, lp.column_upper))
+            fixed = replace(lp, column_lower=next(bounds), column_upper=next(bounds))
+            rest = scaled_lp(_with_fixed_integers_moved(fixed).relaxed(), self._row_sizes, self._column_sizes)
+            found = self._solve(rest, self._deadline)
+            whole = found.x * self._column_sizes if found.status == "optimal" else whole
+        self._offer(whole, polished=True)
+
+    def _offer(self, x: Floats, polished: bool = False) -> None:
+        """Keep a solution, rounded, if it meets the original rows and is the best so far."""
+        lp = self._lp
+        x = lp.snapped(x)
+        activity, value = lp.matrix @ x, lp.value(x)
+        terms = abs(lp.matrix) @ np.abs(x)
+        sizes = np.minimum(self._row_sizes, np.maximum(_SMALL_ROW * self._row_sizes, terms / _SMALL_ROW**0.5))
+        allowed = _ROW_TOLERANCE * sizes + _ROUND_OFF * terms
+        if (np.maximum(lp.row_lower - activity, activity - lp.row_upper) > allowed).any():
+            return
+        known = self._progress.incumbent
+        # The solver's own continuous part may gain a little from its tolerance, so the one solved again replaces it.
+        if value < self._best or (
+            polished and known is not None and np.array_equal(known[1][lp.integer], x[lp.integer])
+        ):
+            self._progress.incumbent = (value, x)
+
+    def _probed_box(self, box: Floats, node: _Scaled, relaxed: LinearProgram) -> Floats:
+        """Bounds for the columns behind the big-Ms, over the relaxed solutions that beat the best one."""
+        lp, box = node.lp, box.copy()
+        unit = float(np.abs(lp.cost).max()) or 1.0
+        room = (self._best - lp.offset) / unit
+        side = np.array([room + _ROW_TOLERANCE * (abs(room) + 1)])
+        better = relaxed.relaxed().with_rows(sparse.csr_array(lp.cost[None] / unit), side - np.inf, side)
+        entries = lp.matrix.tocoo()
+        big = _big_entries(lp)
+        behind = np.isin(entries.row, entries.row[big]) & ~big
+        limited = np.where(np.isfinite(lp.row_upper[entries.row]), 1.0, -1.0) * np.sign(entries.data)
+        for sign, end in ((1.0, HIGH), (-1.0, LOW)):
+            columns = np.unique(entries.col[behind & (limited == sign)])
+            opposite = sign * (box[1 - end] / node.column)[columns]
+            # Columns that are bounded on their other side share one program, whose objective is their sum.
+            together = np.isfinite(opposite) & (len(columns) > _MOST_PROBES // 40)
+            groups = [columns[together], *columns[~together][:_MOST_PROBES, None]]
+            for group in filter(len, groups):
+                cost = np.where(np.isin(np.arange(lp.columns), group), -sign, 0.0)
+                most = -self._solve(replace(better, cost=cost, offset=0.0), self._deadline).bound
+                if math.isfinite(most):
+                    least = opposite[together] if len(group) > 1 else np.zeros(1)
+                    limits = most - least.sum() + least
+                    limits = (limits + np.abs(limits) / 8 + 1) * node.column[group]
+                    box[end, group] = sign * np.minimum(sign * box[end, group], np.ceil(limits * 8) / 8)
+        return np.where(lp.integer, [np.ceil(box[LOW]), np.floor(box[HIGH])], box)
+
+
+def _halves(box: Floats, j: int, split: float) -> list[Floats]:
+    down, up = box.copy(), box.copy()
+    down[HIGH, j], up[LOW, j] = math.floor(split), math.ceil(split)
+    return [down, up]
+
+
+def _with_fixed_integers_moved(lp: LinearProgram) -> LinearProgram:
+    """Their entries go into the rows' sides, where no tolerance can move them."""
+    fixed = lp.integer & (lp.column_lower == lp.column_upper)
+    if not fixed.any():
+        return lp
+    used, matrix = lp.matrix @ np.where(fixed, lp.column_lower, 0.0), lp.matrix.copy()
+    matrix.data[fixed[matrix.indices]] = 0.0
+    matrix.eliminate_zeros()
+    return replace(lp, matrix=matrix, row_lower=lp.row_lower - used, row_upper=lp.row_upper - used)
+
+
+def _big_entries(lp: LinearProgram) -> np.ndarray:
+    return lp.integer[lp.matrix.indices] & (np.abs(lp.matrix.data) > DOUBTFUL_ENTRY)
+
+
+def _without_big_ms(lp: LinearProgram) -> tuple[LinearProgram, Ints]:
+    """A relaxation, where each big term is at its most helpful for each side of its row; and those terms' columns."""
+    big = _big_entries(lp)
+    if not big.any():
+        return lp, np.empty(0, np.int64)
+    entries, matrix = lp.matrix.tocoo(), lp.matrix.copy()
+    rows, columns = entries.row[big], entries.col[big]
+    ends = np.sort(entries.data[big] * np.array([lp.column_lower[columns], lp.column_upper[columns]]), axis=0)
+    least, most = (np.bincount(rows, end, lp.rows) for end in ends)
+    matrix.data[big] = 0.0
+    matrix.eliminate_zeros()
+    relaxed = replace(lp, matrix=matrix, row_lower=lp.row_lower - most, row_upper=lp.row_upper - least)
+    return relaxed, np.unique(columns)
+
+
+def _pulls(lp: LinearProgram, x: Floats) -> Floats:
+    """For each integer, how hard the rows that fail once x is rounded push it up, or if negative, down."""
+    whole, entries = lp.snapped(x), lp.matrix.tocoo()
+    activity = lp.matrix @ whole
+    missed = (lp.row_lower - activity).clip(min=0) - (activity - lp.row_upper).clip(min=0)
+    push = missed[entries.row] * np.sign(entries.data)
+    can_move = np.where(push > 0, (whole < lp.column_upper)[entries.col], (whole > lp.column_lower)[entries.col])
+    leaked = np.abs(entries.data * (x - whole)[entries.col]) > _ROW_TOLERANCE / 100
+    counts = lp.integer[entries.col] & can_move & (_big_entries(lp) | leaked) & (np.abs(push) > _ROW_TOLERANCE / 100)
+    pulls, strongest = np.zeros(lp.columns), np.flatnonzero(counts)[np.argsort(np.abs(push[counts]))]
+    pulls[entries.col[strongest]] = push[strongest]
+    return pulls
