@@ -17,6 +17,7 @@ from stochcore.risk import CVaRLimit
 LOW, HIGH = 0, 1
 
 _ORDINARY_ENTRY = 2.0**10  # the most by which an ordinary coefficient differs from 1, as a factor
+_STRAY = 2.0**-4  # how much smaller than that a few coefficients and sides may be
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,11 @@ class Intervals:
         sides = np.where(sides < INFINITE, sides, 0.0).max(axis=0)
         sides, entries = sides[sides > 0], self.entry_sizes
         return bool(
-            ((sizes[0] <= sides) & (sides <= sizes[1])).all()
-            and ((entries >= 1 / _ORDINARY_ENTRY) & (entries <= _ORDINARY_ENTRY)).all()
+            all(
+                least * _STRAY <= part.min() and least <= np.median(part) and part.max() <= most
+                for part, (least, most) in ((sides, sizes), (entries, (1 / _ORDINARY_ENTRY, _ORDINARY_ENTRY)))
+                if len(part)
+            )
         )
 
 

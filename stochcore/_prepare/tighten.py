@@ -136,7 +136,11 @@ def _with_small_switches(lp: LinearProgram, data: Intervals, box: Floats) -> Lin
     size = np.bincount(rows.row, np.abs(terms), count)
     with np.errstate(invalid="ignore"):
         excess = np.bincount(rows.row, terms, count) - rows.side[LOW] + 8 * np.finfo(float).eps * size
-    excess = np.where(np.isnan(excess), np.inf, _rounded_up(excess.clip(min=0)))[rows.row]
+    # A row that cannot be violated at all keeps coefficients of the size of its smallest.
+    smallest = np.full(count, np.inf)
+    np.minimum.at(smallest, rows.row, np.abs(rows.entry).max(axis=0))
+    excess = np.where(excess <= _ROUND_OFF * size, np.maximum(smallest, excess), excess)
+    excess = np.where(np.isfinite(excess), _rounded_up(excess), np.inf)[rows.row]
     # An integer that is fixed in the box may not be fixed in the program, so it is shrunk only toward a stated bound.
     stated = np.where(value > 0, data.column_upper[HIGH, rows.column], data.column_lower[LOW, rows.column])
     chosen = data.integer[rows.column] & (value == rows.entry[HIGH]) & one_sided[rows.row]

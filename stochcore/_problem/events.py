@@ -36,7 +36,7 @@ class Cells(NamedTuple):
 class Events:
     """Event e is the interval of `width[e]` from `start[e]` on `coordinate[e]`. They are in order of coordinates."""
 
-    def __init__(self, source: Law | Chain) -> None:
+    def __init__(self, source: Law | Chain, rare: bool = True) -> None:
         self._chain = chain = source if isinstance(source, Chain) else None
         self.law = law = source.noise.joint if isinstance(source, Chain) else source
         self._markov = [t for t, states in enumerate(chain.states) if len(states) > 1] if chain else []
@@ -47,7 +47,7 @@ class Events:
                 k: _of_transitions(chain.transitions[t]) for k, t in enumerate(self._markov, law.coordinates)
             }
         likeliest = _largest_within(
-            np.concatenate([np.empty(0), *(c.widths[c.rare] for c in self.cells.values())]), _MOST_IN_DRAW
+            np.concatenate([np.empty(0), *(c.widths[c.rare] for c in self.cells.values())]), _MOST_IN_DRAW * rare
         )
         self.cells = {k: c._replace(rare=c.rare & (c.widths <= likeliest)) for k, c in self.cells.items()}
         self._active = active = [k for k, cells in self.cells.items() if cells.rare.any()]
@@ -57,8 +57,8 @@ class Events:
         self._owner = np.arange(len(own)).repeat([len(cells.widths) for cells in own])
         self._widths = np.concatenate([np.empty(0), *(cells.widths for cells in own)])
         self._starts = np.concatenate([np.empty(0), *(_starts_of(cells.widths) for cells in own)])
-        self._rare = rare = np.concatenate([np.empty(0, dtype=bool), *(cells.rare for cells in own)])
-        self.owner, self.start, self.width = self._owner[rare], self._starts[rare], self._widths[rare]
+        self._rare = np.concatenate([np.empty(0, dtype=bool), *(cells.rare for cells in own)])
+        self.owner, self.start, self.width = (part[self._rare] for part in (self._owner, self._starts, self._widths))
         self.coordinate = np.array(active, np.int64)[self.owner]
         self.exact = np.array([cells.exact for cells in own], dtype=bool)[self.owner]
 

@@ -101,10 +101,10 @@ class _Unlisted:
 
 
 class Strata:
-    """Of a law, or of the whole paths of a process. It is false if there are no rare events."""
+    """Of a law, or of the whole paths of a process. It is false if there are no rare events, or without `rare`."""
 
-    def __init__(self, source: Law | Process) -> None:
-        self.events = events = Events(source if isinstance(source, Law | Chain) else source.joint)
+    def __init__(self, source: Law | Process, rare: bool = True) -> None:
+        self.events = events = Events(source if isinstance(source, Law | Chain) else source.joint, rare)
         self._source, self._long = source, (0, dict[int, tuple[Floats, Floats]]())
         self._patterns = patterns = Patterns(events)
         self.leads: Leads = {}

@@ -65,7 +65,9 @@ def _one_disaster(chance, sense="min"):
 @pytest.mark.parametrize("sense", ["min", "max"])
 def test_an_upper_limit_that_the_mean_outcome_refutes_is_not_returned(monkeypatch, method, sense):
     monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 6400)
-    result = sc.solve(_one_disaster(1e-9, sense), method)
+    seen = sc.solve(_one_disaster(1e-9, sense), method)
+    assert (seen.status, abs(seen.objective)) == ("optimal", pytest.approx(201, abs=0.1))
+    result = sc.solve(_one_disaster(1e-13, sense), method)
     assert result.status == "stalled"
     assert "too rare to be drawn" in result.message
     assert (result.lower, result.upper) == pytest.approx((201, math.inf) if sense == "min" else (-math.inf, -201))

@@ -15,13 +15,13 @@ _SHARE_OF_LAW = 0.1  # keeps every outcome's chance positive, and no weight abov
 class Density:
     """Crude sampling. A cost is estimated by the mean of `baseline + weight * (cost - baseline)`.
 
-    Rare events are left to the strata, and a density reshapes only the law of the outcomes that have none.
+    Given strata, it leaves rare events to them, and reshapes only the law of the outcomes that have none.
     """
 
     baseline = 0.0
 
     def __init__(self, source: Strata | Law) -> None:
-        self._strata = source if isinstance(source, Strata) else Strata(source)
+        self._strata = source if isinstance(source, Strata) else Strata(source, rare=False)
         self._events = self._strata.events
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Floats]:

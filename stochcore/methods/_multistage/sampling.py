@@ -72,7 +72,7 @@ def stage_densities(decider: Decider, stages: list[int]) -> dict[int, AdditiveDe
                 t, nodes.repeat(count), state.repeat(count, axis=0), drivers[:, staging.plans[t].inputs], warm=True
             ).values
 
-        densities[step.stage] = AdditiveDensity(chain.noise.laws[step.stage], values)
+        densities[step.stage] = AdditiveDensity(Strata(chain.noise.laws[step.stage]), values)
     return densities
 
 

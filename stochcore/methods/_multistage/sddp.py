@@ -369,4 +369,4 @@ class Driver:
         if before and not before[0].failed:
             gain = Moments.of(before[0].units - found.units)
             flat |= gain.mean + gain.margin(1 - run.confidence, 1) <= width / 10
-        return flat and growth < 1.5
+        return flat and growth < (1.01 if gap < 0.75 * width else 1.5)
