@@ -30,6 +30,23 @@ def test_highs_reads_the_extensive_form(seed, problem_of, tmp_path):
     assert by_highs(tmp_path / "whole.mps") == pytest.approx(case.optimum())
 
 
+def test_highs_reads_the_bounds_of_integer_columns_as_we_do(tmp_path):
+    lower, upper = [0, 0, 0, 2, -3, -np.inf, -np.inf, -np.inf], [np.inf, 1, 0, np.inf, -1, np.inf, 4, -2]
+    model = sc.Model()
+    for stage in (model.stage(), model.stage()):
+        stage.subject_to(stage.var("x", 8, lb=lower, ub=upper, integer=True).sum() <= 9)
+    sc.write(model.build(), tmp_path / "whole.mps")
+    sc.write(model.build(), tmp_path / "parts")
+    (tmp_path / "core.mps").write_text((tmp_path / "parts.cor").read_text())
+    core = sc.read(tmp_path / "parts.smps")._program.core  # a warning would fail the test
+    assert (core.column_lower.tolist(), core.column_upper.tolist()) == (lower * 2, upper * 2)
+    for name in ("whole.mps", "core.mps"):
+        highs = highspy.Highs()
+        highs.silent()
+        highs.readModel(str(tmp_path / name))
+        assert (highs.getLp().col_lower_, highs.getLp().col_upper_) == (lower * 2, upper * 2)
+
+
 def test_the_command(tmp_path, capsys):
     assert run(["convert", "example:farmer", str(tmp_path / "farm.mps")]) == 0
     assert by_highs(tmp_path / "farm.mps") == pytest.approx(-108_390)

@@ -111,6 +111,28 @@ def test_bounds(folder_of, records, expected):
     assert (core.column_lower[1], core.column_upper[1], core.integer[1]) == expected
 
 
+def with_integers(records):
+    core = CORE.replace("COLUMNS\n", "COLUMNS\n M 'MARKER' 'INTORG'\n").replace("RHS\n", " M 'MARKER' 'INTEND'\nRHS\n")
+    return core.replace("UP BND       SELL      90.0", records), TIME, STOCH
+
+
+@pytest.mark.parametrize(
+    ("records", "subject"),
+    [("UP B SELL 9", "column 'ORDER' has"), ("", "columns 'ORDER', 'SELL' have")],
+)
+def test_an_integer_column_without_bounds_is_not_binary_and_gives_a_warning(folder_of, records, subject):
+    with pytest.warns(
+        sc.StochcoreWarning, match=f"line 9: the integer {subject} no bounds.*'PL .* ORDER'.*'BV "
+    ) as said:
+        core = sc.read(folder_of(*with_integers(records)))._program.core
+    assert (len(said), core.column_lower[0], core.column_upper[0], core.integer[0]) == (1, 0, INF, True)
+
+
+@pytest.mark.parametrize(("record", "upper"), [("PL B ORDER", INF), ("BV B ORDER", 1), ("LO B ORDER 0", INF)])
+def test_any_bound_settles_what_an_integer_column_means(folder_of, record, upper):
+    assert sc.read(folder_of(*with_integers(f"UP B SELL 9\n {record}")))._program.core.column_upper[0] == upper
+
+
 def test_objective_sense_and_constant(folder_of):
     core = CORE.replace("ROWS", "OBJSENSE MAX\nROWS").replace("COST      1.0", "COST -1").replace("-3.0", "3")
     result = sc.solve(sc.read(folder_of(core.replace("BOUNDS", " RHS COST 7\nBOUNDS"), TIME, STOCH)))

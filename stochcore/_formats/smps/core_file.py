@@ -8,6 +8,7 @@ from stochcore._formats.smps.source import Source, as_number
 _VALUED_BOUNDS = ("UP", "LO", "FX", "LI", "UI")
 _PLAIN_BOUNDS = ("FR", "MI", "PL", "BV")
 _UNSUPPORTED = ("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS", "LAZYCONS", "USERCUTS")
+_NAMES_SHOWN = 3  # how many columns a warning lists
 
 OBJECTIVE, FREE_ROW = -1, -2
 """What `CoreFile.rows` holds for rows of type N: the first, and the others, which are dropped."""
@@ -36,7 +37,9 @@ class CoreFile:
         self._objective_name: str | None = None
         self._in_integers = False
         self._has_lower: set[int] = set()
+        self._unbounded_integers: dict[str, int] = {}  # the first line of each marked column that has no bound yet
         self._parse()
+        self._warn_of_unbounded_integers()
 
     def row(self, name: str, source: Source) -> int:
         try:
@@ -88,6 +91,21 @@ class CoreFile:
         if not self.columns:
             raise source.error("there are no columns")
 
+    def _warn_of_unbounded_integers(self) -> None:
+        """Readers of MPS disagree on whether a column between integer markers is binary unless it has a bound."""
+        if not (names := list(self._unbounded_integers)):
+            return
+        shown = ", ".join(map(repr, names[:_NAMES_SHOWN]))
+        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+        subject = f"column {shown} has" if len(names) == 1 else f"columns {shown}{more} have"
+        bounds = (self.sets["BOUNDS"] or ["BND"])[0]
+        self.source.warn(
+            f"the integer {subject} no bounds, which here means from 0 up, but means binary to HiGHS and SCIP; "
+            f"under BOUNDS, write 'PL {bounds} {names[0]}' for no upper bound or 'BV {bounds} {names[0]}' for binary",
+            self._unbounded_integers[names[0]],
+        )
+        self.source.warnings.insert(0, self.source.warnings.pop())  # only a file's first few warnings are issued
+
     def _sense(self, fields: list[str]) -> None:
         if len(fields) != 1 or fields[0].upper() not in ("MIN", "MAX", "MINIMIZE", "MAXIMIZE"):
             raise self.source.malformed(fields, "MIN or MAX")
@@ -128,6 +146,8 @@ class CoreFile:
             self.integer.append(self._in_integers)
             self.lower.append(0.0)
             self.upper.append(math.inf)
+            if self._in_integers:
+                self._unbounded_integers[fields[0]] = source.line
         for at in range(1, len(fields), 2):
             row, value = self.row(fields[at], source), source.number(fields[at + 1])
             if (row, column) in self.entries:
@@ -184,6 +204,7 @@ class CoreFile:
         column = self.column(names[-1], source)
         if not self._in_use("BOUNDS", names[0] if len(names) == 2 else None):
             return
+        self._unbounded_integers.pop(names[-1], None)
         lower = {"LO": value, "LI": value, "FX": value, "FR": -math.inf, "MI": -math.inf, "BV": 0.0}.get(code)
         upper = {"UP": value, "UI": value, "FX": value, "FR": math.inf, "PL": math.inf, "BV": 1.0}.get(code)
         if lower == math.inf or upper == -math.inf:
