@@ -8,6 +8,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._modeling.pyomo_nodes import Nodes, check_conditional_probabilities
 from stochcore._modeling.pyomo_scenario import Entry, Scenario
 from stochcore._problem.draft import Draft
 from stochcore._problem.laws import Law, Table
@@ -31,7 +32,8 @@ def from_pyomo(
 
     Each model has the `_mpisppy_node_list` that mpi-sppy asks for, with any number of stages, and a
     `_mpisppy_probability` unless they are equally likely. A variable that no node lists is decided in the last stage.
-    The random entries are those that differ between scenarios. Only one model is kept at a time.
+    Variables are matched by name, and the random entries are those that differ between scenarios. Only one model is
+    kept at a time.
     """
     _checks.optional("pyomo.environ", "pyomo")
     if not callable(scenario_creator) or isinstance(scenario_names, str) or not isinstance(scenario_names, Iterable):
@@ -39,9 +41,9 @@ def from_pyomo(
     names = list(scenario_names)
     if not names or len(set(map(str, names))) != len(names):
         raise InputError("scenario_names must hold at least one name, and none twice")
-    comparison = _Comparison()
+    comparison, tree = _Comparison(), Nodes()
     for each in names:
-        comparison.add(Scenario(str(each), scenario_creator(each, **(scenario_creator_kwargs or {}))))
+        comparison.add(Scenario(str(each), scenario_creator(each, **(scenario_creator_kwargs or {})), tree))
     return Problem(_Import(comparison).program(), name, "max" if comparison.first.maximizes else "min")
 
 
@@ -52,6 +54,7 @@ class _Comparison:
         self.names: list[str] = []
         self.paths: list[tuple[str, ...]] = []
         self.probabilities: list[float | None] = []
+        self.conditionals: list[list[float | None]] = []
         self.columns: dict[Hashable, tuple[str, int, bool]] = {}
         self._changes: dict[Entry, list[tuple[int, float]]] = {}
 
@@ -63,9 +66,6 @@ class _Comparison:
             raise InputError(f"{both} differ in the objective's sense")
         if len(scenario.path) != len(first.path) or scenario.path[0] != first.path[0]:
             raise InputError(f"{both} differ in their root or their number of stages: {first.path} and {scenario.path}")
-        for key in first.columns.keys() ^ scenario.columns.keys():
-            if isinstance(key, tuple) and key[0] == 0:
-                raise InputError(f"{both} list different numbers of variables at the root")
         for key, column in scenario.columns.items():
             if self.columns.setdefault(key, column)[2] != column[2]:
                 raise InputError(
@@ -78,6 +78,7 @@ class _Comparison:
         self.names.append(scenario.name)
         self.paths.append(scenario.path)
         self.probabilities.append(scenario.probability)
+        self.conditionals.append(scenario.conditionals)
 
     def entries(self) -> dict[Entry, float | Floats]:
         """Each entry's value, or its values by scenario if they differ."""
@@ -98,6 +99,7 @@ class _Import:
             missing = self._names[comparison.probabilities.index(None)]
             raise InputError(f"scenario {missing!r} has no _mpisppy_probability, though others have")
         self._probabilities = _checks.probabilities_of("the scenarios' probabilities", given or None, len(self._names))
+        check_conditional_probabilities(comparison.paths, comparison.conditionals, self._probabilities)
         self._stages = len(comparison.first.path) + 1
         self._nodes: list[Ints] = []  # for each stage, each scenario's node
         for stage in range(1, self._stages):

@@ -2,23 +2,32 @@
 
 import math
 from collections.abc import Hashable
+from itertools import pairwise
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._modeling.pyomo_nodes import Nodes
 from stochcore._problem.linear import Kind
 
 Entry = tuple[Kind, str | None, Hashable]
 """What an entry is, its constraint, and its variable."""
 
+_BUNDLE_TIES = "_C_EF_"
+"""How the names begin of the constraints that tie the scenarios in one of mpi-sppy's bundles."""
+
 
 class Scenario:
-    """A variable is known by its name, or if a node lists it by its stage and place in that list, as in mpi-sppy.
+    """A variable is known by its name, or if a node lists it by the key that `tree` gives it.
 
-    `columns` gives each variable's name, stage and integrality. `path` holds the names of the nodes.
+    `columns` gives each variable's name, stage and integrality. `path` holds the names of the nodes, and
+    `conditionals` their conditional probabilities.
     """
 
-    def __init__(self, name: str, model: Any) -> None:
+    def __init__(self, name: str, model: Any, tree: Nodes) -> None:
         self._pyomo, self.name = _checks.optional("pyomo.environ", "pyomo"), name
         if not isinstance(model, self._pyomo.Block) or not model.is_constructed():
             raise InputError(
@@ -28,6 +37,10 @@ class Scenario:
         if not nodes:
             raise self._error("the model has no _mpisppy_node_list; mpisppy.utils.sputils.attach_root_node adds one")
         self.path = tuple(str(node.name) for node in nodes)
+        stated = [getattr(node, "cond_prob", None) for node in nodes]
+        self.conditionals = [float(each) if isinstance(each, Real) else None for each in stated]
+        self._require_order(nodes)
+        self._refuse_variable_probabilities(model)
         probability = getattr(model, "_mpisppy_probability", "uniform")
         self.probability = (
             None
@@ -38,16 +51,17 @@ class Scenario:
         self.columns: dict[Hashable, tuple[str, int, bool]] = {}
         self._keys: dict[int, Hashable] = {}
         for stage, node in enumerate(nodes):
+            listed = [*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())]
             surrogates = set(map(id, getattr(node, "surrogate_vardatas", ())))
-            for place, variable in enumerate(
-                [*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())]
-            ):
-                if id(variable) not in surrogates and id(variable) not in self._keys:
-                    self._add_column(variable, (stage, place), stage)
+            shared = list({id(v): v for v in listed if id(v) not in surrogates and id(v) not in self._keys}.values())
+            keys = tree.keys(name, model, self.path[: stage + 1], shared, self._stand_ins(model, listed))
+            for variable, key in zip(shared, keys, strict=True):
+                self._add_column(variable, key, stage)
         self._refuse_other_components(model)
         self._read_objective(model)
         for constraint in model.component_data_objects(self._pyomo.Constraint, active=True):
             self._read_constraint(constraint)
+        tree.unlisted.update(key for key in self.columns if isinstance(key, str))
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"in scenario {self.name!r}, {cause}")
@@ -61,6 +75,35 @@ class Scenario:
         if not math.isfinite(value) and value != none:
             raise self._error(f"{what} is not a finite number")
         return value
+
+    def _require_order(self, nodes: Any) -> None:
+        for earlier, later in pairwise(nodes):
+            stages = getattr(earlier, "stage", None), getattr(later, "stage", None)
+            if isinstance(stages[0], int) and isinstance(stages[1], int) and stages[0] > stages[1]:
+                raise self._error(
+                    f"_mpisppy_node_list has {earlier.name!r} of stage {stages[0]} before {later.name!r} of stage "
+                    f"{stages[1]}; list the nodes from the root down"
+                )
+
+    def _refuse_variable_probabilities(self, model: Any) -> None:
+        """Once mpi-sppy has set a model up, each node has a weight and a mask: one for all variables, or one each."""
+        data = getattr(model, "_mpisppy_data", None)
+        masks, weights = getattr(data, "prob0_mask", {}), getattr(data, "prob_coeff", {})
+        for node in {**masks, **weights}:
+            if not np.all(masks.get(node, 1)) or np.ndim(weights.get(node, 1)):
+                raise self._error(f"the node {node!r} has variable probabilities, which are not supported")
+
+    def _stand_ins(self, model: Any, listed: list[Any]) -> list[Any]:
+        """What mpi-sppy's ADMM wrappers list for variables that a scenario lacks: bare ones, fixed at 0 and unused."""
+        from pyomo.core.expr.visitor import identify_variables
+
+        bare = [v for v in listed if v.fixed and v.value == 0 and v.is_continuous() and v.bounds == (None, None)]
+        if not bare:
+            return []
+        parts = model.component_data_objects((self._pyomo.Constraint, self._pyomo.Objective), active=True)
+        own = (part for part in parts if not part.name.startswith(_BUNDLE_TIES))
+        used = {id(variable) for part in own for variable in identify_variables(part.expr, include_fixed=True)}
+        return [variable for variable in bare if id(variable) not in used]
 
     def _refuse_other_components(self, model: Any) -> None:
         for kind in model.collect_ctypes(active=True):

@@ -9,9 +9,13 @@ import stochcore as sc
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import pyomo.environ as pyo
+    from mpisppy import MPI
     from mpisppy.scenario_tree import ScenarioNode
+    from mpisppy.spbase import SPBase
     from mpisppy.tests.examples import aircond, apl1p, farmer
     from mpisppy.utils import sputils
+    from mpisppy.utils.admmWrapper import AdmmWrapper
+    from mpisppy.utils.stoch_admmWrapper import Stoch_AdmmWrapper
 
 
 def by_mpisppy(creator, names, **kwargs):
@@ -88,6 +92,10 @@ def test_scenarios_that_differ_in_every_way(tmp_path):
     assert sc.assess.wait_and_see(problem).mean == pytest.approx(sum(m._mpisppy_probability * m.cost() for m in alone))
 
 
+def listed(model, stage, variables):
+    model._mpisppy_node_list[stage].nonant_vardata_list = variables
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -108,8 +116,143 @@ def test_scenarios_that_differ_in_every_way(tmp_path):
         (lambda m, k: m._mpisppy_node_list.pop() if k else None, "number of stages"),
         (lambda m, k: setattr(m.y, "domain", pyo.Integers) if k else None, "'y' is an integer in some"),
         (lambda m, k: m.add_component("one", pyo.SOSConstraint(rule=lambda m: [m.x, m.y], sos=1)), "'one' is a SOS"),
+        (lambda m, k: listed(m, 0, [m.z]) if k == 1 else None, "different variables at the node 'ROOT': 'x' and 'z'"),
+        (lambda m, k: listed(m, 0, [m.x, m.z]) if k else None, "numbers of variables at the node 'ROOT'.*'z'"),
+        (lambda m, k: listed(m, 1, []) if k == 3 else None, "numbers of variables at the node 'ROOT_1'.*'block.u'"),
+        (lambda m, k: delattr(m, "_mpisppy_probability"), "'ROOT_0' has cond_prob 0.3, but .* give it 0.5"),
+        (lambda m, k: setattr(m, "_mpisppy_probability", (4 - k) / 10), "cond_prob 0.3, but .* give it 0.7"),
+        (lambda m, k: m._mpisppy_node_list.reverse(), "from the root down"),
+        (
+            lambda m, k: m._mpisppy_node_list.append(ScenarioNode(f"last{k % 2}", 0.5, 3, 0, [m.y], m)),
+            "node 'last0' is reached by",
+        ),
     ],
 )
 def test_refusals(change, cause):
     with pytest.raises(sc.InputError, match=cause):
         sc.from_pyomo(awkward, names(4), scenario_creator_kwargs={"change": change})
+
+
+def two_goods(name, suffix="", swap=False):
+    """The optimum is 8, with a = 8 and b = 0."""
+    k, model = sputils.extract_num(name), pyo.ConcreteModel()
+    a, b, model.y = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, None))
+    model.add_component("a" + suffix.format(k), a)
+    model.add_component("b" + suffix.format(k), b)
+    model.need = pyo.Constraint(expr=a + model.y >= 4 + 4 * (k % 2))
+    model.cost = pyo.Objective(expr=a + 5 * b + 3 * model.y)
+    sputils.attach_root_node(model, a + 5 * b, [b, a] if swap and k % 4 else [a, b])
+    return model
+
+
+@pytest.mark.parametrize("kwargs", [{"swap": True}, {"suffix": "_{}"}], ids=["in another order", "under other names"])
+def test_the_variables_of_the_root_are_matched(kwargs):
+    result = sc.solve(sc.from_pyomo(two_goods, names(2), scenario_creator_kwargs=kwargs), threads=1)
+    assert (result.objective, *result.x) == pytest.approx((8, 8, 0))
+
+
+def test_the_variables_of_bundles_are_matched():
+    def bundle(name):
+        k = sputils.extract_num(name)
+        model = sputils.create_EF(names(4)[2 * k : 2 * k + 2], two_goods, suppress_warnings=True)
+        model._mpisppy_probability = 0.5
+        sputils.attach_root_node(model, 0, list(model.ref_vars.values())[:: -1 if k else 1])
+        return model
+
+    assert sc.solve(sc.from_pyomo(bundle, names(2)), threads=1).objective == pytest.approx(8)
+
+
+@pytest.mark.parametrize("swapped", [(1,), (2, 3), (0, 3)])
+def test_the_variables_of_later_nodes_are_matched(swapped):
+    def change(model, k, swapped=()):
+        listed(model, 1, [model.block.u, model.z][:: -1 if k in swapped else 1])
+
+    plain = sc.from_pyomo(awkward, names(4), scenario_creator_kwargs={"change": change})
+    other = sc.from_pyomo(awkward, names(4), scenario_creator_kwargs={"change": lambda m, k: change(m, k, swapped)})
+    result = sc.solve(other, threads=1)
+    assert result.objective == pytest.approx(by_mpisppy(awkward, names(4), change=change))
+    assert other._program.core.columns == plain._program.core.columns
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+def test_nodes_of_one_stage_may_list_different_variables(domain):
+    def change(model, k):
+        if k >= 2:
+            model.v = pyo.Var(domain=domain, bounds=(0, 2.5))
+            model.cost.set_value(model.cost.expr + (5 - 3 * k) * model.v)
+            listed(model, 1, [model.v])
+
+    problem = sc.from_pyomo(awkward, names(4), scenario_creator_kwargs={"change": change})
+    assert sc.solve(problem, threads=1).objective == pytest.approx(by_mpisppy(awkward, names(4), change=change))
+
+
+@pytest.mark.parametrize("stated", [(1, 1), (0.31, 0.69)], ids=["placeholders", "rounded"])
+def test_doubtful_conditional_probabilities_give_a_warning(stated):
+    def change(model, k):
+        model._mpisppy_node_list[1].cond_prob = stated[k // 2]
+
+    with pytest.warns(sc.StochcoreWarning, match="'ROOT_0' has cond_prob .* only the scenarios' probabilities"):
+        problem = sc.from_pyomo(awkward, names(4), scenario_creator_kwargs={"change": change})
+    assert sc.solve(problem, threads=1).objective == pytest.approx(by_mpisppy(awkward, names(4)))
+
+
+def region(variables):
+    model = pyo.ConcreteModel()
+    model.u = pyo.Var([name[2] for name in variables if name.startswith("u[")], bounds=(0, 5))
+    if "v" in variables:
+        model.v = pyo.Var(bounds=(0, 5))
+    model.cost = pyo.Objective(expr=-sum(map(model.find_component, variables)))
+    return model
+
+
+def by_admm(shared):
+    wrapper = AdmmWrapper({}, list(shared), lambda name: region(shared[name]), shared, 1, MPI.COMM_WORLD, {})
+    return sc.from_pyomo(wrapper.admmWrapper_scenario_creator, list(shared))
+
+
+@pytest.mark.parametrize("first", [["v"], ["u[a]"], ["u[a]", "v"]])
+def test_the_stand_ins_of_admm_are_refused(first):
+    with pytest.raises(sc.InputError, match=r"only as a stand-in.*variable probabilities"):
+        by_admm({"A": first, "B": ["u[a]", "v"], "C": ["v"]})
+
+
+def test_admm_in_which_all_share_everything_is_an_ordinary_problem():
+    assert sc.solve(by_admm({"A": ["v"], "B": ["v"]}), threads=1).objective == pytest.approx(-10)
+
+
+def test_the_stand_ins_of_stochastic_admm_are_refused():
+    shared = {"A": ["v"], "B": ["u[a]", "v"]}
+
+    def creator(name):
+        model = region(shared[name[0]])
+        model.first = pyo.Var(bounds=(0, 1))
+        sputils.attach_root_node(model, model.first, [model.first])
+        return model
+
+    cases = ["A0", "B0", "A1", "B1"]
+    consensus = {name: [("first", 1), *((each, 2) for each in own)] for name, own in shared.items()}
+    wrapper = Stoch_AdmmWrapper(
+        {}, cases, tuple, list(shared), ["0", "1"], creator, consensus, 1, MPI.COMM_WORLD, scenario_creator_kwargs={}
+    )
+    with pytest.raises(sc.InputError, match="variable probabilities"):
+        sc.from_pyomo(wrapper.admmWrapper_scenario_creator, cases)
+
+
+def test_models_that_mpisppy_has_given_variable_probabilities_are_refused():
+    def imported(**more):
+        models = SPBase({"toc": False}, names(2), two_goods, **more).local_scenarios
+        return sc.from_pyomo(models.__getitem__, names(2))
+
+    assert sc.solve(imported(), threads=1).objective == pytest.approx(8)
+    with pytest.raises(sc.InputError, match="'ROOT' has variable probabilities"):
+        imported(variable_probability=lambda model: [(id(model.b), float(model.need.lb == 4))])
+
+
+def test_a_variable_that_one_scenario_fixes_at_zero_is_zero_in_all():
+    def creator(name):
+        model = two_goods(name)
+        if name == "scen0":
+            model.a.fix(0)
+        return model
+
+    assert sc.solve(sc.from_pyomo(creator, names(2)), threads=1).objective == pytest.approx(18)
