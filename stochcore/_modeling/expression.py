@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,9 +15,12 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import require_terms
+from stochcore._modeling import labels as alignment
+from stochcore._modeling.labels import Labels, Operand, labels_from, table_labels
 from stochcore._modeling.polynomials import VARIABLE, Polynomials
 from stochcore._modeling.symbols import ROLES, Symbols
 from stochcore._problem.distributions import is_law, matrix_of
+from stochcore._problem.names import Axes
 from stochcore._types import Floats, Ints
 
 _JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
@@ -28,18 +32,21 @@ class Expression:
     """An array of linear expressions in a model's variables, whose coefficients may hold random values and parameters.
 
     It follows NumPy in arithmetic, broadcasting, indexing and `@`, and in the functions that join, reshape, sum or
-    difference arrays. Comparing it with `<=`, `>=` or `==` gives a `Constraint`.
+    difference arrays. Comparing it with `<=`, `>=` or `==` gives a `Constraint`. Data that carries a variable's labels
+    in another order is aligned by label, and all else is taken by position.
     """
 
-    __slots__ = ("_addends", "_count", "_known", "_merged_count", "_places", "_symbols", "shape")
+    __slots__ = ("_addends", "_count", "_known", "_labels", "_merged_count", "_places", "_symbols", "shape")
     __array_ufunc__ = None  # NumPy, and then pandas, leave their operators to this class
     __pandas_priority__ = 5000
     __hash__ = object.__hash__
 
     shape: tuple[int, ...]
 
-    def __init__(self, symbols: Symbols | None, shape: tuple[int, ...], terms: Polynomials | None) -> None:
-        self._symbols, self.shape, self._known = symbols, shape, terms
+    def __init__(
+        self, symbols: Symbols | None, shape: tuple[int, ...], terms: Polynomials | None, _labels: Labels = None
+    ) -> None:
+        self._symbols, self.shape, self._known, self._labels = symbols, shape, terms, _labels
         self._addends: tuple[Expression, ...] = ()  # a sum is worked out when needed, so long ones take linear time
         self._count = self._merged_count = 0 if terms is None else len(terms.values)
         self._places: Ints | None = None
@@ -57,7 +64,7 @@ class Expression:
     @property
     def T(self) -> Expression:
         """The same with its axes reversed."""
-        return self._at(self._positions.T)
+        return self._at(self._positions.T, self._labels and self._labels[::-1])
 
     def reshape(self, *shape: Any) -> Expression:
         """The same elements in another shape, in C order."""
@@ -65,7 +72,7 @@ class Expression:
 
     def ravel(self) -> Expression:
         """The same elements as one vector, in C order."""
-        return self._like((self.size,), self._terms)
+        return self._like((self.size,), self._terms, self._labels and self.reshape(self.size)._labels)
 
     def sum(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
         """The sum along these axes, by default all."""
@@ -75,7 +82,10 @@ class Expression:
         terms = self._terms if order == sorted(order) else self._terms.take(self._positions.transpose(order).ravel())
         shape = tuple(1 if k in axes else n for k, n in enumerate(self.shape) if keepdims or k in kept)
         ends = np.arange(math.prod(shape) + 1) * math.prod(self.shape[k] for k in axes)
-        return self._like(shape, terms._replace(starts=terms.starts[ends]))
+        labels = self._labels and labels_from(
+            [None if k in axes else own for k, own in enumerate(self._labels) if keepdims or k in kept]
+        )
+        return self._like(shape, terms._replace(starts=terms.starts[ends]), labels)
 
     def mean(self, axis: int | tuple[int, ...] | None = None, *, keepdims: bool = False) -> Expression:
         """The mean along these axes, by default all. It is no expectation over scenarios."""
@@ -88,7 +98,7 @@ class Expression:
         front = source._at(np.moveaxis(source._positions, axis, 0))
         flat = front.reshape(len(front), math.prod(front.shape[1:]))
         sums = flat.__rmatmul__(np.tri(len(front))).reshape(front.shape)
-        return sums._at(np.moveaxis(sums._positions, 0, axis))
+        return sums._at(np.moveaxis(sums._positions, 0, axis), source._labels)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -99,21 +109,26 @@ class Expression:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Expression:
-        return self._moved(lambda places: places[index])
+        if self._labels is None:
+            return self._moved(lambda places: places[index])
+        items = index if isinstance(index, tuple) else (index,)
+        if all(type(item) in (int, slice) for item in items):
+            return self._at(self._places_after(lambda places: places[index]), alignment.sliced(self._labels, items))
+        return self._moved(lambda places: places[self._with_aligned_masks(index)])
 
     def __pos__(self) -> Expression:
         return self
 
     def __neg__(self) -> Expression:
-        return self._like(self.shape, self._terms._replace(values=-self._terms.values))
+        return self._like(self.shape, self._terms._replace(values=-self._terms.values), self._labels)
 
     def __add__(self, other: Any) -> Expression:
-        left, right = self._broadcast(self._operand(other), "add or compare")
-        total = Expression(shared_symbols([left, right]), left.shape, None)
+        left, right, labels = self._broadcast(self._operand(other), "add or compare")
+        total = Expression(shared_symbols([left, right]), left.shape, None, labels)
         total._addends, total._count = (left, right), left._count + right._count
         total._merged_count = max(left._merged_count, right._merged_count)
         if total._count > 4 * total._merged_count + 256:  # a recursion such as x + x / 10 would double without end
-            return Expression(total._symbols, total.shape, total._terms.merged())
+            return Expression(total._symbols, total.shape, total._terms.merged(), labels)
         return total
 
     __radd__ = __add__
@@ -126,12 +141,8 @@ class Expression:
 
     def __mul__(self, other: Any) -> Expression:
         if not isinstance(other, Expression) and not _holds_expressions(other):
-            factors = self._numbers(other, infinite=False)
-            if not factors.ndim:
-                return self._like(self.shape, self._terms.scaled(factors))
-            left = self._stretched(self._common_shape(factors.shape, "an array", "multiply"))
-            return self._like(left.shape, left._terms.scaled(np.broadcast_to(factors, left.shape).ravel()))
-        left, right = self._broadcast(self._operand(other), "multiply")
+            return self._scaled(self._numbers(other, infinite=False), other)
+        left, right, labels = self._broadcast(self._operand(other), "multiply")
         symbols, own, theirs = shared_symbols([left, right]), left._terms, right._terms
         starts, first, second = own.pairs(theirs)
         keys = own.keys.take(first, axis=1), theirs.keys.take(second, axis=1)
@@ -141,7 +152,7 @@ class Expression:
             advice = ("it is not linear", "give their product a law of its own", "make their product a parameter")[role]
             raise InputError(f"cannot multiply the {ROLES[role]} {one} by the {ROLES[role]} {another}: {advice}")
         values = own.values[first] * theirs.values[second]
-        return Expression(symbols, left.shape, Polynomials(starts, keys[0] + keys[1], values))
+        return Expression(symbols, left.shape, Polynomials(starts, keys[0] + keys[1], values), labels)
 
     __rmul__ = __mul__
 
@@ -151,7 +162,7 @@ class Expression:
         divisors = self._numbers(other, infinite=False)
         if not divisors.all():
             raise InputError(f"cannot divide {self._description()} by zero")
-        return self * (1 / divisors)
+        return self._scaled(self._numbers(1 / divisors, infinite=False), other)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
         raise InputError(f"cannot divide by {self._description()}: only numbers can be divisors")
@@ -194,6 +205,12 @@ class Expression:
         """One opaque object, which is how SciPy's sparse matrices know to leave `@` to this class."""
         if dtype not in (None, object):
             raise TypeError(f"{self._description()} is not made of numbers")
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot" and caller.f_globals.get("__name__", "").startswith("pandas."):
+            # pandas leaves every other operator to this class, but would fail here with an obscure IndexError.
+            raise InputError(
+                f"pandas does not let {self._description()} take over data @ x; write np.dot(data, x), or x @ data.T"
+            )
         box = np.empty((), dtype=object)
         box[()] = self
         return box
@@ -236,21 +253,55 @@ class Expression:
             self._places = np.arange(self.size).reshape(self.shape)
         return self._places
 
-    def _like(self, shape: tuple[int, ...], terms: Polynomials) -> Expression:
+    def _like(self, shape: tuple[int, ...], terms: Polynomials, labels: Labels = None) -> Expression:
         """An expression made from this one's terms, with as large a share of like terms."""
-        result = Expression(self._symbols, shape, terms)
+        result = Expression(self._symbols, shape, terms, labels)
         result._merged_count = result._count * self._merged_count // max(self._count, 1)
         return result
 
-    def _at(self, places: Any) -> Expression:
-        return self._like(places.shape, self._terms.take(places.ravel()))
+    def _at(self, places: Any, labels: Labels = None) -> Expression:
+        return self._like(places.shape, self._terms.take(places.ravel()), labels)
+
+    def _labeled(self, labels: Labels) -> Expression:
+        """The same elements under other labels."""
+        return self if labels is self._labels else self._like(self.shape, self._terms, labels)
+
+    def _side(self) -> Operand:
+        """This expression's positions and labels, to be lined up with others."""
+        return Operand(self._positions, self._labels, lambda: bool(self._terms.keys[VARIABLE].any()))
+
+    def _lined_up(self, places: Ints) -> Expression:
+        """The elements at the places that lining up `_side` has given, which mostly are the places they had."""
+        return self if places is self._positions else self._at(places)
+
+    def _arranged(self, axes: Axes, name: str) -> Expression:
+        """This data, in the order of the labels that are being declared for `name`."""
+        return self if self._labels is None else self._lined_up(alignment.arranged(self._side(), axes, name))
+
+    def _with_aligned_masks(self, index: Any) -> Any:
+        """An index whose Series of truth values are in the order of the axes that they select from."""
+        items = list(index) if isinstance(index, tuple) else [index]
+        axes = iter(range(self.ndim))
+        for k, item in enumerate(items):
+            if item is Ellipsis:
+                axes = iter(range(self.ndim - sum(later is not None for later in items[k + 1 :]), self.ndim))
+            elif item is not None and (axis := next(axes, None)) is not None and (own := table_labels(item)):
+                mask = np.asarray(item)
+                if mask.dtype == bool and mask.shape == self.shape[axis : axis + mask.ndim]:
+                    labels = self._labels and self._labels[axis : axis + mask.ndim]
+                    frame = self._side()._replace(array=mask, labels=labels)
+                    items[k] = alignment.broadcast(frame, Operand(mask, own), self._description)[1]
+        return tuple(items) if isinstance(index, tuple) else items[0]
 
     def _moved(self, move: Callable[[Ints], Any]) -> Expression:
+        places = self._places_after(move)
+        return self._at(places, self._labels and alignment.followed(self._labels, self.shape, places))
+
+    def _places_after(self, move: Callable[[Ints], Any]) -> Any:
         try:
-            places = move(self._positions)
+            return move(self._positions)
         except (IndexError, ValueError) as error:
             raise InputError(f"{self._description()} has shape {self.shape}: {error}") from None
-        return self._at(places)
 
     def _axes(self, axis: int | tuple[int, ...]) -> tuple[int, ...]:
         try:
@@ -292,7 +343,7 @@ class Expression:
     def _operand(self, other: Any) -> Expression:
         if isinstance(other, Expression) or _holds_expressions(other):
             return as_expression("the operand", other)
-        return constant(self._numbers(other, infinite=True))
+        return constant(self._numbers(other, infinite=True), table_labels(other))
 
     def _common_shape(self, shape: tuple[int, ...], other: Expression | str, verb: str) -> tuple[int, ...]:
         try:
@@ -310,11 +361,33 @@ class Expression:
             require_terms(size, f"{self._description()}, broadcast to the shape {shape},")
         return self._at(np.broadcast_to(self._positions, shape))
 
-    def _broadcast(self, other: Expression, verb: str) -> tuple[Expression, Expression]:
-        shape = self.shape if self.shape == other.shape else self._common_shape(other.shape, other, verb)
-        return self._stretched(shape), other._stretched(shape)
+    def _broadcast(self, other: Expression, verb: str) -> tuple[Expression, Expression, Labels]:
+        """The two operands, lined up and in one shape, and the labels of their result."""
+        left, right, labels = self, other, None
+        if self._labels is not None or other._labels is not None:
+            own, theirs, labels = alignment.broadcast(self._side(), other._side(), self._meets(other))
+            left, right = self._lined_up(own), other._lined_up(theirs)
+        shape = left.shape if left.shape == right.shape else left._common_shape(right.shape, right, verb)
+        return left._stretched(shape), right._stretched(shape), labels
+
+    def _meets(self, other: Expression) -> Callable[[], str]:
+        """What a warning about labels calls the operation: the operand that has a variable's labels."""
+        owned = any(axis and axis.owner is alignment.Owner.VARIABLE for axis in self._labels or ())
+        return (self if owned else other)._description
+
+    def _scaled(self, factors: Floats, given: Any) -> Expression:
+        """The product with numbers, which have the labels of the data that was `given`."""
+        if not factors.ndim:
+            return self._like(self.shape, self._terms.scaled(factors), self._labels)
+        left, labels = self, table_labels(given)
+        if labels is not None or self._labels is not None:
+            places, factors, labels = alignment.broadcast(self._side(), Operand(factors, labels), self._description)
+            left = self._lined_up(places)
+        left = left._stretched(left._common_shape(factors.shape, "an array", "multiply"))
+        return left._like(left.shape, left._terms.scaled(np.broadcast_to(factors, left.shape).ravel()), labels)
 
     def _product(self, other: Any, reflected: bool) -> Expression:
+        labels = table_labels(other)
         if isinstance(other, Expression) or _holds_expressions(other):
             other = self._operand(other)
         elif not sparse.issparse(other):
@@ -326,9 +399,18 @@ class Expression:
         if isinstance(other, Expression) or max(left.ndim, right.ndim) > 2:
             if sparse.issparse(other):
                 return self._product(other.toarray(), reflected)
+            if labels is not None and not isinstance(other, Expression):
+                return self._product(constant(other, labels), reflected)
             if right.ndim == 1:
                 return (left * right).sum(-1)
             return (left[:, None] * right if left.ndim == 1 else left[..., None] * right[..., None, :, :]).sum(-2)
+        own = self
+        if labels is not None or self._labels is not None:
+            step = -1 if reflected else 1
+            first, second = [self._side(), Operand(other, labels)][::step]
+            *arrays, labels = alignment.contracted(first, second, self._description)
+            places, other = arrays[::step]
+            own = self._lined_up(places)
         # With numbers on one side, the product is a sparse matrix times the flat array.
         flat = other.reshape((1, other.shape[0])) if other.ndim == 1 else other if reflected else other.T
         with self._meeting():
@@ -336,7 +418,7 @@ class Expression:
         if self.ndim == 2:
             identity = sparse.eye_array(self.shape[reflected])
             matrix = sparse.kron(*((matrix, identity) if reflected else (identity, matrix)), format="csr")
-        return Expression(self._symbols, (*left.shape[:-1], *right.shape[1:]), self._terms.combined(matrix))
+        return Expression(self._symbols, (*left.shape[:-1], *right.shape[1:]), own._terms.combined(matrix), labels)
 
     def _compared(self, other: Any, at_most: bool, at_least: bool) -> Constraint:
         right = self._operand(other)
@@ -346,13 +428,14 @@ class Expression:
         return Constraint(self - right, at_most, at_least)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Constraint:
     """An array of comparisons, for `Stage.subject_to`."""
 
     _excess: Expression  # of the left side over the right
     _at_most: bool
     _at_least: bool
+    _added: bool = False  # whether some stage has been given it
 
     def __bool__(self) -> NoReturn:
         raise InputError(
@@ -373,8 +456,8 @@ def _holds_expressions(given: Any) -> bool:
     )
 
 
-def constant(values: Floats) -> Expression:
-    return Expression(None, values.shape, Polynomials.constants(values.ravel()))
+def constant(values: Floats, labels: Labels = None) -> Expression:
+    return Expression(None, values.shape, Polynomials.constants(values.ravel()), labels)
 
 
 def as_expression(name: str, given: Any) -> Expression:
@@ -382,7 +465,7 @@ def as_expression(name: str, given: Any) -> Expression:
     if isinstance(given, Expression):
         return given
     if not _holds_expressions(given):
-        return constant(_checks.real_array(name, given, infinite=True))
+        return constant(_checks.real_array(name, given, infinite=True), table_labels(given))
     if isinstance(given, np.ndarray) and not given.ndim:
         return as_expression(name, given.item())
     return join(list(given), np.stack)
@@ -402,10 +485,16 @@ def join(given: Sequence[Any], arrange: Callable[[list[Ints]], Any]) -> Expressi
     """Lay several arrays out as `arrange` lays out their positions."""
     parts = [as_expression("a part to join", part) for part in given]
     firsts = np.cumsum([0, *(part.size for part in parts)])
+    positions = [part._positions + first for part, first in zip(parts, firsts, strict=False)]
     try:
-        places = arrange([part._positions + first for part, first in zip(parts, firsts, strict=False)])
+        places = arrange(positions)
     except ValueError as error:
         shapes = ", ".join(f"{part._description()} of shape {part.shape}" for part in parts[:4])
         raise InputError(f"cannot join {shapes}: {error}") from None
     whole = Polynomials.joined([part._terms for part in parts])
-    return Expression(shared_symbols(parts), places.shape, whole.take(places.ravel()))
+    symbols, labels = shared_symbols(parts), None
+    if any(part._labels for part in parts):
+        sides = [part._side()._replace(array=own) for part, own in zip(parts, positions, strict=True)]
+        positions, labels = alignment.joined(sides, places, Expression(symbols, (whole.size,), whole)._description)
+        places = arrange(positions)
+    return Expression(symbols, places.shape, whole.take(places.ravel()), labels)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,12 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import excess_of_stages
-from stochcore._modeling import functions
+from stochcore._modeling import attributes, functions
 from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
 from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
+from stochcore._modeling.labels import Operand, Owner, arranged, data_labels, declared_labels, movable, table_labels
+from stochcore._modeling.law_labels import labeled_law
 from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
 from stochcore._modeling.symbols import ROLES, Symbols, checked_name
 from stochcore._problem.names import Group, axes_of, labels_of
@@ -45,6 +48,14 @@ class Model:
         self._stages: dict[str, Stage] = {}
         self._values: list[Floats] = []
 
+    if not TYPE_CHECKING:  # a type checker would take any attribute for valid
+
+        def __getattribute__(self, name: str) -> Any:
+            value = object.__getattribute__(self, name)
+            if name in attributes.WATCHED:
+                vars(self).setdefault("_last_read", {})[name] = value
+            return value
+
     def stage(self, name: str | None = None) -> Stage:
         """Add the next stage. It first sees its own random values, and then decides its variables."""
         name = f"stage{len(self._stages) + 1}" if name is None else checked_name("stage", name)
@@ -60,8 +71,12 @@ class Model:
         values = _checks.real_array(f"the value of {name!r}", value)
         group = Group(name, axes_of(name, values.shape, labels_of(value) if labels is None else labels))
         keys = self._symbols.declare(PARAMETER, 0, group, values.size)
+        own = table_labels(value)
+        if labels is not None:
+            values = arranged(Operand(values, own), group.axes, name)
         self._values.append(values.flatten())
-        return Expression(self._symbols, values.shape, Polynomials.linear(PARAMETER, keys))
+        terms = Polynomials.linear(PARAMETER, keys)
+        return Expression(self._symbols, values.shape, terms, data_labels(group.axes, own))
 
     def build(self) -> Problem:
         """The problem as stated so far. Later changes to the model do not affect it."""
@@ -71,17 +86,28 @@ class Model:
         ]
         if not any(columns.group.size for stage in stages for columns in stage.columns):
             raise InputError("the model has no variables; add a stage with Model.stage, and then some with Stage.var")
+        self._check_attributes()
         assembly = Assembly(self._symbols, stages, 1.0 if self._sense == "min" else -1.0)
         return assembly.problem(self._name, self._sense, np.concatenate([np.empty(0), *self._values]), self._randomness)
 
     def __repr__(self) -> str:
         return f"<Model {self._name!r}: {self._sense}, stages {', '.join(self._stages) or 'none'}>"
 
+    def _check_attributes(self) -> None:
+        """Object to what the program has set on the model as if that stated part of the problem."""
+        own = vars(self)
+        read = attributes.still_held(own, own.get("_last_read", {}))
+        stages = [replace(stage._data, objective=stage._objective._terms) for stage in self._stages.values()]
+        attributes.check_settings(own, read, self._sense, self._discount)
+        attributes.check_objectives(own, read, self._symbols, stages)
+        attributes.check_constraints(own, self._symbols)
+
 
 class Stage:
     """One stage of a model, from `Model.stage`. It may use the variables and random values of any earlier one.
 
     A name may be used again in another stage. `labels` name the places along each axis, for results and files.
+    Data that carries a variable's labels in another order is aligned with them.
     """
 
     __slots__ = ("_data", "_model", "_number", "_objective", "_row_names", "_symbols")
@@ -119,7 +145,14 @@ class Stage:
         """
         self._symbols.check_free(RANDOM, self._number, name)
         wanted = None if shape is None else _checks.shape_of(repr(name), shape)
-        return self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
+        labels = _reusable(labels)
+        law, own = labeled_law(name, law, wanted, labels)
+        value = self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
+        if group := self._symbols.latest(RANDOM, self._number, name):
+            return value._labeled(data_labels(group.axes, own))
+        with contextlib.suppress(InputError):  # the root of a tree is a constant, whose shape the labels need not fit
+            value = value._labeled(data_labels(axes_of(name, value.shape, labels), None))
+        return value
 
     def convex(
         self,
@@ -174,8 +207,14 @@ class Stage:
             terms = self._usable(what, part._excess, 1 * part._at_most - 1 * part._at_least)
             if not np.isfinite(terms.values).all():
                 self._check_infinities(what, terms, np.inf * (1 * part._at_least - 1 * part._at_most or np.nan))
+        rows = []
+        for part in parts:
+            part._added, excess = True, part._excess
+            if labels is not None and len(parts) == 1 and excess.shape == shape:
+                excess = excess._labeled(movable(excess._labels))._arranged(group.axes, name)
+            rows.append((excess._terms, part._at_least, part._at_most))
         self._row_names.add(name)
-        self._data.rows.append(Rows(group, [(part._excess._terms, part._at_least, part._at_most) for part in parts]))
+        self._data.rows.append(Rows(group, rows))
 
     @property
     def objective(self) -> Expression:
@@ -225,7 +264,8 @@ class Stage:
         self._usable(f"the constraint {name!r}", gap, 0)
         short, over = (self.var(f"{name}.{side}", gap.shape) for side in ("shortage", "surplus"))
         self.subject_to(gap + short - over == 0, name=name)
-        return (prices[0] * short + prices[1] * over).sum()
+        costs = short._labeled(gap._labels) * prices[0], over._labeled(gap._labels) * prices[1]
+        return (costs[0] + costs[1]).sum()
 
     def __repr__(self) -> str:
         return f"<Stage {self.name!r}>"
@@ -243,10 +283,12 @@ class Stage:
         flags = _checks.real_array(f"integer of {name!r}", integer)
         if not ((flags == 0) | (flags == 1)).all():
             raise InputError(f"integer of {name!r} must be true or false")
+        flags = arranged(Operand(flags, table_labels(integer)), group.axes, name)
         self._check_fits(group, "integer", flags.shape)
         keys = self._symbols.declare(VARIABLE, self._number, group, group.size, curvature)
         self._data.columns.append(Columns(group, lower, upper, np.broadcast_to(flags == 1, shape).ravel()))
-        return Expression(self._symbols, shape, Polynomials.linear(VARIABLE, keys))
+        own = None if labels is None else declared_labels(group.axes, Owner.VARIABLE)
+        return Expression(self._symbols, shape, Polynomials.linear(VARIABLE, keys), own)
 
     def _curve(self, name: str, function: Any, x: Any, curvature: int, sensitivity: Any, labels: Any) -> Expression:
         self._symbols.check_free(RANDOM, self._number, name)
@@ -256,13 +298,17 @@ class Stage:
             raise InputError(f"{name!r} needs a function and then its argument, and got {function!r} first")
         limit = math.inf if sensitivity is None else _checks.non_negative("sensitivity", sensitivity)
         curve = Curve(name, np.empty(0, np.int64), function, curvature, limit)
-        return self._model._randomness.add_function(self._number, Group(name, (), self.name), argument, curve, labels)
+        labels = _reusable(labels)
+        axes, own = axes_of(name, argument.shape, labels), argument._labels
+        group, argument = Group(name, (), self.name), argument._arranged(axes, name)
+        value = self._model._randomness.add_function(self._number, group, argument, curve, labels)
+        return value._labeled(data_labels(axes, own))
 
     def _bound(self, group: Group, side: str, given: Any, none: float) -> Floats | Polynomials:
         if given is None or (isinstance(given, int | float) and math.isfinite(given)):
             return np.full(group.size, none if given is None else float(given))
         what = f"{side} of {group.name!r}"
-        bound = as_expression(what, given)
+        bound = as_expression(what, given)._arranged(group.axes, group.name)
         self._check_fits(group, side, bound.shape)
         terms = self._usable(what, bound._stretched(group.shape), 0)
         for key in terms.keys[VARIABLE][terms.keys[VARIABLE] != 0]:
@@ -334,4 +380,11 @@ class Stage:
             Rows(Group(f"{name}.value", axes_of(name, value.shape, None), self.name), [(definition._terms, True, True)])
         )
         self._row_names.add(f"{name}.value")
-        return value
+        return value._labeled(argument._labels)
+
+
+def _reusable(labels: Any) -> Any:
+    """The same labels, with lists in place of iterators, which can be read only once."""
+    if not isinstance(labels, Iterator | list | tuple):
+        return labels
+    return [list(item) if isinstance(item, Iterator) else item for item in labels]

@@ -46,6 +46,10 @@ class Symbols:
     def groups(self, role: int, stages: int) -> list[Group]:
         return [group for stage in range(stages) for group, _ in self._groups[role, stage]]
 
+    def latest(self, role: int, stage: int, name: str) -> Group | None:
+        """The stage's last group, if it has this name."""
+        return next((group for group, _ in self._groups[role, stage][-1:] if group.name == name), None)
+
     def starts(self, role: int, stages: int) -> Ints:
         """Each stage's first number, were all keys numbered in order, and then their count."""
         return np.cumsum([0, *(self._counts[role, stage] for stage in range(stages))])

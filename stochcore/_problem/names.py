@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._types import Floats
+from stochcore._types import Floats, Ints
 
 Axes = tuple[Sequence[Hashable], ...]
 """The labels along each axis of an array."""
@@ -202,9 +202,58 @@ def labels_of(value: Any) -> Any:
     return getattr(value, "axes", None) if hasattr(value, "loc") else None
 
 
+def permutation(source: Sequence[Hashable], target: Sequence[Hashable]) -> Ints | None:
+    """The place in `source` of each label of `target`, or None unless the two hold the same distinct labels."""
+    if len(source) != len(target):
+        return None
+    try:
+        places = {label: place for place, label in enumerate(source)}
+        return np.array([places.pop(label) for label in target], dtype=np.int64)
+    except (KeyError, TypeError):
+        return None
+
+
+def in_column_order(decision: Any, first_stage: Callable[[], Sequence[Group]]) -> Any:
+    """A Series whose index names the first stage's columns, in their order. Anything else is returned as it is.
+
+    The index may hold the names of columns, such as `make[Lyon]`, or the labels alone if those are distinct.
+    `first_stage` gives the groups, which take time to list and are needed only for a Series.
+    """
+    axes = labels_of(decision)
+    if axes is None or len(axes) != 1:
+        return decision
+    groups = first_stage()
+    order = permutation(axes[0], Names(groups))
+    if order is None and not any(all(isinstance(axis, range) for axis in group.axes) for group in groups if group.axes):
+        order = permutation(axes[0], [label for group in groups for label in _member_labels(group)])
+    return decision if order is None else decision.iloc[order]
+
+
+def _member_labels(group: Group) -> Iterable[Hashable]:
+    """What `Values.to_pandas` has in its index for each member, with a DataFrame stacked."""
+    if len(group.axes) > 1:
+        return itertools.product(*group.axes)
+    return group.axes[0] if group.axes else [group.name]
+
+
 def _aligned(group: Group, value: Any) -> Any:
-    """A pandas table with the group's own labels, in the group's order."""
+    """A pandas table, in the group's order along each axis that has the group's labels.
+
+    The table may have an axis of paths in front. The numbers of an axis without labels count only if all axes match.
+    """
     labels = labels_of(value)
-    if labels is None or [set(axis) for axis in labels] != [set(axis) for axis in group.axes]:
+    if labels is None or len(labels) < len(group.axes):
         return value
-    return value.loc[tuple(list(axis) for axis in group.axes) if len(labels) > 1 else list(group.axes[0])]
+
+    def orders_of(table: Any) -> list[Ints | None]:
+        return [permutation(own, axis) for own, axis in zip(table.axes[::-1], group.axes[::-1], strict=False)][::-1]
+
+    orders = orders_of(value)
+    labeled = [not isinstance(axis, range) for axis in group.axes]
+    if labeled == [True, True] and orders[0] is None and all(order is not None for order in orders_of(value.T)):
+        value, orders = value.T, orders_of(value.T)
+    whole = len(labels) == len(orders) and all(order is not None for order in orders)
+    for k, order in enumerate(orders):
+        if order is not None and (whole or labeled[k]):
+            value = value.take(order, axis=len(labels) - len(orders) + k)
+    return value

@@ -13,7 +13,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._limits import require_room
 from stochcore._problem.display import problem_html
-from stochcore._problem.names import Values, flattened
+from stochcore._problem.names import Values, flattened, in_column_order
 from stochcore._problem.parameters import Observed, Parameters, observed_entries
 from stochcore._problem.process import Tree
 from stochcore._problem.processes import ScenarioTree
@@ -205,7 +205,7 @@ class Problem:
             return flattened("first-stage variable", program.first_stage_groups, x)
         count = program.first_stage.columns
         try:
-            vector = np.array(x, dtype=float, ndmin=1)
+            vector = np.array(in_column_order(x, lambda: program.first_stage_groups), dtype=float, ndmin=1)
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"a decision must be an array of {count} numbers, or a mapping by name") from None
         if vector.shape != (count,):
