@@ -13,8 +13,9 @@ from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
 from stochcore._problem.names import Group, Names
 from stochcore._problem.parameters import Parameters
-from stochcore._problem.problem import Problem
+from stochcore._problem.problem import FormerStatement, Problem
 from stochcore._problem.program import Program
+from stochcore._problem.rotation import Rotation
 from stochcore._types import Bools, Floats, Ints
 
 
@@ -69,19 +70,33 @@ class Assembly:
                 self._add_late_costs(number, stage.objective.where(late[number]), sign)
 
     def problem(self, name: str, sense: Literal["min", "max"], values: Floats, randomness: Randomness) -> Problem:
+        core, rotation = self._core(), randomness.rotation(len(self._stages))
+        problem = replace(self._problem(core, values, randomness, None), name=name, sense=sense)
+        if rotation is None:
+            return problem
+        canonical = self._problem(core, values, randomness, rotation)
+        return replace(canonical, name=name, sense=sense, _former=FormerStatement(problem))
+
+    def _core(self) -> LinearProgram:
         vectors = {key: as_bounds(self._vectors[kind]) for kind, key in (COLUMN_VECTORS | ROW_VECTORS).items()}
         entries, *where = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         matrix = sparse.csr_array((entries, where), shape=(self._row_starts[-1], self._column_starts[-1]))
         matrix.eliminate_zeros()
-        core = LinearProgram(
+        return LinearProgram(
             matrix=matrix, integer=self._integer, offset=float(self._vectors[Kind.OFFSET][0]), **vectors
         )
 
+    def _problem(
+        self, core: LinearProgram, values: Floats, randomness: Randomness, rotation: Rotation | None
+    ) -> Problem:
+        """Over the components that expressions are stated in, or over those that a rotation leads to."""
         (kind, row, column, component, factor), weight = (np.hstack(part) for part in zip(*self._varying, strict=True))
         terms, random = Terms(kind, row, column, np.where(component >= 0, component, factor), weight), component >= 0
         fixed, terms, factor = terms[~random], terms[random], factor[random]
-        process, expansion = randomness.process(len(self._stages))
+        process, expansion = randomness.process(len(self._stages), rotation)
         ledger = Ledger.joined(self._ledgers)
+        if rotation is not None:
+            (terms, factor), ledger = rotation.of_terms(terms, factor), rotation.of_ledger(ledger)
         if expansion is not None:
             ledger = ledger.expanded(expansion)
             parts = expansion[terms.component].tocoo()
@@ -102,7 +117,8 @@ class Assembly:
         if groups := tuple(self._symbols.groups(PARAMETER, 1)):
             parameters = Parameters(groups, values, core, fixed, terms, factor, ledger)
             program = parameters.applied_to(program)
-        return Problem(program, name, sense, parameters, randomness.observed(len(self._stages), expansion))
+        observed = randomness.observed(len(self._stages), expansion, canonical=rotation is not None)
+        return Problem(program, _parameters=parameters, _observed=observed)
 
     def _add_columns(self, declared: list[Columns], start: int) -> None:
         for group, lower, upper, integer in declared:

@@ -11,12 +11,13 @@ from stochcore._errors import InputError
 from stochcore._modeling.expression import Expression, constant
 from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
 from stochcore._modeling.symbols import Symbols
-from stochcore._problem.distributions import Distribution, as_distribution
+from stochcore._problem.distributions import Distribution, Former, as_distribution
 from stochcore._problem.laws import Block, Law, Table
 from stochcore._problem.names import Group, axes_of
 from stochcore._problem.parameters import Observed
 from stochcore._problem.process import Chain, Curve, Independent, Process
 from stochcore._problem.processes import Autoregressive, MarkovChain
+from stochcore._problem.rotation import Rotation
 from stochcore._types import Floats, Ints, Sparse
 
 
@@ -30,11 +31,22 @@ class _Step(NamedTuple):
     transitions: Sparse
 
 
+def _over_former(law: Distribution, keys: Ints) -> Polynomials:
+    return Polynomials.linear(RANDOM, keys, law._former.matrix if law._former else law._matrix)
+
+
 class Randomness:
+    """Expressions are stated over the former components of each law, which files of format version 1 are written in.
+
+    The version 1 hash covers each term in its order, so it could not be found again from any other statement.
+    `rotation` leads from those components to the canonical ones.
+    """
+
     def __init__(self, symbols: Symbols) -> None:
         self._symbols = symbols
         self._laws: dict[int, list[Distribution]] = {}
         self._blocks: dict[int, list[Block]] = {}
+        self._former_blocks: dict[int, list[Block]] = {}
         self._chains: dict[MarkovChain, list[_Step]] = {}
         self._histories: dict[Autoregressive, list[Expression]] = {}  # the latest first
         self._stages: dict[object, list[int]] = {}  # in which each process has taken its steps
@@ -79,9 +91,11 @@ class Randomness:
         group = group._replace(axes=axes_of(group.name, law.shape, law._labels if labels is None else labels))
         keys = self._symbols.declare(RANDOM, stage, group, law._law.dimension)
         self._laws.setdefault(stage, []).append(law)
-        blocks = [block if isinstance(block, Table) else replace(block, name=group.name) for block in law._law.blocks]
-        self._blocks.setdefault(stage, []).extend(blocks)
-        terms = Polynomials.total([Polynomials.linear(RANDOM, keys, law._matrix), Polynomials.constants(law._offset)])
+        former = law._former
+        for known, blocks in ((self._blocks, law._law.blocks), (self._former_blocks, (former or law._law).blocks)):
+            named = (block if isinstance(block, Table) else replace(block, name=group.name) for block in blocks)
+            known.setdefault(stage, []).extend(named)
+        terms = Polynomials.total([_over_former(law, keys), Polynomials.constants(law._offset)])
         return Expression(self._symbols, law.shape, terms), keys
 
     def _step_chain(self, stage: int, group: Group, chain: Any, number: int, labels: Any) -> Expression:
@@ -103,15 +117,33 @@ class Randomness:
             [*noise._law.blocks, Table(fixed[None], np.ones(1))],
             sparse.eye_array(terms.size, count + terms.size, k=count),
         )
-        value, keys = self._declare(stage, group, Distribution(process.shape, blocks, None, own, noise._labels), labels)
-        parts = [terms.where(terms.keys[RANDOM] != 0), Polynomials.linear(RANDOM, keys[:count], noise._matrix)]
+        law = Distribution(process.shape, blocks, None, own, noise._labels)
+        if former := noise._former:
+            rotation = sparse.block_diag([former.rotation, sparse.eye_array(terms.size)])
+            law._former = Former((*former.blocks, blocks[-1]), law._matrix, rotation)
+        value, keys = self._declare(stage, group, law, labels)
+        parts = [terms.where(terms.keys[RANDOM] != 0), _over_former(noise, keys[:count])]
         self._lags.append((keys[count:], Polynomials.total(parts)))
         history[:] = [value.ravel(), *history[:-1]]
         return value
 
-    def process(self, stages: int) -> tuple[Process, Sparse | None]:
-        """The process; and with two stages, where lags are not kept, the matrix that gives the path from its vector."""
-        starts, blocks = self._symbols.starts(RANDOM, stages), [list(self._blocks.get(t, ())) for t in range(stages)]
+    def rotation(self, stages: int) -> Rotation | None:
+        """From the former components to the canonical ones, or None if no law has a former statement."""
+        laws = self._in_order(stages)
+        if not any(law._former for law in laws):
+            return None
+        return Rotation(sparse.block_diag([law._as_former().rotation for law in laws]))
+
+    def _in_order(self, stages: int) -> list[Distribution]:
+        return [law for stage in range(stages) for law in self._laws.get(stage, ())]
+
+    def process(self, stages: int, rotation: Rotation | None) -> tuple[Process, Sparse | None]:
+        """The process; and with two stages, where lags are not kept, the matrix that gives the path from its vector.
+
+        Without a rotation they are over the former components.
+        """
+        known = self._blocks if rotation else self._former_blocks
+        starts, blocks = self._symbols.starts(RANDOM, stages), [list(known.get(t, ())) for t in range(stages)]
 
         def numbers(keys: Ints) -> Ints:
             return starts[stage_of(keys)] + place_of(keys)
@@ -127,6 +159,7 @@ class Randomness:
             own = arguments.tocoo(copy=True)
             own.data *= starts.searchsorted(own.row, "right") == starts.searchsorted(own.col, "right")
             lags = sparse.csr_array(lags + arguments + own @ lags)
+        lags = rotation.of_lags(lags) if rotation else lags
         for (step,) in self._chains.values() if stages == 2 else ():
             blocks[1][step.block] = Table(step.states[step.transitions.indices], step.transitions.data.copy())
         noise = Independent(tuple(Law(tuple(own)) for own in blocks))
@@ -153,10 +186,10 @@ class Randomness:
             factors.append(factor)
         return states, reduce(lambda a, b: sparse.kron(a, b, format="coo"), factors).tocsr()
 
-    def observed(self, stages: int, expansion: Sparse | None) -> Observed | None:
-        laws = [law for stage in range(stages) for law in self._laws.get(stage, ())]
-        if not laws:
+    def observed(self, stages: int, expansion: Sparse | None, canonical: bool) -> Observed | None:
+        if not (laws := self._in_order(stages)):
             return None
-        matrix = sparse.block_diag([law._matrix for law in laws], format="csr")
+        matrices = [law._matrix if canonical or not law._former else law._former.matrix for law in laws]
+        matrix = sparse.block_diag(matrices, format="csr")
         offset, groups = np.concatenate([law._offset for law in laws]), tuple(self._symbols.groups(RANDOM, stages))
         return Observed(groups, offset, matrix if expansion is None else matrix @ expansion)

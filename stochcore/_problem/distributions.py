@@ -7,7 +7,7 @@ import math
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,18 +15,33 @@ from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError, warn
+from stochcore._problem.label_order import in_order_of, labels_along, order_of, square_in_order_of
 from stochcore._problem.laws import Block, Drawn, Law, Lognormal, Marginal, Table
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.names import labels_of
+from stochcore._problem.roots import CanonicalGenerator, Roots, roots_of
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
+from stochcore._problem.scipy_laws import tables_of
 from stochcore._types import Floats, Sparse
 
 _PILOT = 1000
-_LARGEST_TABLE = 10_000  # a SciPy law with more outcomes is treated like a continuous one
+
+
+class Former(NamedTuple):
+    """A distribution as files of format version 1 know it, with eigenvectors for the factors of normal laws.
+
+    Its components are `rotation` times the distribution's own.
+    """
+
+    blocks: tuple[Block, ...]
+    matrix: Sparse
+    rotation: Sparse
 
 
 class Distribution:
     """The law of a random array of some `shape`. Any frozen `scipy.stats` law serves wherever one of these does."""
+
+    _former: Former | None = None  # None if it would be the same
 
     def __init__(
         self,
@@ -49,6 +64,9 @@ class Distribution:
     def _draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
         return (self._offset + self._law.draw(count, sampler, generator) @ self._matrix.T).reshape(count, *self.shape)
 
+    def _as_former(self) -> Former:
+        return self._former or Former(self._law.blocks, self._matrix, sparse.eye_array(self._law.dimension))
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape}>"
 
@@ -57,6 +75,7 @@ class Discrete(Distribution):
     """Finitely many outcomes, along the first axis of `values`. Without `probabilities` they are a data sample.
 
     `names` are the outcomes' own, by which a scenario can be asked for. A DataFrame's columns label the values.
+    A Series of probabilities whose index is that of `values` in another order is aligned by label.
     """
 
     def __init__(
@@ -65,6 +84,7 @@ class Discrete(Distribution):
         table = _outcomes("the table of outcomes", values)
         if not table.ndim or not len(table):
             raise InputError(f"Discrete needs at least one outcome along a first axis, and got shape {table.shape}")
+        probabilities = in_order_of(probabilities, labels_along(values, 0))
         weights = _checks.probabilities_of("the probabilities", probabilities, len(table))
         own = () if names is None else tuple(map(str, names))
         if names is not None and not len(own) == len(set(own)) == len(table):
@@ -84,52 +104,71 @@ class Independent(Distribution):
         offset = np.concatenate([part._offset for part in parts])
         blocks = [block for part in parts for block in part._law.blocks]
         super().__init__(offset.shape, blocks, offset, sparse.block_diag([part._matrix for part in parts]))
+        if any(part._former for part in parts):
+            lists, matrices, rotations = zip(*(part._as_former() for part in parts), strict=True)
+            blocks = [block for own in lists for block in own]
+            self._former = Former(tuple(blocks), *(sparse.block_diag(own, "csr") for own in (matrices, rotations)))
 
 
 class MultivariateNormal(Distribution):
-    """The normal law of a vector. `cov` may be singular."""
+    """The normal law of a vector. `cov` may be singular. A DataFrame is aligned with the labels of `mean`."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         from scipy import stats  # slow to import, so only on demand
 
-        location, root = _normal(mean, cov)
-        root = root[:, root.any(axis=0)]
-        blocks = [Marginal(stats.norm(0.0, 1.0), root.shape[1:])] if root.size else []
-        super().__init__(location.shape, blocks, location, root, labels_of(mean))
+        location, roots = _normal(mean, cov)
+        blocks = (Marginal(stats.norm(0.0, 1.0), roots.canonical.shape[1:]),) if roots.canonical.size else ()
+        super().__init__(location.shape, blocks, location, roots.canonical, labels_of(mean))
+        self._former = Former(blocks, sparse.csr_array(roots.former), sparse.csr_array(roots.rotation))
 
 
 class MultivariateLognormal(Distribution):
     """The law of a vector whose logarithm is normal with this `mean` and `cov`."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
-        location, root = _normal(mean, cov)
+        location, roots = _normal(mean, cov)
+        idle = ((0, 0), (0, len(location) - roots.canonical.shape[1]))  # the block has a factor for each component
+        root, former = np.pad(roots.canonical, idle), np.pad(roots.former, idle)
         if (location + 9 * np.linalg.norm(root, axis=1)).max() > math.log(INFINITE):
             raise InputError("MultivariateLognormal takes the mean and cov of the logarithm, and these are too large")
         super().__init__(location.shape, [Lognormal(location.copy(), root)], labels=labels_of(mean))
+        self._former = self._as_former()._replace(blocks=(Lognormal(location.copy(), former),))
 
 
 class FactorModel(Distribution):
     """The law of the vector `mean + loadings @ factors + noise`, where the noise is independent of the factors.
 
     `loadings` is dense or sparse. A law of one number, for `factors` or `noise`, stands for independent copies.
-    `mean` and the sparse `loadings` are kept as attributes.
+    `mean` and the sparse `loadings` are kept as attributes. A DataFrame of loadings is aligned with the labels of
+    `mean` and of `factors`, and labeled noise with those of `mean`, or else of the loadings.
     """
 
     def __init__(self, mean: ArrayLike, loadings: Any, factors: Any, *, noise: Any = None) -> None:
+        loadings = in_order_of(loadings, labels_along(mean, 0))
         matrix = matrix_of("loadings", loadings)
         size, count = matrix.shape
         offset = _checks.real_array("mean", mean)
         if offset.shape not in ((), (size,)):
             raise InputError(f"mean has shape {offset.shape}, but loadings has {size} rows")
-        self.mean, self.loadings = np.broadcast_to(offset, size).copy(), matrix.copy()
         parts = [as_distribution(factors, "factors", (count,))]
+        if (order := order_of(labels_along(loadings, 1), _labels_of_vector(parts[0]))) is not None:
+            matrix = matrix[:, order]
+        self.mean, self.loadings = np.broadcast_to(offset, size).copy(), matrix.copy()
         if noise is not None:
             parts.append(as_distribution(noise, "noise", (size,)))
-            matrix = sparse.hstack([matrix, sparse.eye_array(size)], format="csr")
+            order = order_of(_labels_of_vector(parts[1]), labels_along(mean if labels_of(mean) else loadings, 0))
+            identity = sparse.eye_array(size, format="csr")
+            matrix = sparse.hstack([matrix, identity if order is None else identity[order]], format="csr")
         both = Independent(parts)
         super().__init__(
             (size,), both._law.blocks, offset + matrix @ both._offset, matrix @ both._matrix, labels_of(mean)
         )
+        if both._former:
+            self._former = both._former._replace(matrix=sparse.csr_array(matrix @ both._former.matrix))
+
+
+def _labels_of_vector(law: Distribution) -> Any:
+    return law._labels[0] if law._labels else None
 
 
 class Sampler(Distribution):
@@ -142,20 +181,27 @@ class Sampler(Distribution):
     def __init__(self, function: Callable[[np.random.Generator, int], ArrayLike]) -> None:
         if not callable(function):
             raise InputError(f"Sampler takes a function of a generator and a count, not {function!r}")
-        first = _outcomes("what the sampling function returned", function(np.random.default_rng(0), _PILOT))
-        draw = _Checked(function, first.shape[1:])
+        generator = CanonicalGenerator(np.random.default_rng(0).bit_generator)
+        first = _outcomes("what the sampling function returned", function(generator, _PILOT))
+        draw = _Checked(function, first.shape[1:], generator.was_needed)
         pilot = draw.flat(first, _PILOT)
         if pilot.std(axis=0).any() and np.array_equal(pilot, draw(np.random.default_rng(1), _PILOT)):
             raise InputError("the sampling function gives the same draws for any generator; it must draw from its own")
         super().__init__(first.shape[1:], [Drawn(draw, pilot)])
+        if draw.is_canonical:
+            plain = replace(draw, is_canonical=False)
+            self._former = self._as_former()._replace(blocks=(Drawn(plain, plain(np.random.default_rng(0), _PILOT)),))
 
 
 @dataclass(frozen=True)
 class _Checked:
     function: Callable[[np.random.Generator, int], ArrayLike]
     shape: tuple[int, ...]
+    is_canonical: bool = False  # whether the function draws multivariate normals, and so needs a `CanonicalGenerator`
 
     def __call__(self, generator: np.random.Generator, count: int) -> Floats:
+        if self.is_canonical and not isinstance(generator, CanonicalGenerator):
+            generator = CanonicalGenerator(generator.bit_generator)
         return self.flat(_outcomes("what the sampling function returned", self.function(generator, count)), count)
 
     def flat(self, drawn: Floats, count: int) -> Floats:
@@ -186,23 +232,15 @@ def matrix_of(name: str, given: Any) -> Sparse:
     return matrix.astype(float, copy=False)
 
 
-def _normal(mean: ArrayLike, cov: ArrayLike) -> tuple[Floats, Floats]:
-    """The mean, and a square root of the covariance whose columns of most variance come first."""
+def _normal(mean: ArrayLike, cov: ArrayLike) -> tuple[Floats, Roots]:
+    """The mean, and the square roots of the covariance."""
+    cov = square_in_order_of(cov, labels_along(mean, 0))
     location, matrix = _checks.real_array("mean", mean), _checks.real_array("cov", cov)
     if location.ndim != 1 or not len(location) or matrix.shape != location.shape * 2:
         raise InputError(
             f"mean must be a vector and cov a square matrix to match, not {location.shape} and {matrix.shape}"
         )
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale[scale == 0] = 1
-    correlation = matrix / scale / scale[:, None]
-    if np.abs(correlation - correlation.T).max() > 1e-8:
-        raise InputError("cov is not symmetric")
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-8 * values[-1]:
-        raise InputError(f"cov is not positive semidefinite: as correlations it has the eigenvalue {values[0]:.3g}")
-    values[values < 1e-13 * values[-1]] = 0
-    return location, (scale[:, None] * vectors * np.sqrt(values))[:, ::-1].copy()
+    return location, roots_of(matrix)
 
 
 def is_law(given: object) -> bool:
@@ -219,12 +257,24 @@ def as_distribution(law: Any, name: str, shape: tuple[int, ...] | None = None) -
         return one
     if len(shape) < len(one.shape) or shape[len(shape) - len(one.shape) :] != one.shape:
         raise InputError(f"{name} has shape {shape}, which does not end in its law's shape {one.shape}")
-    copies, blocks = math.prod(shape[: len(shape) - len(one.shape)]), one._law.blocks
-    if len(blocks) == 1 and isinstance(blocks[0], Marginal):
-        blocks = (replace(blocks[0], shape=(copies, *blocks[0].shape)),)
-    else:
-        blocks *= copies
-    return Distribution(shape, blocks, np.tile(one._offset, copies), sparse.kron(sparse.eye_array(copies), one._matrix))
+    return _copies(one, shape)
+
+
+def _copies(one: Distribution, shape: tuple[int, ...]) -> Distribution:
+    count = math.prod(shape[: len(shape) - len(one.shape)])
+
+    def repeated(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+        if len(blocks) == 1 and isinstance(blocks[0], Marginal):
+            return (replace(blocks[0], shape=(count, *blocks[0].shape)),)
+        return blocks * count
+
+    def along_diagonal(matrix: Sparse) -> Sparse:
+        return sparse.csr_array(sparse.kron(sparse.eye_array(count), matrix))
+
+    law = Distribution(shape, repeated(one._law.blocks), np.tile(one._offset, count), along_diagonal(one._matrix))
+    if former := one._former:
+        law._former = Former(repeated(former.blocks), along_diagonal(former.matrix), along_diagonal(former.rotation))
+    return law
 
 
 class _Quantiles:
@@ -279,13 +329,8 @@ def _from_scipy(law: Any, name: str) -> Distribution:
         middle = np.asarray(law.ppf(0.5))
     if not np.isfinite(middle).all():
         raise InputError(f"the parameters of the law of {name} are NaN or outside their range")
-    low, high = (np.broadcast_to(end, middle.shape) for end in law.support())
-    if hasattr(family, "xk"):
-        return Discrete(family.xk + (low - family.xk[0]), family.pk)
-    if discrete and (high - low).max(initial=0) < _LARGEST_TABLE:
-        values = np.add.outer(np.arange((high - low).max(initial=0) + 1.0), low)
-        columns = zip(values.reshape(len(values), -1).T, law.pmf(values).reshape(len(values), -1).T, strict=True)
-        return Distribution(middle.shape, [Table(v[p > 0, None], p[p > 0] / p.sum()) for v, p in columns])
+    if discrete and (tables := tables_of(law, middle.shape, name)) is not None:
+        return Distribution(middle.shape, tables)
     if not np.isfinite(law.var()).all():
         warn(f"the law of {name} has no finite variance; unless its effect on the cost is bounded, intervals may fail")
     return Distribution(middle.shape, [Marginal(law, middle.shape)])

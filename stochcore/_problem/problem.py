@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,23 @@ Judgement: TypeAlias = Measure | MeanRisk | None
 _SLACK = 1e-6  # by how much, relative to a row's size, a given decision may miss it
 
 
+class FormerStatement(NamedTuple):
+    """A problem with normal laws as files of format version 1 know it, with eigenvectors for their factors.
+
+    `problem` is as it was built. The tree that has replaced its laws since, and then the samples that have been taken,
+    are only noted, so that they cost nothing unless such a file turns up.
+    """
+
+    problem: Problem
+    tree: ScenarioTree | None = None
+    samples: tuple[tuple[int, str, int], ...] = ()  # the count, the sampler and the seed of each
+
+    @property
+    def has_other_outcomes(self) -> bool:
+        """Whether it is a sample of the normal laws, which the canonical factors turn into other outcomes."""
+        return self.tree is None and bool(self.samples)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """A linear or mixed-integer program under uncertainty, with any number of stages. Immutable and picklable.
@@ -43,6 +60,7 @@ class Problem:
     sense: Literal["min", "max"] = "min"
     _parameters: Parameters | None = None
     _observed: Observed | None = None
+    _former: FormerStatement | None = None
 
     @property
     def stages(self) -> int:
@@ -138,7 +156,8 @@ class Problem:
         numbers = samples * sum(width + 1 for width in self._program.process.dimensions[1:])
         require_room(numbers, f"a sample of {format_count(samples)} outcomes")
         process = self._program.process.sample(samples, sampler, seed)
-        return replace(self, _program=replace(self._program, process=process))
+        former = self._former and self._former._replace(samples=(*self._former.samples, (samples, sampler, seed)))
+        return replace(self, _program=replace(self._program, process=process), _former=former)
 
     def with_tree(self, tree: ScenarioTree) -> Problem:
         """Return the problem with its random values taken from a tree, in place of their laws.
@@ -167,7 +186,21 @@ class Problem:
             chances.append(chances[-1][parents[-1]] * given[order])
             values.append(own.paths_for(table.reshape(len(table), -1)[order]))
             place = order.argsort()
-        return replace(self, _program=replace(program, process=Tree(tuple(parents), tuple(chances), tuple(values))))
+        program = replace(program, process=Tree(tuple(parents), tuple(chances), tuple(values)))
+        return replace(self, _program=program, _former=self._former and FormerStatement(self._former.problem, tree))
+
+    def _as_former(self) -> Problem | None:
+        """This problem in its former statement, if it has one."""
+        if self._former is None:
+            return None
+        problem, tree, samples = self._former
+        problem = problem.with_values(self.parameters) if self._parameters else problem
+        problem = problem if tree is None else problem.with_tree(tree)
+        for count, sampler, seed in samples:
+            problem = problem.sample(count, sampler=sampler, seed=seed)
+        theirs = problem._program
+        program = replace(self._program, terms=theirs.terms, process=theirs.process, ledger=theirs.ledger)
+        return replace(problem, _program=program, name=self.name)
 
     def _random_values(self) -> Observed:
         return self._observed or observed_entries(self._program, self._sign)

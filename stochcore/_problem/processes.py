@@ -12,6 +12,8 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.distributions import Distribution, as_distribution, matrix_of
+from stochcore._problem.label_order import in_order_of, labels_along, square_in_order_of
+from stochcore._problem.names import labels_of
 from stochcore._types import Floats, Ints, Sparse
 
 
@@ -19,18 +21,19 @@ class MarkovChain:
     """A chain whose states, along the first axis of `states`, are arrays of numbers.
 
     `transitions[i, j]` is the chance of going from state i to state j. `initial` is the number of the state before the
-    first step, or the chances of the states at the first step.
+    first step, or the chances of the states at the first step. Pandas data is aligned with the index of `states`.
     """
 
     def __init__(self, states: ArrayLike, transitions: Any, *, initial: int | ArrayLike) -> None:
-        values = _states("states", states)
+        values, transitions = _states("states", states), square_in_order_of(transitions, labels_along(states, 0))
         matrix = _transitions("transitions", transitions, len(values), len(values))
         if isinstance(initial, int | np.integer):
             if not 0 <= initial < len(values):
                 raise InputError(f"initial is {initial}, but the {len(values)} states are numbered from 0")
             first = matrix[[initial]]
         else:
-            first = sparse.csr_array(_checks.probabilities_of("the initial chances", initial, len(values))[None])
+            chances = in_order_of(initial, labels_along(transitions if labels_of(transitions) else states, 0))
+            first = sparse.csr_array(_checks.probabilities_of("the initial chances", chances, len(values))[None])
         self._steps, self._repeats = [(values, first), (values, matrix)], True
 
     @staticmethod
@@ -206,7 +209,8 @@ def checked_paths(paths: ArrayLike, probabilities: ArrayLike | None) -> tuple[Fl
     values = _checks.real_array("paths", paths)
     if values.ndim < 2 or not values.size:
         raise InputError(f"paths must be an array of paths by steps, not of shape {values.shape}")
-    return values, _checks.probabilities_of("the probabilities", probabilities, len(values))
+    chances = in_order_of(probabilities, labels_along(paths, 0))
+    return values, _checks.probabilities_of("the probabilities", chances, len(values))
 
 
 def level_of(nodes: Ints, kinds: Ints, weights: Floats) -> tuple[Ints, Ints, Ints, Floats]:

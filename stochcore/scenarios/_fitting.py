@@ -11,12 +11,14 @@ from stochcore._errors import InputError
 from stochcore._problem.distributions import Discrete, FactorModel, MultivariateNormal
 from stochcore._problem.names import labels_of
 from stochcore._problem.processes import Autoregressive, MarkovChain, checked_paths
+from stochcore._problem.roots import canonical_root, first_largest
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.scenarios._costs import Costs, Metric, Scale, scaled
 from stochcore.scenarios._reduction import reduce
 
 _MOST_SEEDS, _ROUNDS = 2000, 50
 _NOISES = ("residuals", "normal")
+_TIE = 1e-9  # a relative difference between singular values, or a sum of loadings, that may be only round-off
 
 
 def fit_markov_chain(
@@ -127,8 +129,7 @@ def fit_factor_model(data: ArrayLike, factors: int | ArrayLike, *, law: str = "n
     if isinstance(factors, int | np.integer):
         if _checks.whole("factors", factors) > min(len(table) - 1, table.shape[1]):
             raise InputError(f"data of shape {table.shape} has fewer than {factors} principal components")
-        left, _, right = np.linalg.svd(table - table.mean(axis=0), full_matrices=False)
-        scores = (left * np.where(right.sum(axis=1) < 0, -1, 1))[:, :factors] * len(table) ** 0.5
+        scores = _principal_scores(table - table.mean(axis=0), int(factors))
     else:
         scores = _history("factors", factors)
         if len(scores) != len(table):
@@ -142,6 +143,18 @@ def fit_factor_model(data: ArrayLike, factors: int | ArrayLike, *, law: str = "n
     model = FactorModel(mean, loadings, common, noise=noise)
     model._labels = (labels_of(data) or [])[1:] or None
     return model
+
+
+def _principal_scores(centered: Floats, count: int) -> Floats:
+    """With a variance of 1. Where the data leave a component's sign or direction open, round-off has no say."""
+    left, sizes, right = np.linalg.svd(centered, full_matrices=False)
+    for tied in np.split(np.arange(len(sizes)), np.flatnonzero(-np.diff(sizes) > _TIE * sizes[:-1]) + 1):
+        if len(tied) > 1 and tied[0] < count:
+            axes = canonical_root(right[tied].T @ right[tied], len(tied))
+            left[:, tied], right[tied] = left[:, tied] @ (right[tied] @ axes), axes.T
+    sums = right[:count].sum(axis=1)
+    largest = [axis[first_largest(np.abs(axis))] for axis in right[:count]]
+    return left[:, :count] * np.sign(np.where(np.abs(sums) > _TIE, sums, largest)) * len(centered) ** 0.5
 
 
 def _history(name: str, given: ArrayLike) -> Floats:
