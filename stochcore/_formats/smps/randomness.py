@@ -1,6 +1,7 @@
 """From the blocks and scenarios of a stoch file to a process, and the entries that it sets."""
 
 import numpy as np
+from scipy import sparse
 
 from stochcore._formats.smps.assembly import Setting, range_sides
 from stochcore._formats.smps.core_file import CoreFile
@@ -10,6 +11,7 @@ from stochcore._formats.smps.stoch_file import AffineBlock, DiscreteBlock, Outco
 from stochcore._limits import excess
 from stochcore._problem.laws import Block, Law, Marginal, Table
 from stochcore._problem.process import Independent, Process, Tree
+from stochcore._problem.rotation import Rotation
 from stochcore._types import Floats, Ints
 
 
@@ -24,6 +26,7 @@ class Randomness:
         self._periods, self._as_written = periods, as_written
         self._blocks: list[list[Block]] = [[] for _ in periods]
         self._dimensions = [0] * len(periods)
+        self._rotations: list[tuple[int, int, Floats]] = []  # with the stage and the first component in it
         self._owners: dict[tuple[str, int, int], int] = {}
         self._rescaled: list[tuple[float, str, int]] = []
         tree = self._scenarios(stoch.scenarios) if stoch.scenarios else None
@@ -39,6 +42,17 @@ class Randomness:
             total, label, line = max(self._rescaled, key=lambda item: abs(item[0] - 1))
             others = f", as were those of {len(self._rescaled) - 1} more" if len(self._rescaled) > 1 else ""
             source.warn(f"the probabilities of {label} sum to {total:.8g} and were rescaled to 1{others}", line)
+
+    def rotation(self) -> Rotation | None:
+        """From the components of the `settings` to the canonical ones, or None if they are the same."""
+        if not self._rotations:
+            return None
+        starts = np.cumsum([0, *self._dimensions])
+        matrix = sparse.eye_array(starts[-1], format="lil")
+        for stage, first, own in self._rotations:
+            span = slice(starts[stage] + first, starts[stage] + first + len(own))
+            matrix[span, span] = own
+        return Rotation(matrix)
 
     def _probabilities(self, outcomes: list[Outcome], label: str) -> Floats:
         probabilities = np.array([outcome.probability for outcome in outcomes])
@@ -120,6 +134,8 @@ class Randomness:
         varying = [entry for entry in block.constants if any(column.get(entry) for column in block.columns)]
         stage = self._revealed(block, varying, bool(block.laws))
         first = self._dimensions[stage]
+        if block.rotation is not None and block.laws:
+            self._rotations.append((stage, first, block.rotation))
         self._blocks[stage] += [Marginal(law) for law in block.laws]
         self._dimensions[stage] += len(block.laws)
         for entry, constant in block.constants.items():

@@ -1,6 +1,9 @@
 """Reading the three files as one problem."""
 
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from stochcore._errors import FormatError, InputError, StochcoreError, warn
 from stochcore._formats.smps.assembly import assemble
@@ -11,7 +14,7 @@ from stochcore._formats.smps.randomness import Randomness
 from stochcore._formats.smps.source import Source
 from stochcore._formats.smps.stoch_file import StochFile
 from stochcore._formats.smps.time_file import TimeFile
-from stochcore._problem.problem import Problem
+from stochcore._problem.problem import FormerStatement, Problem
 
 
 def read_smps(path: str, as_written: bool) -> Problem:
@@ -40,6 +43,9 @@ def _parse(sources: list[Source], as_written: bool) -> Problem:
     randomness = Randomness(stoch_source, core, entries, stoch, list(time.names), as_written)
     program = assemble(core, time, randomness.process, randomness.settings)
     problem = Problem(program, core.name or split_name(core_source.path)[0], "max" if core.maximize else "min")
+    if rotation := randomness.rotation():
+        terms, _ = rotation.of_terms(program.terms, np.full(len(program.terms), -1))
+        problem = replace(problem, _program=replace(program, terms=terms), _former=FormerStatement(problem))
     for line, limit in stoch.limits:
         try:
             problem.with_limits(limit)

@@ -12,6 +12,8 @@ from stochcore._formats.smps import laws
 from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source, as_number
 from stochcore._formats.smps.time_file import TimeFile
+from stochcore._problem.roots import canonical_root
+from stochcore._types import Floats
 from stochcore.risk import Chance, IntegratedChance
 
 _LIMITS = {"CHANCE": "G", "ICC": "L"}  # with their codes
@@ -54,6 +56,7 @@ class AffineBlock:
     constants: dict[Entry, float] = field(default_factory=dict)
     laws: list[Any] = field(default_factory=list)
     columns: list[dict[Entry, float]] = field(default_factory=list)
+    rotation: Floats | None = None  # of a multivariate normal law: its draws are this times the canonical factors
 
 
 class StochFile:
@@ -306,8 +309,12 @@ class StochFile:
         if values[0] < -1e-8:
             raise self._source.error(f"the covariance of {block.label} is not positive semidefinite", block.line)
         entries = [entry for entry, _ in self._aliases.values()]
-        for k in np.flatnonzero(values > 1e-12)[::-1]:
-            column = spread * vectors[:, k] * np.sqrt(values[k]) * np.sign(vectors[np.abs(vectors[:, k]).argmax(), k])
+        kept = np.flatnonzero(values > 1e-12)[::-1]
+        vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
+        root = canonical_root(covariance / np.outer(spread, spread), len(kept))
+        block.rotation = (vectors[:, kept] / np.sqrt(values[kept])).T @ root
+        for k in kept:
+            column = spread * vectors[:, k] * np.sqrt(values[k])
             block.laws.append(laws.from_parameters("NORMAL", 0.0, 1.0))
             block.columns.append({e: float(w) for e, w in zip(entries, column, strict=True) if e is not None})
 
