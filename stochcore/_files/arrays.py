@@ -38,7 +38,7 @@ def save_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]
 
 
 def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Every member's checksum is tested."""
+    """Every member's checksum is tested. `version` is the newest that can be read; all before it can be too."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -61,7 +61,7 @@ def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], 
         ) from None
     if not isinstance(header, dict) or header.get("format") != format:
         raise FormatError(path, None, f"not a {format} file")
-    if header.get("version") != version:
+    if header.get("version") not in range(1, version + 1):
         raise FormatError(path, None, f"this release cannot read version {header.get('version')!r} of {format}")
     if header.get("members") != sorted(arrays) or any(array.dtype.kind not in "iuf" for array in arrays.values()):
         raise FormatError(path, None, f"the {format} file is damaged: its arrays are not those that it lists")

@@ -8,20 +8,38 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stochcore._errors import FormatError, warn
 from stochcore._files.arrays import Saved, load_arrays, save_arrays
-from stochcore._files.text import check_writable
-from stochcore._policy.storage import fingerprint
+from stochcore._files.text import check_writable, path_of
+from stochcore._policy.fingerprint import fingerprint, is_saved_for, statement_of
+from stochcore._policy.sketch import Fingerprint
+from stochcore._problem.problem import Problem
 from stochcore._problem.program import Program
 
-FORMAT, VERSION = "stochcore-checkpoint", 1
+FORMAT, VERSION = "stochcore-checkpoint", 2
 State = dict[str, Any]
 """Arrays of numbers by name. An empty one leaves what was saved before."""
 
 _LEAST_INTERVAL = 1.0  # seconds
+
+
+def statement_to_resume(problem: Problem, checkpoint: Any, start: Fingerprint | None) -> Problem:
+    """The problem's former statement if the checkpoint, or else the policy to start from, is in its terms.
+
+    `start` is that policy's fingerprint. Whatever fits neither statement is refused later, where it is used.
+    """
+    if problem._former is None:
+        return problem
+    if checkpoint is not None and (path := Path(path_of(checkpoint))).exists():
+        with contextlib.suppress(FormatError):
+            return statement_of(problem, partial(is_saved_for, load_arrays(path, FORMAT, VERSION)[0])) or problem
+    elif start is not None:
+        return statement_of(problem, lambda program: fingerprint(program).matches(start)) or problem
+    return problem
 
 
 class Checkpoint:
@@ -30,26 +48,28 @@ class Checkpoint:
     def __init__(self, path: Path, program: Program, method: Any, settings: dict[str, Any]) -> None:
         check_writable(path)
         self._path, self._sources = path, dict[str, Callable[[], State]]()
-        self._header = {"format": FORMAT, "version": VERSION, "problem": fingerprint(program), "method": method.name}
-        self._header |= settings | {"options": vars(method)}
+        own = fingerprint(program)
+        self._settings = {"method": method.name} | settings
+        self._header = {"format": FORMAT, "version": VERSION, "problem": own.for_header(), "options": vars(method)}
+        self._header |= self._settings
         self._parts: dict[str, State] = {}
         if path.exists():
-            self._load()
+            self._load(program, own)
         for draft in path.resolve().parent.glob(f".{glob.escape(path.resolve().name)}.[0-9]*.tmp"):
             with contextlib.suppress(OSError):
                 draft.unlink()  # left by a run that was killed
         self._started = self._due = time.monotonic()
         self._failed = self._terminated = self._catches = False
 
-    def _load(self) -> None:
+    def _load(self, program: Program, known: Fingerprint) -> None:
         header, arrays = load_arrays(self._path, FORMAT, VERSION)
         advice = "it is left as it is; give another file to start afresh"
-        if header.get("problem") != self._header["problem"]:
+        if not is_saved_for(header, program, known):
             raise FormatError(self._path, None, f"the checkpoint is of another problem, or of other data; {advice}")
         given, options = header.get("options"), self._header["options"]
         theirs = (given if isinstance(given, dict) else {}) | header
-        for name, own in (self._header | options).items():
-            if name != "options" and theirs.get(name, own) != own:
+        for name, own in (self._settings | options).items():
+            if theirs.get(name, own) != own:
                 raise FormatError(
                     self._path, None, f"the checkpoint has the {name} {theirs[name]!r}, not {own!r}; {advice}"
                 )
