@@ -19,10 +19,12 @@ from stochcore._errors import InputError, StageError
 from stochcore._files.text import path_of
 from stochcore._policy import storage
 from stochcore._policy.conversion import converted, in_user_units
+from stochcore._policy.fingerprint import fingerprint
 from stochcore._policy.naming import MARKOV_STATE, Naming, state_order
 from stochcore._policy.objectives import StageObjectives
 from stochcore._policy.rules import Decider, Rules
 from stochcore._policy.simulation import Simulation, Simulator, given_paths
+from stochcore._policy.sketch import Fingerprint
 from stochcore._prepare import is_tightened, prepare
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.tighten import implied_bounds
@@ -61,7 +63,10 @@ class Policy:
     The same arguments always give the same decision. Given to `solve` as `start`, a policy is trained further.
     """
 
-    def __init__(self, problem: Problem, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+    def __init__(
+        self, problem: Problem, layers: Layers, rules: Rules, learned: list[Cuts], made_for: Fingerprint | None = None
+    ) -> None:
+        self._made_for = made_for or fingerprint(problem._program)  # taken now, since a user's function may change
         self._problem, self._layers, self._rules, self._learned = problem, layers, rules, learned
         self._naming, self._lock = Naming(problem, layers.staging), threading.Lock()
         self._deciders: dict[Layers, Decider] = {}
@@ -157,16 +162,16 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a file. One that is already there is replaced only once the new one is complete."""
-        storage.save(Path(path_of(path)), self._problem._program, self._layers, self._rules, self._learned)
+        storage.save(Path(path_of(path)), self._made_for, self._layers, self._rules, self._learned)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Policy:
         """Read the policy of a problem. Raises `FormatError` if the file is damaged, or was made for another."""
-        return cls(problem, *storage.load(Path(path_of(path)), require_problem(problem)._program))
+        return cls(*storage.load(Path(path_of(path)), require_problem(problem)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         kept = converted(self._layers, self._rules, self._learned, to_user=True)
-        return _rebuilt, (self._problem, self._layers.chain, self._layers.most_groups, *kept)
+        return _rebuilt, (self._problem, self._layers.chain, self._layers.most_groups, *kept, self._made_for)
 
     def __repr__(self) -> str:
         return f"<Policy for {self._problem!r}>"
@@ -219,6 +224,8 @@ class Policy:
         return path, incoming, int(values[-1]) if count > 1 else 0
 
 
-def _rebuilt(problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts]) -> Policy:
+def _rebuilt(
+    problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts], made_for: Fingerprint | None = None
+) -> Policy:
     layers = layers_of(prepare(problem._program), chain, groups)
-    return Policy(problem, layers, *converted(layers, rules, learned, to_user=False))
+    return Policy(problem, layers, *converted(layers, rules, learned, to_user=False), made_for)

@@ -1,7 +1,7 @@
 """A policy in a file."""
 
-import hashlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,54 +10,19 @@ import numpy as np
 from stochcore._errors import FormatError
 from stochcore._files.arrays import Saved, load_arrays, save_arrays
 from stochcore._policy.conversion import converted
+from stochcore._policy.fingerprint import is_saved_for, statement_of
 from stochcore._policy.rules import CutRules, InnerRules, Rules
+from stochcore._policy.sketch import Fingerprint
 from stochcore._prepare import prepare
 from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Chain, Independent
+from stochcore._problem.problem import Problem
+from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.staging import Staging
 from stochcore._recourse.layers import Layers
 from stochcore._recourse.team import Cuts
-from stochcore.risk._measures import Measure, reweighted
 
-FORMAT, VERSION = "stochcore-policy", 1
-
-
-def fingerprint(program: Program) -> str:
-    """Of all that cuts depend on. Numbers count in single precision, since their last bits vary between machines."""
-    core, terms, chain = program.core, program.terms, Chain.of(program.process)
-    parts: list[Any] = [program.column_starts, program.row_starts, core.cost, core.offset, core.integer]
-    parts += [
-        core.column_lower,
-        core.column_upper,
-        core.row_lower,
-        core.row_upper,
-        *vars(terms).values(),
-        *chain.states,
-    ]
-    for matrix in (core.matrix, chain.lags, *chain.transitions):
-        parts += [matrix.indptr, matrix.indices, matrix.data]
-    for block in chain.noise.joint.blocks:
-        if isinstance(block, Table):
-            parts += [block.values, block.probabilities]
-        else:
-            points = (np.arange(9 * block.dimension, dtype=np.float64).reshape(9, -1) * 0.618 + 0.05) % 0.98 + 0.01
-            parts += [Law((block,)).invert(points), block.mean()]
-    if chain.curves:
-        noise = chain.noise.joint.invert(np.linspace(0.05, 0.95, 9)[:, None].repeat(chain.noise.joint.coordinates, 1))
-        parts.append(chain.follow(noise, np.full((9, program.stages), 0.5))[0])
-    for measure in (*program.risk, *program.limits):
-        if isinstance(measure, Measure):
-            parts.append(reweighted(measure, np.arange(999.0) ** 2, np.arange(999, 0, -1) / 499_500))
-        else:
-            parts.append(0 if measure is None else list(repr(measure).encode()))
-    digest = hashlib.sha256()
-    for part in map(np.asarray, parts):
-        digest.update(
-            np.array(part.size, "<i8").tobytes()
-            + (part + 0).astype("<f4" if part.dtype.kind == "f" else "<i8").tobytes()
-        )
-    return digest.hexdigest()
+FORMAT, VERSION = "stochcore-policy", 2
 
 
 def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
@@ -66,7 +31,7 @@ def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, An
     arrays: dict[str, Any] = {}
     own = isinstance(rules, CutRules) and rules.cuts is learned
     for t, (law, true) in enumerate(zip(layers.chain.noise.laws, layers.staging.chain.noise.laws, strict=True)):
-        if law is not true:
+        if law is not true and len(law.blocks) == len(law.tables) == 1:  # a sample is one table
             arrays[f"sample{t}"], arrays[f"chances{t}"] = law.tables[0].values, law.tables[0].probabilities
         arrays[f"learned_models{t}"], arrays[f"learned{t}"] = learned[t]
         if isinstance(rules, InnerRules):
@@ -79,25 +44,25 @@ def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, An
     return arrays
 
 
-def save(path: Path, program: Program, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+def save(path: Path, made_for: Fingerprint, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "problem": fingerprint(program),
+        "problem": made_for.for_header(),
         "groups": layers.most_groups,
     }
     save_arrays(path, header, arrays_of(layers, rules, learned))
 
 
-def load(path: Path, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
+def load(path: Path, problem: Problem) -> tuple[Problem, Layers, Rules, list[Cuts]]:
     header, arrays = load_arrays(path, FORMAT, VERSION)
-    if header.get("problem") != fingerprint(program):
+    if (stated := statement_of(problem, partial(is_saved_for, header))) is None:
         raise FormatError(
             path, None, "the policy was made for another problem, or for other data or another risk measure"
         )
     saved, groups = Saved(path, arrays, "policy"), header.get("groups")
     saved.require(type(groups) is int and groups >= 1)
-    return restored(saved, header["groups"], program)
+    return stated, *restored(saved, header["groups"], stated._program)
 
 
 def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules, list[Cuts]]:

@@ -25,7 +25,7 @@ from stochcore._progress import Progress
 from stochcore._solvers import Doubt
 from stochcore._threads import OutOfTime, on_worker, thread_count
 from stochcore._types import Floats
-from stochcore.methods._checkpoint import Checkpoint
+from stochcore.methods._checkpoint import Checkpoint, statement_to_resume
 from stochcore.methods._choice import choose, resumable, with_policy
 from stochcore.methods._diagnosis import explain_ending
 from stochcore.methods._lshaped.start import nearest_feasible
@@ -92,6 +92,8 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
     policy = start.policy if isinstance(start, Result) else start if isinstance(start, Policy) else None
+    problem = statement_to_resume(problem, checkpoint, policy._made_for if policy else None)
+    program = problem._program
     first, usable = (None, True) if isinstance(start, Policy) else _first_trial(problem, start)
     run = Run(
         program=program,

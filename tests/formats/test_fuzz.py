@@ -199,7 +199,7 @@ def test_results_and_decisions(tmp_path):
 
 def damaged_archive(source, format, seed, path):
     """With right checksums, so that the damage gets past them."""
-    rng, (header, arrays) = np.random.default_rng(seed), load_arrays(source, format, 1)
+    rng, (header, arrays) = np.random.default_rng(seed), load_arrays(source, format, 2)
     name, edit = any_of(rng, sorted(arrays)), rng.integers(8)
     if edit == 0:
         header[any_of(rng, sorted(header))] = any_of(rng, ODD_PARTS)

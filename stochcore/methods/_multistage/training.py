@@ -13,10 +13,10 @@ import numpy as np
 
 from stochcore._errors import InputError
 from stochcore._policy import storage
+from stochcore._policy.fingerprint import fingerprint
 from stochcore._policy.naming import Naming
 from stochcore._policy.policy import Policy
 from stochcore._policy.rules import CutRules, Decider, Rules
-from stochcore._policy.storage import fingerprint
 from stochcore._policy.valuation import Reached, root, unfold
 from stochcore._prepare.floors import stage_floors
 from stochcore._problem.problem import Problem
@@ -133,7 +133,7 @@ class Training:
             self.start = Policy(self._problem, *storage.restored(saved, groups, self._problem._program))
         run.policy = None
         run.counters.append(self._counts)
-        if self.start is not None and fingerprint(self.start.problem._program) != fingerprint(self._problem._program):
+        if self.start is not None and not fingerprint(self._problem._program).matches(self.start._made_for):
             if run.start is None:
                 raise InputError("the policy to start from was made for another problem, or for other data")
             self.start = None  # an earlier result, whose cuts no longer hold
