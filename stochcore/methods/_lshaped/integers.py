@@ -120,11 +120,25 @@ class IntegerSearch:
                 return bound, [down, up]
             if bound > rival:
                 return bound, [box]
-            x = self._first.snapped(x)
-            changed = self._cut_at(x, proposal) or self._settle(x)
+            whole = self._first.snapped(x)
+            changed = self._cut_at(whole, proposal) or self._settle(whole)
             run.end_iteration()
             if not changed:
-                return bound, []
+                return bound, self._split_at(box, whole, distances, bound)
+
+    def _split_at(self, box: Floats, x: Floats, distances: Floats, bound: float) -> list[Floats]:
+        """The cuts at x are all there, so a bound that is still below x's value rests on the master's tolerances.
+
+        A steep cut can be met by a tiny fraction of an integer, and not once that integer is fixed.
+        """
+        run, steepness = self._run, self._master.steepness * self._first.integer * (box[0] < box[1])
+        if bound >= run.upper - 0.99 * run.allowed_width(run.upper, run.x) or not steepness.any():
+            return []
+        j = int((steepness * (distances if (steepness * distances).any() else 1)).argmax())
+        down, up = box.copy(), box.copy()
+        down[1, j] = min(x[j], box[1, j] - 1)
+        up[0, j] = down[1, j] + 1
+        return [down, up]
 
     def _solve_mips(self) -> None:
         run, master, learned = self._run, self._master, True

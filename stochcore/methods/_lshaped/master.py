@@ -15,6 +15,8 @@ from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 from stochcore.methods._lshaped.dense import DenseMaster
 
+_STEEP = 2.0**10  # how many times more than it needs to an integer's step lowers a cut, for the slope to be cut back
+
 # A cut says that its group's column, or 0 for group -1, is at least `constant - smoothing * sag + slopes @ x`.
 # HiGHS has it times `scale`. `idle` counts the iterations since it was binding, and is -inf if it must stay.
 _CUT = np.dtype(
@@ -44,7 +46,11 @@ class Master:
     The compiled descent solves it where that suits. HiGHS does the rest, and gets the cuts only when it needs them.
     """
 
-    def __init__(self, first_stage: LinearProgram, groups: int, unit: float, deadline: float) -> None:
+    def __init__(
+        self, first_stage: LinearProgram, groups: int, unit: float, deadline: float, floor: float = -math.inf
+    ) -> None:
+        """`floor` is a lower bound on each group's cost."""
+        self._floor = floor
         self._first, self._groups, self._unit, self._deadline = first_stage, groups, unit, deadline
         self._columns = np.arange(first_stage.columns)
         self._modelled = np.zeros(groups, dtype=bool)
@@ -80,6 +86,11 @@ class Master:
         """Which groups have a cut."""
         return self._modelled
 
+    @property
+    def steepness(self) -> Floats:
+        """For each column, its largest slope in any cut."""
+        return np.abs(self._slopes).max(axis=0, initial=0)
+
     def add_optimality_cuts(
         self, groups: Ints, x: Floats, values: Floats, slopes: Floats, label: int, sags: Floats | None = None
     ) -> None:
@@ -88,6 +99,7 @@ class Master:
         `smooth` lowers them by its argument times `sags`.
         """
         self._record(groups, x, values, slopes)
+        values, slopes = self._strengthened(x, values, slopes, self._floor)
         self._modelled[groups], factor = True, self._groups / self._unit
         self._add(x, values * factor, slopes * factor, groups, label, 0.0 if sags is None else sags * factor)
         self.counters["optimality_cuts"] += len(groups)
@@ -95,8 +107,30 @@ class Master:
     def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
         """`margins + slopes @ (x' - x)` may not be positive."""
         self._record(np.full(len(margins), -1), x, margins, slopes)
+        margins, strong = self._strengthened(x, margins, slopes, 0.0)
+        if strong is not slopes:
+            sizes = np.abs(strong).max(axis=1).clip(min=1e-300)
+            margins, slopes = margins / sizes, strong / sizes[:, None]
         self._add(x, margins, slopes, np.full(len(margins), -1), -1, 0.0)
         self.counters["feasibility_cuts"] += len(margins)
+
+    def _strengthened(self, x: Floats, values: Floats, slopes: Floats, floor: float) -> tuple[Floats, Floats]:
+        """A big-M gives a cut a slope so steep that a solver's tolerance on an integer meets it.
+
+        One step of that integer takes the cut below the floor wherever the other columns are, and a far gentler slope
+        does the same. The cuts that are returned still hold wherever the integers are whole.
+        """
+        first = self._first
+        if floor == -math.inf or not first.integer.any():
+            return values, slopes
+        highest = np.where(slopes > 0, first.column_upper, first.column_lower)  # where each term is at its largest
+        moves = np.where(slopes == 0, 0.0, highest - x)
+        excess = (values + (slopes * moves).sum(axis=1) - floor)[:, None]
+        steep = first.integer & (highest == highest.round()) & (excess > 0) & (np.abs(slopes) > _STEEP * excess)
+        if not steep.any():
+            return values, slopes
+        gentle = np.where(steep, np.copysign(np.where(steep, excess, 0) * (1 + 1e-6), slopes), slopes)
+        return values + ((slopes - gentle) * np.where(steep, moves, 0)).sum(axis=1), gentle
 
     def _record(self, groups: Ints, x: Floats, values: Floats, slopes: Floats) -> None:
         if self.record is not None:

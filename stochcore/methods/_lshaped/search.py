@@ -9,6 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from stochcore._errors import SolverError
+from stochcore._prepare.floors import stage_floors
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
@@ -43,6 +44,14 @@ def default_groups(program: Program) -> int:
     return max(min(wanted, 100_000 // (first.columns + 1)), 8)
 
 
+def _floor_of(program: Program) -> float:
+    """A lower bound on any group's share of the recourse cost. It is needed only for the integers of a first stage."""
+    if not program.first_stage.integer.any():
+        return -math.inf
+    floor = min(float(stage_floors(program)[1]), 0.0)
+    return floor if floor == 0 or program.process.normalized else -math.inf
+
+
 class Search:
     """Solves the relaxation within a trust region, and then goes on to any integers of the first stage.
 
@@ -70,7 +79,7 @@ class Search:
         groups = int(saved.number("groups", 1, 2**31)) if saved else groups
         groups = 1 if self._measure else groups or default_groups(program)
         self._sweep = Sweep(shared, program.process, groups=groups, lanes=lanes)
-        self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline)
+        self._master = master = Master(self._first, self._sweep.groups, run.cost_unit, run.deadline, _floor_of(program))
         self._idle = idle or (10 if self._sweep.groups < 200 else 5)
         self._known_bounded = False
         self._last_x = np.full(self._first.columns, np.nan)
