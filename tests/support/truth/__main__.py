@@ -1,0 +1,4 @@
+from support.truth.driver import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

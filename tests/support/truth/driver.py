@@ -1,0 +1,272 @@
+"""Runs seeded random problems through the methods, and prints each fault and a summary.
+
+Costs in a fault's line are in plain units: minimized, and without any added constant.
+"""
+
+import argparse
+import contextlib
+import functools
+import math
+import time
+import traceback
+import warnings
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from unittest import mock
+
+import stochcore as sc
+from stochcore.methods._sampled import judge
+
+from support.truth import checks
+from support.truth.cases import case_of, larger_case_of, restated
+from support.truth.dice import Dice
+from support.truth.references import broken_in_first_stage
+from support.truth.writing import is_limit
+
+CONFIDENCE, SECONDS = 1 - 1e-6, 10
+# The methods that are expected to close their gap, and the iterations that they get for it.
+EXACT, EXACT_ITERATIONS = ("extensive", "lshaped", "integer-lshaped", "nested", "sss"), 200
+ITERATIONS = {
+    "ph": 3,
+    "dual-aggregation": 3,
+    "dual-decomposition": 2,
+    "barycentric": 4,
+    "sd": 40,
+    "saa": 1,
+    "sampled-benders": 1,
+    "sddp": 30,
+}
+# Each method's weight in the draw of those that follow `auto`. The slow ones have less.
+WEIGHTS = {
+    "extensive": 10,
+    "lshaped": 10,
+    "integer-lshaped": 10,
+    "nested": 8,
+    "sss": 6,
+    "sddp": 4,
+    "barycentric": 3,
+    "ph": 2,
+    "dual-aggregation": 3,
+    "dual-decomposition": 2,
+    "saa": 1,
+    "sd": 2,
+    "sampled-benders": 2,
+}
+# The most scenarios for a method that goes through them all.
+MOST_SCENARIOS = {"extensive": 1000, "nested": 1000, "barycentric": 40, "ph": 40, "dual-aggregation": 40}
+# The endings that get a line of their own, and those of them that make the run fail.
+SHOWN, FAILURES = ("wrong", "error", "unclosed"), ("wrong", "error")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One call of the library. Its `ending` is a status, or one of the words in `SHOWN`, or "refused"."""
+
+    seed: int
+    case: str
+    method: str
+    ending: str
+    seconds: float
+    cause: str | None = None
+
+    def __str__(self):
+        return f"seed {self.seed}, {self.case}, {self.method}: {self.ending}" + f": {self.cause}" * bool(self.cause)
+
+
+def methods_of(dice):
+    m = sc.methods
+    methods = [
+        m.Extensive(),
+        m.LShaped(
+            groups=dice.one_of(None, 1, 2), stabilization=dice.one_of("trust-region", "none"), idle=dice.one_of(10, 1)
+        ),
+        m.IntegerLShaped(),
+        m.Nested(groups=dice.one_of(1, 3)),
+        m.SDDP(groups=dice.one_of(1, 2), select=dice.chance(0.5)),
+        m.SSS(passes=dice.chance(0.5)),
+        m.Barycentric(),
+        m.PH(bundle=dice.one_of(1, 2)),
+        m.DualAggregation(),
+        m.DualDecomposition(steps=3),
+        m.SAA(samples=50, replications=4),
+        m.SD(replications=1),
+        m.SampledBenders(samples=50, cuts=10),
+    ]
+    return {method.name: method for method in methods}
+
+
+def applicable(statement):
+    """The names of the methods that the manual offers for a statement. A few of them may still refuse it."""
+    names, risk = set(WEIGHTS), statement.risk
+    first, *later = statement.stages
+    integer_recourse = any(variable.integer for stage in later for variable in stage.variables)
+    if len(later) > 1:
+        names &= {"extensive", "nested", "sddp", "barycentric", "ph", "dual-aggregation"}
+    if integer_recourse or any(variable.integer for variable in first.variables):
+        names -= {"sd", "sampled-benders", "nested", "dual-aggregation"}
+    if integer_recourse:
+        names -= {"lshaped", "sss", "barycentric"}
+    if not all(v.integer and v.upper and v.upper.given({}) == {None: 1} for v in first.variables):
+        names -= {"integer-lshaped"}
+    random_columns = {name for row in statement.rows for name, by in row.excess.terms if name and by in statement.kinds}
+    if random_columns or statement.chain:
+        names -= {"barycentric"}
+    if random_columns - {variable.name for variable in first.variables}:
+        names -= {"sss", "sd"}
+    if is_limit(risk):
+        names &= {"extensive"}
+    elif risk:
+        names -= {"sss", "barycentric", "ph", "dual-aggregation", "sd", "sampled-benders"}
+        names -= set() if risk.kind == "MeanCVaR" else {"nested", "sddp"}
+        names -= {"lshaped", "integer-lshaped"} if risk.kind == "ExcessProbability" else set()
+    return [name for name in WEIGHTS if name in names and statement.scenarios <= MOST_SCENARIOS.get(name, math.inf)]
+
+
+def chosen_methods(seed, statement, only=(), every=False):
+    """`auto` and two or three other methods, by name. `only` and `every` take the place of that draw."""
+    dice = Dice(f"methods {seed}")
+    methods, names = {"auto": "auto"} | methods_of(dice), applicable(statement)
+    if only or every:
+        return {name: methods[name] for name in ("auto", *names) if name in only or not only}
+    # Sorting by an exponential time at each method's rate draws by weight, without replacement.
+    names.sort(key=lambda name: dice.expovariate(WEIGHTS[name]))
+    return {name: methods[name] for name in ("auto", *names[: dice.one_of(2, 2, 3)])}
+
+
+class _Trial:
+    """The runs of one seed."""
+
+    def __init__(self, seed, verbose):
+        self.seed, self.verbose, self.runs = seed, verbose, []
+
+    def show(self, *things):
+        if self.verbose:
+            print(*things, sep="\n", flush=True)
+
+    def record(self, case, name, ending, seconds, cause=None):
+        self.runs.append(Run(self.seed, str(case), name, ending, seconds, cause))
+        self.show(f"{name}: {ending} in {seconds:.3f} s" + f": {cause}" * bool(cause))
+
+    def attempt(self, case, name, call):
+        """What the call returns, and its seconds. A refusal or an error is recorded, and gives None."""
+        started = time.perf_counter()
+        try:
+            # A decision is valued with the few draws that a large stage would get, which is quicker and a harder test.
+            with (
+                warnings.catch_warnings(action="error"),
+                mock.patch.object(judge, "PLENTY_OF_SAMPLES", judge.FEWEST_SAMPLES),
+            ):
+                warnings.simplefilter("ignore", sc.StochcoreWarning)
+                return call(), time.perf_counter() - started
+        except (sc.InputError, sc.NotApplicableError) as refusal:
+            self.record(case, name, "refused", time.perf_counter() - started, str(refusal))
+        except Exception as error:
+            self.show(traceback.format_exc())
+            self.record(case, name, "error", time.perf_counter() - started, repr(error))
+        return None, 0.0
+
+    def build(self, case):
+        self.show(case, case.statement, case.style)
+        return self.attempt(case, "model", case.problem)[0]
+
+    def solve(self, case, problem, name, method):
+        """`auto` takes `sddp` for a large tree, and then gets that method's iterations."""
+        is_large = name == "auto" and case.statement.scenarios > MOST_SCENARIOS["nested"]
+        iterations = ITERATIONS.get("sddp" if is_large else name, EXACT_ITERATIONS)
+        options = {"iterations": iterations, "confidence": CONFIDENCE, "threads": 1, "time_limit": SECONDS}
+        result, seconds = self.attempt(case, name, lambda: sc.solve(problem, method, **options))
+        if result is not None:
+            self.show(result, f"x = {result.x}, plain bounds {case.interval(result)}")
+        return result, seconds
+
+    def judge(self, case, name, result, seconds, fault):
+        by = f"{result.method} " if name == "auto" else ""
+        if fault:
+            self.record(case, name, "wrong", seconds, by + (f"says: {fault}" if by else fault))
+        elif result.status not in checks.CLAIMS and (result.method in EXACT or result.status == "time_limit"):
+            lower, upper = case.interval(result)
+            cause = f"{by}{result.status} at [{lower:.12g}, {upper:.12g}] {result.message}".strip()
+            self.record(case, name, "unclosed", seconds, cause)
+        else:
+            self.record(case, name, result.status if result.scope == "problem" else result.scope, seconds)
+
+    def evaluate(self, case, problem, result, seen):
+        """Check `sc.evaluate` on a result's decision, where it applies and unless that decision was `seen` before."""
+        if len(case.statement.stages) > 2 or result.x is None or not math.isfinite(result.objective):
+            return
+        decision = case.decision(result.first_stage)
+        if decision in seen or broken_in_first_stage(case.statement, decision):
+            return
+        seen.append(decision)
+        estimate, seconds = self.attempt(case, "evaluate", lambda: sc.evaluate(problem, result.x, threads=1))
+        if estimate is not None:
+            fault = checks.fault_of_estimate(case, decision, estimate)
+            self.record(case, "evaluate", "wrong" if fault else "right", seconds, fault)
+
+
+def trial(seed, only=(), every=False, plain=False, verbose=False):
+    """The runs of one seed's problem, checked against its reference."""
+    log, case, seen = _Trial(seed, verbose), case_of(seed, plain), []
+    problem = log.build(case)
+    log.show(f"the optimum is {case.optimum!r} in plain units, and {case.as_stated(case.optimum)!r} as stated")
+    for name, method in chosen_methods(seed, case.statement, only, every).items() if problem else ():
+        result, seconds = log.solve(case, problem, name, method)
+        if result is not None:
+            log.judge(case, name, result, seconds, checks.fault_of_result(case, result))
+            log.evaluate(case, problem, result, seen)
+    return log.runs
+
+
+def larger_trial(seed, only=(), every=False, verbose=False):
+    """The runs of a larger problem, restated, and checked against what `auto` finds for its plain statement."""
+    log, plain_case = _Trial(seed, verbose), larger_case_of(seed)
+    problem = log.build(plain_case)
+    plain, seconds = log.solve(plain_case, problem, "plain", "auto") if problem else (None, 0.0)
+    if plain is None:
+        return log.runs
+    log.judge(plain_case, "plain", plain, seconds, None)
+    case = restated(seed, plain_case, plain.lower)
+    problem = log.build(case)
+    for name, method in chosen_methods(seed, case.statement, only, every).items() if problem else ():
+        result, seconds = log.solve(case, problem, name, method)
+        if result is not None:
+            log.judge(case, name, result, seconds, checks.fault_of_pair(plain_case, plain, case, result))
+    return log.runs
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(prog="python -m support.truth", description=__doc__)
+    parser.add_argument("first", type=int, help="the first seed")
+    parser.add_argument("count", type=int, help="how many seeds to run")
+    parser.add_argument("--only", nargs="+", default=(), metavar="METHOD", choices=["auto", *WEIGHTS])
+    parser.add_argument("--all", action="store_true", help="run every method that applies")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--plain", action="store_true", help="restate no problem")
+    mode.add_argument("--larger", action="store_true", help="compare two statements of larger problems")
+    parser.add_argument("--refusals", action="store_true", help="print a line for each refusal too")
+    parser.add_argument("--processes", type=int, metavar="N", help="by default, one for each core")
+    parser.add_argument("--verbose", action="store_true", help="print each problem and result, in one process")
+    given = parser.parse_args(arguments)
+
+    one_seed = larger_trial if given.larger else functools.partial(trial, plain=given.plain)
+    one_seed = functools.partial(one_seed, only=given.only, every=given.all, verbose=given.verbose)
+    seeds, started = range(given.first, given.first + given.count), time.perf_counter()
+    endings, seconds = defaultdict(Counter), Counter()
+    with contextlib.ExitStack() as stack:
+        if given.verbose or given.processes == 1:
+            trials = map(one_seed, seeds)
+        else:
+            trials = stack.enter_context(ProcessPoolExecutor(given.processes)).map(one_seed, seeds, chunksize=5)
+        for runs in trials:
+            for run in runs:
+                endings[run.method][run.ending] += 1
+                seconds[run.method] += run.seconds
+                if run.ending in SHOWN or (given.refusals and run.ending == "refused"):
+                    print(run, flush=True)
+    for name, counts in sorted(endings.items()):
+        print(f"{name}: {counts.total()} runs in {seconds[name]:.1f} s, {dict(counts.most_common())}")
+    total = sum(endings.values(), Counter())
+    tally = ", ".join(f"{total[ending]} {ending}" for ending in (*SHOWN, "refused"))
+    print(f"{given.count} seeds and {total.total()} runs in {time.perf_counter() - started:.0f} s: {tally}")
+    return int(any(total[ending] for ending in FAILURES))
