@@ -24,7 +24,7 @@ from support.truth.dice import Dice
 from support.truth.references import broken_in_first_stage
 from support.truth.writing import is_limit
 
-CONFIDENCE, SECONDS = 1 - 1e-6, 10
+CONFIDENCE, SECONDS = 1 - 1e-6, 5
 # The methods that are expected to close their gap, and the iterations that they get for it.
 EXACT, EXACT_ITERATIONS = ("extensive", "lshaped", "integer-lshaped", "nested", "sss"), 200
 ITERATIONS = {
@@ -35,7 +35,7 @@ ITERATIONS = {
     "sd": 40,
     "saa": 1,
     "sampled-benders": 1,
-    "sddp": 30,
+    "sddp": 20,
 }
 # Each method's weight in the draw of those that follow `auto`. The slow ones have less.
 WEIGHTS = {
@@ -44,15 +44,17 @@ WEIGHTS = {
     "integer-lshaped": 10,
     "nested": 8,
     "sss": 6,
-    "sddp": 4,
-    "barycentric": 3,
+    "sddp": 3,
+    "barycentric": 2,
     "ph": 2,
-    "dual-aggregation": 3,
+    "dual-aggregation": 2,
     "dual-decomposition": 2,
-    "saa": 1,
+    "saa": 0.4,
     "sd": 2,
-    "sampled-benders": 2,
+    "sampled-benders": 1,
 }
+# The share of seeds that get a third method after `auto`.
+THIRD_METHOD_SHARE = 0.1
 # The most scenarios for a method that goes through them all.
 MOST_SCENARIOS = {"extensive": 1000, "nested": 1000, "barycentric": 40, "ph": 40, "dual-aggregation": 40}
 # The endings that get a line of their own, and those of them that make the run fail.
@@ -123,15 +125,16 @@ def applicable(statement):
     return [name for name in WEIGHTS if name in names and statement.scenarios <= MOST_SCENARIOS.get(name, math.inf)]
 
 
-def chosen_methods(seed, statement, only=(), every=False):
-    """`auto` and two or three other methods, by name. `only` and `every` take the place of that draw."""
+def other_methods(seed, statement, taken, only=(), every=False):
+    """Two or three methods by name, apart from the one that `auto` has `taken`; or `only` some, or `every` one."""
     dice = Dice(f"methods {seed}")
-    methods, names = {"auto": "auto"} | methods_of(dice), applicable(statement)
+    methods, names = methods_of(dice), applicable(statement)
     if only or every:
-        return {name: methods[name] for name in ("auto", *names) if name in only or not only}
+        return {name: methods[name] for name in names if name in only or not only}
     # Sorting by an exponential time at each method's rate draws by weight, without replacement.
     names.sort(key=lambda name: dice.expovariate(WEIGHTS[name]))
-    return {name: methods[name] for name in ("auto", *names[: dice.one_of(2, 2, 3)])}
+    count = 3 if dice.chance(THIRD_METHOD_SHARE) else 2
+    return {name: methods[name] for name in [name for name in names if name != taken][:count]}
 
 
 class _Trial:
@@ -180,6 +183,18 @@ class _Trial:
             self.show(result, f"x = {result.x}, plain bounds {case.interval(result)}")
         return result, seconds
 
+    def results(self, case, problem, only, every):
+        """The name, the result and the seconds of `auto` and of the seed's other methods, where they give a result."""
+        result = None
+        if "auto" in only or not only:
+            result, seconds = self.solve(case, problem, "auto", "auto")
+            if result is not None:
+                yield "auto", result, seconds
+        for name, method in other_methods(self.seed, case.statement, result and result.method, only, every).items():
+            result, seconds = self.solve(case, problem, name, method)
+            if result is not None:
+                yield name, result, seconds
+
     def judge(self, case, name, result, seconds, fault):
         by = f"{result.method} " if name == "auto" else ""
         if fault:
@@ -210,11 +225,9 @@ def trial(seed, only=(), every=False, plain=False, verbose=False):
     log, case, seen = _Trial(seed, verbose), case_of(seed, plain), []
     problem = log.build(case)
     log.show(f"the optimum is {case.optimum!r} in plain units, and {case.as_stated(case.optimum)!r} as stated")
-    for name, method in chosen_methods(seed, case.statement, only, every).items() if problem else ():
-        result, seconds = log.solve(case, problem, name, method)
-        if result is not None:
-            log.judge(case, name, result, seconds, checks.fault_of_result(case, result))
-            log.evaluate(case, problem, result, seen)
+    for name, result, seconds in log.results(case, problem, only, every) if problem else ():
+        log.judge(case, name, result, seconds, checks.fault_of_result(case, result))
+        log.evaluate(case, problem, result, seen)
     return log.runs
 
 
@@ -228,10 +241,8 @@ def larger_trial(seed, only=(), every=False, verbose=False):
     log.judge(plain_case, "plain", plain, seconds, None)
     case = restated(seed, plain_case, plain.lower)
     problem = log.build(case)
-    for name, method in chosen_methods(seed, case.statement, only, every).items() if problem else ():
-        result, seconds = log.solve(case, problem, name, method)
-        if result is not None:
-            log.judge(case, name, result, seconds, checks.fault_of_pair(plain_case, plain, case, result))
+    for name, result, seconds in log.results(case, problem, only, every) if problem else ():
+        log.judge(case, name, result, seconds, checks.fault_of_pair(plain_case, plain, case, result))
     return log.runs
 
 

@@ -202,13 +202,13 @@ class OneLevel:
         self._cost_to_go, self._branches = functools.cache(self._expectation), functools.cache(statement.branches)
 
     def optimum(self, statement):
-        return Solution(self._cost_to_go(0, self._initial, statement.first_memory))
+        return Solution(self._cost_to_go(0, self._initial, self._statement.first_memory))
 
     def value(self, statement, decision, leeway=0):
         level = decision[self._name]
         if abs(level - round(level)) <= leeway * max(1, abs(level)):
             level = round(level)
-        later = self._cost_to_go(1, round(level / LEVEL_STEP) * LEVEL_STEP, statement.first_memory)
+        later = self._cost_to_go(1, round(level / LEVEL_STEP) * LEVEL_STEP, self._statement.first_memory)
         return value_at(statement.stages[0].cost.given({}), decision) + self._discount * later
 
     def _expectation(self, t, before, memory):

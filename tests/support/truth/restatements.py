@@ -67,8 +67,8 @@ def restate(dice, statement, size, may_bound):
         units, note = (_common_units if dice.chance(0.5) else _separate_units)(dice, statement, style.money)
         style = replace(style, units=units)
         notes.append(note)
-    if "spelling" in chosen:
-        spelling = dice.choice(_spellings(statement))
+    if "spelling" in chosen and (spellings := _spellings(statement)):
+        spelling = dice.choice(spellings)
         if spelling in ("split", "joint"):
             (_split_outcomes if spelling == "split" else _join_tables)(dice, statement)
         else:
@@ -147,24 +147,28 @@ def _separate_units(dice, statement, money):
 
 def _spellings(statement):
     """Those that suit the statement. A Markov chain drops an outcome of probability zero, where a table keeps it."""
-    found = ["split", "scipy", "factors"] if statement.tables or statement.autoregression else []
+    found = ["factors"] if statement.tables or statement.autoregression else []
+    if any(len(table.names) == 1 for table in statement.tables):
+        found.append("scipy")
+    # Under a limit on rows, the two parts of a split outcome could be treated differently, which can lower the optimum.
+    if statement.tables and not (statement.risk and "constraints" in statement.risk.arguments):
+        found.append("split")
     if any(len(stage.tables) > 1 for stage in statement.stages):
         found += ["joint", "independent"]
     if all(stage.tables and all(stage.tables[0].probabilities) for stage in statement.stages[1:]):
         found.append("markov")
     if statement.scenarios <= MOST_SCENARIOS_IN_A_TREE and not statement.autoregression:
         found.append("tree")
-    return found or ["table"]
+    return found
 
 
 def _split_outcomes(dice, statement):
     """One outcome of one table is listed twice, and the two share its probability."""
-    if statement.tables:
-        tables = dice.choice([stage.tables for stage in statement.stages if stage.tables])
-        table, k = tables[0], dice.randrange(len(tables[0].outcomes))
-        probabilities = [*table.probabilities, table.probabilities[k] * Fraction(3, 10)]
-        probabilities[k] -= probabilities[-1]
-        tables[0] = Table(table.names, (*table.outcomes, table.outcomes[k]), tuple(probabilities))
+    tables = dice.choice([stage.tables for stage in statement.stages if stage.tables])
+    table, k = tables[0], dice.randrange(len(tables[0].outcomes))
+    probabilities = [*table.probabilities, table.probabilities[k] * Fraction(3, 10)]
+    probabilities[k] -= probabilities[-1]
+    tables[0] = Table(table.names, (*table.outcomes, table.outcomes[k]), tuple(probabilities))
 
 
 def _join_tables(dice, statement):
