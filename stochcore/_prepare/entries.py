@@ -41,9 +41,9 @@ def representable(program: Program, box: Floats) -> Program:
     tiny = sizes <= 4 * SMALLEST_ENTRY
     negligible = tiny & (sizes * reach[data.column] <= _NEGLIGIBLE)
     lifts, needed = np.ones(data.rows), np.flatnonzero(tiny & ~negligible)
-    np.maximum.at(lifts, data.row[needed], np.exp2(np.ceil(np.log2(8 * SMALLEST_ENTRY / sizes[needed]))))
     for k in needed[sizes[needed] * _MOST_LIFT < 8 * SMALLEST_ENTRY].tolist():
         _refuse(program, data, k, "too small", "set it to zero if it is round-off, or else bound the variable")
+    np.maximum.at(lifts, data.row[needed], np.exp2(np.ceil(np.log2(8 * SMALLEST_ENTRY / sizes[needed]))))
     for limit in program.limits:
         if isinstance(limit, IntegratedChance):
             own = program.rows_named(limit.constraints)

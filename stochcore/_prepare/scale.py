@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
-from stochcore._prepare.sizes import likely_sizes
+from stochcore._prepare.sizes import likely_sizes, wanted_size
 from stochcore._problem.linear import HUGE, INFINITE, Kind, LinearProgram, as_bounds
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN
@@ -18,21 +18,35 @@ from stochcore._problem.units import Units
 from stochcore._types import Floats
 from stochcore.risk import CVaR, CVaRLimit, ExcessProbability, ExpectedExcess, IntegratedChance
 
+_FINEST = 2.0**17  # the largest size that quantities are given; a tolerance of 1e-9 is then near their round-off
+_WORTHWHILE = 16  # the least factor by which units are shrunk for that
 _LARGEST_FOR_VANISHING = HUGE / INFINITE / 4  # a larger unit would turn a table's "no bound" into a bound
 
 
-def factors_for(data: Intervals, box: Floats, ordinary: tuple[float, float] = ORDINARY_SIZES) -> tuple[Floats, Floats]:
-    """The units of the rows and of the columns. If all of their sizes are `ordinary`, the user's units stay.
+def _factors(data: Intervals, box: Floats | None) -> tuple[Floats, Floats]:
+    """The units of the rows and of the columns. If all of their sizes are ordinary, they keep their proportions.
 
-    Methods measure steps in the columns' units, and where those are sensible they tend to suit the problem best.
+    Methods measure steps in the columns' units, and where the user's are sensible they tend to suit the problem best.
     """
-    if not data.is_ordinary(ordinary):
-        rows, columns = (np.exp2(sizes.round()) for sizes in likely_sizes(data, box))
-        used = np.concatenate([rows[data.row], columns[data.column], columns[data.cost.any(axis=0)]])
-        if not ((ordinary[0] <= used) & (used <= ordinary[1])).all():
-            rows = _keeping_infinities(rows, data.row_lower, data.row_upper)
-            return rows, _keeping_infinities(columns, data.column_lower, data.column_upper)
-    return np.ones(data.rows), np.ones(data.columns)
+    own, rows, columns = data.usual or data, np.ones(data.rows), np.ones(data.columns)
+    if box is None or data.is_ordinary():
+        sides = np.hstack([own.row_lower, own.row_upper, own.column_upper[:, ~data.integer]])
+        size, largest = typical(sides.ravel(), 0.25), typical(sides.ravel(), 0.9)
+    else:
+        row_sizes, column_sizes = (np.exp2(sizes.round()) for sizes in likely_sizes(data, box))
+        counts = data.cost.any(axis=0) | np.isin(np.arange(data.columns), data.column)
+        used = np.append(row_sizes[data.row], column_sizes[counts])
+        if not ((ORDINARY_SIZES[0] <= used) & (used <= ORDINARY_SIZES[1])).all():
+            rows, columns = row_sizes, column_sizes
+        left = (column_sizes / columns)[counts & ~data.integer]
+        size, largest = typical(left, 0.25), typical(left, 0.9)
+    costs = np.abs(own.cost).max(axis=0) * columns * np.where(data.integer, 1, size)
+    shrink = min(wanted_size(costs, _FINEST) / size, ORDINARY_SIZES[1] / largest)
+    if shrink > _WORTHWHILE:
+        mixed = np.bincount(data.row, ~data.integer[data.column], data.rows) > 0
+        rows, columns = np.where(mixed, rows / shrink, rows), np.where(data.integer, columns, columns / shrink)
+    rows = _keeping_infinities(rows, data.row_lower, data.row_upper)
+    return rows, _keeping_infinities(columns, data.column_lower, data.column_upper)
 
 
 def _keeping_infinities(units: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -42,7 +56,7 @@ def _keeping_infinities(units: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def units_for(program: Program, data: Intervals, box: Floats | None) -> Units:
     """`box` is needed unless the data are ordinary."""
-    rows, columns = (np.ones(data.rows), np.ones(data.columns)) if box is None else factors_for(data, box)
+    rows, columns = _factors(data, box)
     for limit in program.limits:
         if isinstance(limit, IntegratedChance):  # its rows' violations are held to one number
             own = program.rows_named(limit.constraints)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
+from stochcore._problem.scaling import power_of_two, typical
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
@@ -19,6 +20,8 @@ DOUBTFUL_ENTRY = 2.0**20
 
 _MOST_SPREADS = 100  # columns that are further than this from any data get the median size
 _SMOOTHINGS = 2
+_HARMLESS_PENALTY = 2.0**6  # times the small costs
+_FURTHEST = 200  # binary digits from 1
 _ROUND_OFF = 1e-14
 _INTEGER_DIGITS = 16  # a step of an integer that matters to a row has to show in this many binary digits of it
 
@@ -29,7 +32,18 @@ def likely_sizes(data: Intervals, box: Floats) -> tuple[Floats, Floats]:
     for rows, columns in graph.seeds():
         graph.spread(rows, columns)
     graph.smooth()
-    return graph.final_rows(), np.where(data.integer, 0.0, graph.column)
+    rows, columns = graph.final_rows(), np.where(data.integer, 0.0, graph.column)
+    return rows.clip(-_FURTHEST, _FURTHEST), columns.clip(-_FURTHEST, _FURTHEST)
+
+
+def wanted_size(costs: Floats, most: float) -> float:
+    """The size to give quantities, if those of size 1 have these costs.
+
+    A solver lets a row be missed by an absolute tolerance, and a penalty far above the other costs makes that miss
+    worth something. In smaller units the same tolerance is a smaller miss.
+    """
+    spread = np.abs(costs).max(initial=0) / typical(costs, 0.1) / _HARMLESS_PENALTY
+    return min(power_of_two(max(spread, 1)), most)
 
 
 def _logs(values: Floats) -> Floats:

@@ -19,17 +19,17 @@ from scipy import sparse
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
 from stochcore._prepare.scale import scaled_lp
-from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes
+from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes, wanted_size
 from stochcore._prepare.tighten import implied_bounds, tightened_lp
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Doubt, Solution
-from stochcore._types import Floats, Ints
+from stochcore._problem.scaling import ORDINARY_SIZES
+from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Accuracy, Doubt, Solution
+from stochcore._types import Bools, Floats, Ints
 
 _ORDINARY = (2.0**-4, 2.0**12)  # sides and bounds that need no scaling; integer tolerances are less forgiving
 _MOST_NODES = 2000
 _MOST_PROBES = 400  # linear programs that look for a bound behind a big-M
-_ROW_TOLERANCE = 1e-7  # on a row, relative to its likely size
-_SMALL_ROW = 1e-4  # a row whose terms turn out far smaller is held to as little as this share of that
+_ROW_TOLERANCE = 1e-7  # on a row of moderate size, once the continuous part has been solved again
 _ROUND_OFF = 1e-13  # of a row's terms
 _CLOSED = 1e-8  # a relative gap that only the solver's tolerances leave
 
@@ -45,6 +45,7 @@ class _Scaled(NamedTuple):
     lp: LinearProgram
     row: Floats
     column: Floats
+    big: Bools  # for each entry, whether it is a big-M that the solver must not see
 
 
 class IntegerSearch:
@@ -62,7 +63,7 @@ class IntegerSearch:
         upper = np.where(lp.integer, np.floor(lp.column_upper + 1e-9), lp.column_upper)
         self._lp = replace(lp, column_lower=lower, column_upper=upper)
         self._gap, self._solve, self._progress, self._deadline = gap, solve, progress, deadline
-        self._row_sizes, self._column_sizes = np.ones(lp.rows), np.ones(lp.columns)
+        self._row_units, self._column_units = np.ones(lp.rows), np.ones(lp.columns)  # for the continuous part
         self._probed = False
 
     def solve(self) -> Solution:
@@ -103,7 +104,7 @@ class IntegerSearch:
     def _explore(self, box: Floats, alone: bool) -> tuple[float, list[Floats]]:
         """A bound within a box, and the parts of it that are still open. A node that is `alone` reports progress."""
         node = self._prepared(box)
-        relaxed, switches = _without_big_ms(node.lp)
+        relaxed, switches = _without_big_ms(node.lp, node.big)
 
         def watch(x: Floats | None, bound: float) -> None:
             if x is not None:
@@ -123,7 +124,7 @@ class IntegerSearch:
         self._polish(x)
         if self._is_closed(found.bound):
             return found.bound, []
-        pulls = _pulls(node.lp, found.x) * (box[LOW] < box[HIGH])
+        pulls = _pulls(node.lp, node.big, found.x) * (box[LOW] < box[HIGH])
         if not pulls.any():
             return found.bound, []
         self._polish(np.where(pulls != 0, x.round() + np.sign(pulls), x))
@@ -138,13 +139,17 @@ class IntegerSearch:
         lp = _with_fixed_integers_moved(replace(self._lp, column_lower=box[LOW], column_upper=box[HIGH]))
         data = Intervals.of_lp(lp)
         if data.is_ordinary(_ORDINARY):
-            return _Scaled(lp, np.ones(lp.rows), np.ones(lp.columns))
+            return _Scaled(lp, np.ones(lp.rows), np.ones(lp.columns), np.zeros(lp.matrix.nnz, dtype=bool))
         implied = implied_bounds(data)
         lp = tightened_lp(lp, data, implied)
         row, column = (np.exp2(sizes.round()) for sizes in likely_sizes(Intervals.of_lp(lp), implied))
         if not self._probed and self._progress.incumbent is None:
-            self._row_sizes, self._column_sizes = row, column
-        return _Scaled(scaled_lp(lp, row, column), row, column)
+            self._row_units, self._column_units = (sizes / sizes.clip(1, ORDINARY_SIZES[1]) for sizes in (row, column))
+        size = wanted_size(lp.cost * column, _ORDINARY[1])
+        lp = scaled_lp(lp, row, column)
+        big = lp.integer[lp.matrix.indices] & (np.abs(lp.matrix.data) > DOUBTFUL_ENTRY)
+        finer = np.full(lp.rows, 1 / size), np.where(lp.integer, 1, 1 / size)
+        return _Scaled(scaled_lp(lp, *finer), row * finer[0], column * finer[1], big)
 
     def _polish(self, x: Floats) -> None:
         """Offer the best solution that has the integers of x, rounded."""
@@ -153,9 +158,9 @@ class IntegerSearch:
         if not lp.integer.all():
             bounds = (np.where(lp.integer, whole, side) for side in (lp.column_lower, lp.column_upper))
             fixed = replace(lp, column_lower=next(bounds), column_upper=next(bounds))
-            rest = scaled_lp(_with_fixed_integers_moved(fixed).relaxed(), self._row_sizes, self._column_sizes)
+            rest = scaled_lp(_with_fixed_integers_moved(fixed).relaxed(), self._row_units, self._column_units)
             found = self._solve(rest, self._deadline)
-            whole = found.x * self._column_sizes if found.status == "optimal" else whole
+            whole = found.x * self._column_units if found.status == "optimal" else whole
         self._offer(whole, polished=True)
 
     def _offer(self, x: Floats, polished: bool = False) -> None:
@@ -163,9 +168,8 @@ class IntegerSearch:
         lp = self._lp
         x = lp.snapped(x)
         activity, value = lp.matrix @ x, lp.value(x)
-        terms = abs(lp.matrix) @ np.abs(x)
-        sizes = np.minimum(self._row_sizes, np.maximum(_SMALL_ROW * self._row_sizes, terms / _SMALL_ROW**0.5))
-        allowed = _ROW_TOLERANCE * sizes + _ROUND_OFF * terms
+        tolerance = _ROW_TOLERANCE if polished else Accuracy.FINE.value
+        allowed = tolerance * self._row_units + _ROUND_OFF * (abs(lp.matrix) @ np.abs(x))
         if (np.maximum(lp.row_lower - activity, activity - lp.row_upper) > allowed).any():
             return
         known = self._progress.incumbent
@@ -182,8 +186,7 @@ class IntegerSearch:
         room = (self._best - lp.offset) / unit
         side = np.array([room + _ROW_TOLERANCE * (abs(room) + 1)])
         better = relaxed.relaxed().with_rows(sparse.csr_array(lp.cost[None] / unit), side - np.inf, side)
-        entries = lp.matrix.tocoo()
-        big = _big_entries(lp)
+        entries, big = lp.matrix.tocoo(), node.big
         behind = np.isin(entries.row, entries.row[big]) & ~big
         limited = np.where(np.isfinite(lp.row_upper[entries.row]), 1.0, -1.0) * np.sign(entries.data)
         for sign, end in ((1.0, HIGH), (-1.0, LOW)):
@@ -220,13 +223,8 @@ def _with_fixed_integers_moved(lp: LinearProgram) -> LinearProgram:
     return replace(lp, matrix=matrix, row_lower=lp.row_lower - used, row_upper=lp.row_upper - used)
 
 
-def _big_entries(lp: LinearProgram) -> np.ndarray:
-    return lp.integer[lp.matrix.indices] & (np.abs(lp.matrix.data) > DOUBTFUL_ENTRY)
-
-
-def _without_big_ms(lp: LinearProgram) -> tuple[LinearProgram, Ints]:
+def _without_big_ms(lp: LinearProgram, big: Bools) -> tuple[LinearProgram, Ints]:
     """A relaxation, where each big term is at its most helpful for each side of its row; and those terms' columns."""
-    big = _big_entries(lp)
     if not big.any():
         return lp, np.empty(0, np.int64)
     entries, matrix = lp.matrix.tocoo(), lp.matrix.copy()
@@ -239,7 +237,7 @@ def _without_big_ms(lp: LinearProgram) -> tuple[LinearProgram, Ints]:
     return relaxed, np.unique(columns)
 
 
-def _pulls(lp: LinearProgram, x: Floats) -> Floats:
+def _pulls(lp: LinearProgram, big: Bools, x: Floats) -> Floats:
     """For each integer, how hard the rows that fail once x is rounded push it up, or if negative, down."""
     whole, entries = lp.snapped(x), lp.matrix.tocoo()
     activity = lp.matrix @ whole
@@ -247,7 +245,7 @@ def _pulls(lp: LinearProgram, x: Floats) -> Floats:
     push = missed[entries.row] * np.sign(entries.data)
     can_move = np.where(push > 0, (whole < lp.column_upper)[entries.col], (whole > lp.column_lower)[entries.col])
     leaked = np.abs(entries.data * (x - whole)[entries.col]) > _ROW_TOLERANCE / 100
-    counts = lp.integer[entries.col] & can_move & (_big_entries(lp) | leaked) & (np.abs(push) > _ROW_TOLERANCE / 100)
+    counts = lp.integer[entries.col] & can_move & (big | leaked) & (np.abs(push) > _ROW_TOLERANCE / 100)
     pulls, strongest = np.zeros(lp.columns), np.flatnonzero(counts)[np.argsort(np.abs(push[counts]))]
     pulls[entries.col[strongest]] = push[strongest]
     return pulls
