@@ -8,9 +8,9 @@ from __future__ import annotations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from stochcore._prepare.entries import representable
+from stochcore._prepare.entries import representable, require_finite
 from stochcore._prepare.intervals import Intervals
-from stochcore._prepare.scale import scaled, units_for
+from stochcore._prepare.scale import is_well_scaled, scaled, units_for
 from stochcore._prepare.tighten import implied_bounds, tightened
 from stochcore._problem.problem import Decision, Problem
 from stochcore._problem.program import Program
@@ -60,7 +60,8 @@ def _forms(program: Program) -> _Forms:
     if (forms := _known.get(program)) is not None:
         return forms
     data, tight = Intervals.of_program(program), None
-    if data.is_ordinary() and not data.integer.any():
+    require_finite(program, data)
+    if is_well_scaled(data) and not data.integer.any():
         loose = scaled(program, units_for(program, data, None))
     else:
         box = implied_bounds(data)

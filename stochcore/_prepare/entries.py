@@ -22,6 +22,16 @@ _PRICED_REACH = 2.0**20  # how many times its likely size a column that has a co
 _MOST_LIFT = 2.0**24  # of a row; its other entries are then still far below the largest that a solver takes
 
 
+def require_finite(program: Program, data: Intervals) -> None:
+    """From 1e20 on a number is infinite, which only a bound may be."""
+    own, names = data.usual or data, program.column_names
+    for j in np.flatnonzero(np.isinf(own.cost).any(axis=0)).tolist():
+        raise InputError(f"the cost of {names[j]} is {INFINITE:g} or more in size; state it in larger units")
+    for k in np.flatnonzero(np.isinf(data.entry_sizes)).tolist():
+        place = f"{names[data.column[k]]} in {program.row_names[data.row[k]]}"
+        raise InputError(f"the coefficient of {place} is {INFINITE:g} or more in size; state it in larger units")
+
+
 def representable(program: Program, box: Floats) -> Program:
     """The same program, where rows with tiny entries are scaled up until a solver keeps those.
 

@@ -17,6 +17,7 @@ from stochcore.risk import CVaRLimit
 LOW, HIGH = 0, 1
 
 _ORDINARY_ENTRY = 2.0**10  # the most by which an ordinary coefficient differs from 1, as a factor
+_CANCELLED = 1e-15  # what is left of a number when a random part cancels it
 _STRAY = 2.0**-4  # how much smaller than that a few coefficients and sides may be
 
 
@@ -65,7 +66,8 @@ class Intervals:
             if not len(places):
                 return np.array([base, base])
             added = np.array([np.bincount(places, side[chosen], len(base)) for side in amounts])
-            return as_bounds(base + np.where(np.isinf(base), 0.0, added))
+            ends = base + np.where(np.isinf(base), 0.0, added)
+            return as_bounds(np.where(np.abs(ends) < _CANCELLED * np.abs(base), 0.0, ends))
 
         vectors: dict[str, Any] = {}
         for index, names in ((terms.column, COLUMN_VECTORS), (terms.row, ROW_VECTORS)):

@@ -23,26 +23,31 @@ _WORTHWHILE = 16  # the least factor by which units are shrunk for that
 _LARGEST_FOR_VANISHING = HUGE / INFINITE / 4  # a larger unit would turn a table's "no bound" into a bound
 
 
+def is_well_scaled(data: Intervals) -> bool:
+    """A quick test that spares most programs the estimate of their sizes."""
+    own = data.usual or data
+    size = typical(np.hstack([own.row_lower, own.row_upper, own.column_upper[:, ~data.integer]]).ravel(), 0.25)
+    costs = np.abs(own.cost).max(axis=0) * np.where(data.integer, 1, size)
+    return data.is_ordinary() and wanted_size(costs, _FINEST) <= _WORTHWHILE * max(size, 1)
+
+
 def _factors(data: Intervals, box: Floats | None) -> tuple[Floats, Floats]:
     """The units of the rows and of the columns. If all of their sizes are ordinary, they keep their proportions.
 
     Methods measure steps in the columns' units, and where the user's are sensible they tend to suit the problem best.
     """
-    own, rows, columns = data.usual or data, np.ones(data.rows), np.ones(data.columns)
-    if box is None or data.is_ordinary():
-        sides = np.hstack([own.row_lower, own.row_upper, own.column_upper[:, ~data.integer]])
-        size, largest = typical(sides.ravel(), 0.25), typical(sides.ravel(), 0.9)
-    else:
-        row_sizes, column_sizes = (np.exp2(sizes.round()) for sizes in likely_sizes(data, box))
-        counts = data.cost.any(axis=0) | np.isin(np.arange(data.columns), data.column)
-        used = np.append(row_sizes[data.row], column_sizes[counts])
-        if not ((ORDINARY_SIZES[0] <= used) & (used <= ORDINARY_SIZES[1])).all():
-            rows, columns = row_sizes, column_sizes
-        left = (column_sizes / columns)[counts & ~data.integer]
-        size, largest = typical(left, 0.25), typical(left, 0.9)
-    costs = np.abs(own.cost).max(axis=0) * columns * np.where(data.integer, 1, size)
-    shrink = min(wanted_size(costs, _FINEST) / size, ORDINARY_SIZES[1] / largest)
-    if shrink > _WORTHWHILE:
+    rows, columns = np.ones(data.rows), np.ones(data.columns)
+    if box is None or is_well_scaled(data):
+        return rows, columns
+    row_sizes, column_sizes = (np.exp2(sizes.round()) for sizes in likely_sizes(data, box))
+    counts = (data.cost.any(axis=0) | np.isin(np.arange(data.columns), data.column)) & ~data.integer
+    used = np.append(row_sizes[data.row], column_sizes[counts])
+    if not ((ORDINARY_SIZES[0] <= used) & (used <= ORDINARY_SIZES[1])).all():
+        rows, columns = row_sizes, column_sizes
+    left = (column_sizes / columns)[counts]
+    wanted = wanted_size(np.abs((data.usual or data).cost).max(axis=0) * column_sizes, _FINEST)
+    shrink = min(wanted / typical(left, 0.25), ORDINARY_SIZES[1] / typical(left, 0.9))
+    if min(shrink, wanted) > _WORTHWHILE:
         mixed = np.bincount(data.row, ~data.integer[data.column], data.rows) > 0
         rows, columns = np.where(mixed, rows / shrink, rows), np.where(data.integer, columns, columns / shrink)
     rows = _keeping_infinities(rows, data.row_lower, data.row_upper)
@@ -55,7 +60,7 @@ def _keeping_infinities(units: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def units_for(program: Program, data: Intervals, box: Floats | None) -> Units:
-    """`box` is needed unless the data are ordinary."""
+    """`box` is needed unless the data are well scaled."""
     rows, columns = _factors(data, box)
     for limit in program.limits:
         if isinstance(limit, IntegratedChance):  # its rows' violations are held to one number

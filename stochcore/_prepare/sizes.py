@@ -20,6 +20,7 @@ DOUBTFUL_ENTRY = 2.0**20
 
 _MOST_SPREADS = 100  # columns that are further than this from any data get the median size
 _SMOOTHINGS = 2
+_MOST_PULL = 8  # binary digits by which a small side, which may be round-off, lowers its row's size
 _HARMLESS_PENALTY = 2.0**6  # times the small costs
 _FURTHEST = 200  # binary digits from 1
 _ROUND_OFF = 1e-14
@@ -164,7 +165,8 @@ class _Graph:
         """The largest continuous term, or half way from there to a smaller size that the row's side forces."""
         rows, (i, j, a) = self._data.rows, self._whole
         largest = _extremes(np.fmax, self._i, self._a + self.column[self._j], rows)
-        sizes = np.where(self._row_need < largest, (largest + self._row_need) / 2, np.fmax(largest, self._row_need))
+        between = np.maximum((largest + self._row_need) / 2, largest - _MOST_PULL)
+        sizes = np.where(self._row_need < largest, between, np.fmax(largest, self._row_need))
         least, most = (_extremes(pick, i, a, rows) for pick in (np.fmin, np.fmax))
         sizes = np.where(np.isnan(largest), least + (most - least) / 4, sizes)
         matters = ~(a + np.log2(self._reach[j].clip(min=1)) < sizes[i] - _INTEGER_DIGITS / 4)

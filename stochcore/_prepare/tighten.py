@@ -22,7 +22,8 @@ from stochcore._types import Floats, Ints
 _LEAST_ROUNDS, _MOST_ROUNDS = 8, 200
 _MOST_WORK = 2 * 10**7  # entries times rounds, after the least rounds
 _PROGRESS = 0.1  # the share of its size by which some bound has to move for another round
-_ROUND_OFF = 1e-12  # relative to the terms of a row; every derived bound is loosened by it
+_ROUND_OFF = 1e-14  # relative to the terms of a row; every derived bound is loosened by it
+_CANCELLED = 4e-16  # a difference that is this small beside its terms is taken for zero
 _WORTHWHILE = 8  # the factor by which a coefficient has to shrink
 _IDLE = 2.0**16  # a bound is idle if it is this many times further off than the implied ones
 _ROOM = 16  # how many times further off than those an idle bound is put
@@ -43,18 +44,26 @@ class _Inequalities(NamedTuple):
         kept = side[LOW, row] < np.inf
         return cls(row[kept], np.tile(data.column, 2)[kept], np.hstack([data.entry, -data.entry[::-1]])[:, kept], side)
 
-    def rests(self, terms: Floats) -> Floats:
-        """For each entry, an upper limit on the sum of its row's other terms. No term is minus infinity."""
-        count, infinite = self.side.shape[1], np.isinf(terms)
+    def room(self, side: Floats, terms: Floats) -> tuple[Floats, Floats]:
+        """For each entry, its row's side less the row's other terms; and a limit on the round-off in that.
+
+        The infinite terms all have one sign. Where the room is only round-off, it is exactly zero.
+        """
+        count, infinite, side = self.side.shape[1], np.isinf(terms), side[self.row]
         finite = np.where(infinite, 0.0, terms)
-        total, size = (np.bincount(self.row, part, count)[self.row] for part in (finite, np.abs(finite)))
-        others_infinite = np.bincount(self.row, infinite, count)[self.row] > infinite
-        rests = total - finite + _ROUND_OFF * (size - np.abs(finite)) + 4 * np.finfo(float).eps * size
+        parts = finite, np.abs(finite)
+        totals = [np.bincount(self.row, part, count)[self.row] for part in parts]
         # Where one term dwarfs the others, subtracting it would lose them, so they are added up without it.
-        dominant = np.abs(finite) > 0.75 * size
-        small = np.where(dominant, 0.0, finite + _ROUND_OFF * np.abs(finite))
-        rests = np.where(dominant, np.bincount(self.row, small, count)[self.row], rests)
-        return np.where(others_infinite, np.inf, rests)
+        dominant = parts[1] > 0.75 * totals[1]
+        rest, size = (
+            np.where(dominant, np.bincount(self.row, part * ~dominant, count)[self.row], total - part)
+            for part, total in zip(parts, totals, strict=True)
+        )
+        room, size = side - rest, np.abs(side) + size
+        cancelled = np.abs(room) < _CANCELLED * size
+        unlimited = np.bincount(self.row, infinite, count)[self.row] > infinite
+        room = np.where(unlimited, -terms[infinite][:1].sum(), np.where(cancelled, 0.0, room))
+        return room, np.where(cancelled, 0.0, _ROUND_OFF * size)
 
 
 def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
@@ -85,8 +94,7 @@ def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
 
 def _by_feasibility(data: Intervals, rows: _Inequalities, box: Floats) -> Floats:
     """A term can be no more than the side leaves it when all others are at their least."""
-    side = rows.side[HIGH, rows.row]
-    room = side + _ROUND_OFF * np.abs(side) + rows.rests(largest_products(-rows.entry, box[:, rows.column]))
+    room = np.add(*rows.room(rows.side[HIGH], -largest_products(-rows.entry, box[:, rows.column])))
     hard, limits, box = ~np.tile(data.soft, 2)[rows.row] & (room < np.inf), room / rows.entry, box.copy()
     positive, negative = hard & (rows.entry[LOW] > 0), hard & (rows.entry[HIGH] < 0)
     np.minimum.at(box[HIGH], rows.column[positive], limits.max(axis=0)[positive])
@@ -102,8 +110,7 @@ def _by_optimality(data: Intervals, rows: _Inequalities, box: Floats) -> Floats:
     """
     box = box.copy()
     for sign, far, near in ((1.0, HIGH, LOW), (-1.0, LOW, HIGH)):
-        side = rows.side[LOW, rows.row]
-        room = side - _ROUND_OFF * np.abs(side) - rows.rests(largest_products(rows.entry, box[:, rows.column]))
+        room = np.subtract(*rows.room(rows.side[LOW], largest_products(rows.entry, box[:, rows.column])))
         entry = np.sort(sign * rows.entry, axis=0)
         enough = np.where((entry[HIGH] < 0) & (room > -np.inf), (room / entry).max(axis=0), np.inf)
         own = data.column_lower[HIGH] if sign > 0 else -data.column_upper[LOW]

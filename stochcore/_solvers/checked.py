@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,8 @@ from stochcore._solvers.integers import IntegerSearch
 from stochcore._solvers.protocol import Accuracy, Backend, Solution
 from stochcore._threads import on_worker
 from stochcore._types import Bools, Floats, Ints, Sparse
+
+_FAR, _FAR_WITH_INTEGERS = 2.0**33, 2.0**23
 
 
 class CheckedSolver:
@@ -69,6 +72,28 @@ class CheckedSolver:
         deadline: float,
         gap: tuple[float, float] = (0.0, 0.0),
         watch: Callable[[Floats | None, float], None] | None = None,
+    ) -> Solution:
+        """A bound far beyond the solution costs the solver digits, so it is left out unless it turns out to matter."""
+        far = _FAR_WITH_INTEGERS if lp.integer.any() else _FAR
+        ends = {"column_lower": -1, "row_lower": -1, "column_upper": 1, "row_upper": 1}
+        idle = {name: np.isfinite(own := getattr(lp, name)) & (sign * own > far) for name, sign in ends.items()}
+        if any(map(np.any, idle.values())):
+            opened: dict[str, Any] = {
+                name: np.where(idle[name], ends[name] * np.inf, getattr(lp, name)) for name in ends
+            }
+            found = self._solve_as_it_is(replace(lp, **opened), deadline, gap, watch)
+            if found.status == "infeasible" or (
+                found.status == "optimal" and np.abs(np.append(found.x, lp.matrix @ found.x)).max() <= far
+            ):
+                return found
+        return self._solve_as_it_is(lp, deadline, gap, watch)
+
+    def _solve_as_it_is(
+        self,
+        lp: LinearProgram,
+        deadline: float,
+        gap: tuple[float, float],
+        watch: Callable[[Floats | None, float], None] | None,
     ) -> Solution:
         """Tolerances are absolute, and would swallow costs that small probabilities have shrunk."""
         unit, accuracy = cost_unit(lp.cost), Accuracy.LARGE if lp.integer.any() else self._accuracy

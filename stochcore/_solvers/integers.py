@@ -7,6 +7,7 @@ is still too large after tightening never reaches the solver: its row is relaxed
 
 from __future__ import annotations
 
+import contextlib
 import heapq
 import itertools
 import math
@@ -17,6 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from stochcore._errors import SolverError
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
 from stochcore._prepare.scale import scaled_lp
 from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes, wanted_size
@@ -197,7 +199,9 @@ class IntegerSearch:
             groups = [columns[together], *columns[~together][:_MOST_PROBES, None]]
             for group in filter(len, groups):
                 cost = np.where(np.isin(np.arange(lp.columns), group), -sign, 0.0)
-                most = -self._solve(replace(better, cost=cost, offset=0.0), self._deadline).bound
+                most = math.inf
+                with contextlib.suppress(SolverError):  # the row of costs may be badly scaled
+                    most = -self._solve(replace(better, cost=cost, offset=0.0), self._deadline).bound
                 if math.isfinite(most):
                     least = opposite[together] if len(group) > 1 else np.zeros(1)
                     limits = most - least.sum() + least
