@@ -4,7 +4,7 @@ import math
 import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import stochcore as sc
 from benchmarks.common import DATA, print_row
+from tests.support.rare import MULTISTAGE, TWO_STAGE
 
 SEEDS = range(int(os.environ.get("STOCHCORE_SEEDS", "400")))
 PATHS = {"apl1p": "sd/apl1p", "pgp2": "sd/pgp2", "cep": "sd/cep", "gbd": "lsw/gbd", "newsvendor": None}
@@ -65,6 +66,29 @@ def coverage() -> None:
                 np.mean(list(pool.map(holds, [method] * count, [name] * count, SEEDS, chunksize=5))) for name in PATHS
             ]
             print_row(method, *(f"{100 * share:.1f}%" for share in (*shares, np.mean(shares))))
+
+
+def rare_run(name: str, method: str, seed: int) -> tuple[bool, bool, float]:
+    """Whether the interval holds, whether it has closed, and the seconds."""
+    problem, optimum, value_of = (TWO_STAGE | MULTISTAGE)[name]()
+    result = sc.solve(problem, method, seed=seed, threads=1)
+    value, slack = value_of(result.x) if value_of else optimum, 1e-9 * optimum
+    return result.lower - slack <= optimum and value <= result.upper + slack, result.status == "optimal", result.seconds
+
+
+def rare() -> None:
+    """Default runs on ten problems with rare or lumpy costs, from `tests/support/rare.py`, with the seeds 0 to 99.
+
+    Rare outcomes carry 10% to 60% of each optimum, which is known by a closed form or by dynamic programming. A 95%
+    interval holds if it has the optimum and, with two stages, the decision's true value. It closes at a gap of 1%.
+    """
+    print_row("problem", "method", "holds", "closes", "median time, one thread", header=True)
+    seeds = SEEDS[:100]
+    with ProcessPoolExecutor() as pool:
+        for name in TWO_STAGE | MULTISTAGE:
+            method = "saa" if name in TWO_STAGE else "sddp"
+            held, closed, seconds = np.array(list(pool.map(partial(rare_run, name, method), seeds))).T
+            print_row(name, method, f"{held.mean():.0%}", f"{closed.mean():.0%}", f"{np.median(seconds):.1f} s")
 
 
 def chapter_bounds(name: str, cuts: int, seed: int) -> list[list[float]]:
@@ -131,4 +155,4 @@ def chapter() -> None:
                 print_row(name, label, *cells[0], *cells[1])
 
 
-RUNS = {run.__name__: run for run in (coverage, chapter)}
+RUNS = {run.__name__: run for run in (coverage, rare, chapter)}

@@ -22,6 +22,7 @@ class PathEstimate:
 
     units: Floats
     paths: int
+    spread: float  # the range of the ordinary paths' costs
     reach: float
     unseen: float
     leads: Leads
@@ -73,7 +74,7 @@ def estimate_of(
             leads |= strata.leads_in(drawn, own)
     unseen = strata.unseen([strata.sightings(drawn, total) for drawn in draws], total)
     if np.isinf(units).any():
-        return PathEstimate(units, total, 0.0, unseen, leads, int(sum(np.isinf(own).sum() for own in costs)))
+        return PathEstimate(units, total, 0.0, 0.0, unseen, leads, int(sum(np.isinf(own).sum() for own in costs)))
     spread = float(np.ptp(ordinary))
-    reach = max(spread, reach_of(level or float(ordinary.mean()), spread, unit))
-    return PathEstimate(units, len(ordinary), reach, unseen, leads)
+    reach = reach_of(level or float(ordinary.mean()), spread, unit)
+    return PathEstimate(units, len(ordinary), spread, reach, unseen, leads)

@@ -6,21 +6,24 @@ import math
 
 import numpy as np
 
-from stochcore._prepare.intervals import Intervals, largest_products
+from stochcore._prepare.intervals import HIGH, LOW, Intervals, largest_products
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import Kind
 from stochcore._problem.program import Program
 from stochcore._types import Floats
 from stochcore.risk import CVaR
 
+_QUICK = 5000  # entries, through which bounds are propagated in a small part of a second
 
-def stage_floors(program: Program) -> Floats:
+
+def stage_floors(program: Program, propagate: bool = True) -> Floats:
     """For each stage, a lower bound on its cost under every outcome and feasible policy; it may be minus infinity.
 
     Random constants count in the last stage, and the fixed one does not count.
     """
     data = Intervals.of_program(program)
-    least = -largest_products(-data.cost, implied_bounds(data, dual=False))
+    stated = np.array([data.column_lower[LOW], data.column_upper[HIGH]])
+    least = -largest_products(-data.cost, implied_bounds(data, dual=False) if propagate else stated)
     stages = np.arange(program.stages).repeat(np.diff(program.column_starts))
     floors, offsets = np.bincount(stages, least, program.stages).astype(float), program.terms.of_kind(Kind.OFFSET)
     amounts = -largest_products(-np.array([offsets.weight] * 2), program.process.ranges[:, offsets.component])
@@ -29,8 +32,8 @@ def stage_floors(program: Program) -> Floats:
 
 
 def objective_floor(program: Program) -> float:
-    """A lower bound on the optimum. Every risk measure is at least the least cost."""
+    """A lower bound on the optimum, quick enough for a run that is out of time. No measure is below the least cost."""
     if not program.process.normalized:
         return -math.inf
-    least = float(stage_floors(program).sum()) + program.core.offset
+    least = float(stage_floors(program, program.core.matrix.nnz <= _QUICK).sum()) + program.core.offset
     return least * (1 + program.objective.aversion) if isinstance(program.objective, CVaR) else least

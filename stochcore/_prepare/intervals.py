@@ -116,6 +116,5 @@ class Intervals:
 def largest_products(one: Floats, other: Floats) -> Floats:
     """The largest product of a number from each of two intervals. Zero times an infinity is zero."""
     with np.errstate(invalid="ignore", over="ignore"):
-        products = one[:, None] * other[None]
-    products[np.isnan(products)] = 0.0
-    return products.max(axis=(0, 1))
+        products = [np.nan_to_num(a * b, nan=0.0, posinf=np.inf, neginf=-np.inf) for a in one for b in other]
+    return np.maximum(np.maximum(*products[:2]), np.maximum(*products[2:]))

@@ -14,16 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals, largest_products
-from stochcore._problem.linear import INFINITE, LinearProgram
+from stochcore._problem.linear import LinearProgram
 from stochcore._problem.program import Program
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints
+from stochcore.kernels._propagate import Propagator
 
-_LEAST_ROUNDS, _MOST_ROUNDS = 8, 200
-_MOST_WORK = 2 * 10**7  # entries times rounds, after the least rounds
-_PROGRESS = 0.1  # the share of its size by which some bound has to move for another round
-_ROUND_OFF = 1e-14  # relative to the terms of a row; every derived bound is loosened by it
-_CANCELLED = 4e-16  # a difference that is this small beside its terms is taken for zero
+_LEAST_ROUNDS = 8
+_MOST_WORK = 10**6  # entries times rounds, after the least rounds
+_ROUND_OFF = 1e-14  # relative to the terms of a row
 _WORTHWHILE = 8  # the factor by which a coefficient has to shrink
 _IDLE = 2.0**16  # a bound is idle if it is this many times further off than the implied ones
 _ROOM = 16  # how many times further off than those an idle bound is put
@@ -44,27 +43,6 @@ class _Inequalities(NamedTuple):
         kept = side[LOW, row] < np.inf
         return cls(row[kept], np.tile(data.column, 2)[kept], np.hstack([data.entry, -data.entry[::-1]])[:, kept], side)
 
-    def room(self, side: Floats, terms: Floats) -> tuple[Floats, Floats]:
-        """For each entry, its row's side less the row's other terms; and a limit on the round-off in that.
-
-        The infinite terms all have one sign. Where the room is only round-off, it is exactly zero.
-        """
-        count, infinite, side = self.side.shape[1], np.isinf(terms), side[self.row]
-        finite = np.where(infinite, 0.0, terms)
-        parts = finite, np.abs(finite)
-        totals = [np.bincount(self.row, part, count)[self.row] for part in parts]
-        # Where one term dwarfs the others, subtracting it would lose them, so they are added up without it.
-        dominant = parts[1] > 0.75 * totals[1]
-        rest, size = (
-            np.where(dominant, np.bincount(self.row, part * ~dominant, count)[self.row], total - part)
-            for part, total in zip(parts, totals, strict=True)
-        )
-        room, size = side - rest, np.abs(side) + size
-        cancelled = np.abs(room) < _CANCELLED * size
-        unlimited = np.bincount(self.row, infinite, count)[self.row] > infinite
-        room = np.where(unlimited, -terms[infinite][:1].sum(), np.where(cancelled, 0.0, room))
-        return room, np.where(cancelled, 0.0, _ROUND_OFF * size)
-
 
 def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
     """Two rows of bounds on the columns, within which some optimal policy stays under every outcome.
@@ -75,51 +53,16 @@ def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
     stated = np.array([data.column_lower[LOW], data.column_upper[HIGH]])
     if (stated[LOW] > stated[HIGH]).any() or (stated[LOW] == np.inf).any() or (stated[HIGH] == -np.inf).any():
         return np.array([np.full(data.columns, -np.inf), np.full(data.columns, np.inf)])
-    rows, box = _Inequalities.of(data), stated
-    rounds = min(_LEAST_ROUNDS + 2 * data.depth, _MOST_ROUNDS, _LEAST_ROUNDS + _MOST_WORK // (len(rows.row) + 1))
-    for _ in range(rounds):
+    rows, box = _Inequalities.of(data), stated.copy()
+    starts, hard = rows.row.searchsorted(np.arange(2 * data.rows + 1)), np.tile(~data.soft, 2).view(np.uint8)
+    firm, integer = np.array([data.column_lower[HIGH], data.column_upper[LOW]]), data.integer.astype(np.uint8)
+    entry, side, cost = map(np.ascontiguousarray, (rows.entry, rows.side, data.cost))
+    propagator = Propagator(starts, rows.column, entry, side, hard, cost, firm, integer, box)
+    for _ in range(min(_LEAST_ROUNDS + data.depth, _LEAST_ROUNDS + _MOST_WORK // (len(rows.row) + 1))):
         check_deadline()
-        before = box
-        for step in (_by_feasibility, _by_optimality) if dual else (_by_feasibility,):
-            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-                box = step(data, rows, box)
-            box = np.where(np.abs(box) >= INFINITE, before, box)
-            if (box[LOW] > box[HIGH]).any():
-                return stated
-        moved = box != before
-        if not (np.abs(box[moved] - before[moved]) > _PROGRESS * np.abs(box[moved])).any():
+        if not propagator.round(dual) or propagator.crossed:
             break
-    return box
-
-
-def _by_feasibility(data: Intervals, rows: _Inequalities, box: Floats) -> Floats:
-    """A term can be no more than the side leaves it when all others are at their least."""
-    room = np.add(*rows.room(rows.side[HIGH], -largest_products(-rows.entry, box[:, rows.column])))
-    hard, limits, box = ~np.tile(data.soft, 2)[rows.row] & (room < np.inf), room / rows.entry, box.copy()
-    positive, negative = hard & (rows.entry[LOW] > 0), hard & (rows.entry[HIGH] < 0)
-    np.minimum.at(box[HIGH], rows.column[positive], limits.max(axis=0)[positive])
-    np.maximum.at(box[LOW], rows.column[negative], limits.min(axis=0)[negative])
-    whole = np.array([np.ceil(box[LOW] - 1e-6), np.floor(box[HIGH] + 1e-6)])
-    return np.where(data.integer, whole, box)
-
-
-def _by_optimality(data: Intervals, rows: _Inequalities, box: Floats) -> Floats:
-    """A column that never gains by rising need go no higher than where every row that it helps is sure to hold.
-
-    The same goes for one that never gains by falling. One without a cost is tried in one direction at a time.
-    """
-    box = box.copy()
-    for sign, far, near in ((1.0, HIGH, LOW), (-1.0, LOW, HIGH)):
-        room = np.subtract(*rows.room(rows.side[LOW], largest_products(rows.entry, box[:, rows.column])))
-        entry = np.sort(sign * rows.entry, axis=0)
-        enough = np.where((entry[HIGH] < 0) & (room > -np.inf), (room / entry).max(axis=0), np.inf)
-        own = data.column_lower[HIGH] if sign > 0 else -data.column_upper[LOW]
-        needed, helps = np.maximum(own, sign * box[near]), entry[LOW] < 0
-        np.maximum.at(needed, rows.column[helps], enough[helps])
-        needed = np.where(data.integer, np.ceil(needed), needed)
-        applies = ((sign * data.cost).min(axis=0) >= 0) & np.isfinite(needed) & (needed < sign * box[far])
-        box[far] = np.where(applies, sign * needed, box[far])
-    return box
+    return stated if propagator.crossed else box
 
 
 def tightened(program: Program, data: Intervals, box: Floats) -> Program:

@@ -139,10 +139,19 @@ class Program(Frozen):
 
     @cached_property
     def typical_cost(self) -> float:
-        """About what a large quantity costs at a high price."""
+        """About what a typical quantity costs at a high price."""
+        return self._cost_of_a_quantity(0.75)
+
+    @cached_property
+    def largest_cost(self) -> float:
+        """The same at the highest price."""
+        return self._cost_of_a_quantity(1.0)
+
+    def _cost_of_a_quantity(self, quantile: float) -> float:
         extent = self.process.extent()
         sides = np.concatenate([self.core.row_lower, self.core.row_upper, self.terms.of_kind(*BOUNDS).at(extent)])
-        return typical(np.append(self.core.cost, self.terms.of_kind(Kind.COST).at(extent)), 0.75) * typical(sides, 0.5)
+        costs = np.append(self.core.cost, self.terms.of_kind(Kind.COST).at(extent))
+        return typical(costs, quantile) * typical(sides)
 
     def columns_of(self, stage: int) -> slice:
         return slice(int(self.column_starts[stage]), int(self.column_starts[stage + 1]))

@@ -25,7 +25,7 @@ from stochcore._types import Bools, Floats, Ints
 _SIZES = (range(1, 2), range(2, 3), range(3, 4), range(4, MOST_EVENTS + 1))  # the events in each stratum's patterns
 _MOST_LISTED = 50_000  # patterns of two or three events; more are drawn at random
 _NEGLIGIBLE = 1e-15  # the probability of a stratum that gets no draws
-_LEAST_SHARE, _SINGLES_SHARE, _FOCUS_SHARE = 1 / 16, 1 / 4, 1 / 8  # of a sample
+_RARE_SHARE, _SINGLES_SHARE, _FOCUS_SHARE = 1 / 4, 1 / 4, 1 / 8  # of a sample; the strata share the first evenly
 _MOST_FOCUS = 32  # patterns
 _OUTSTANDING = 3.0  # how many times further from the ordinary cost than its peers a pattern in focus is
 _SURELY_SEEN = 30  # a row that a sample holds this often on average is not looked for in it
@@ -169,7 +169,7 @@ class Strata:
 
     def _allotted(self, count: int, batches: int) -> list[int]:
         """The draws of each stratum. Single events get enough for each to be met, as far as their share goes."""
-        wanted = np.array([max(stratum.mass, _LEAST_SHARE) * count for stratum in self._strata])
+        wanted = np.array([max(stratum.mass, _RARE_SHARE / len(self._whole)) * count for stratum in self._strata])
         wanted[0] = max(wanted[0], min(self._strata[0].number / min(batches, 2), _SINGLES_SHARE * count))
         if self.leads:
             wanted[-1] = max(wanted[-1], _FOCUS_SHARE * count, min(len(self.leads), _SINGLES_SHARE * count))

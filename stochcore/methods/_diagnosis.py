@@ -26,6 +26,9 @@ _FIRST_STAGE = "the first stage's own constraints cannot be met"
 
 def explain_ending(run: Run, stated: Program) -> None:
     """Whatever the method, name the first stage's rows that conflict, or the variables that run off."""
+    if run.status is None and run.lower == -np.inf and run.x is not None and "unbounded" not in run.message:
+        moving = running_off(run.program, run.deadline)
+        run.note(f"the problem looks unbounded: {describe_direction(run.program, moving)}" if moving else "")
     if run.status not in ("infeasible", "unbounded"):
         return
     program = prepare(stated, tighten=False)

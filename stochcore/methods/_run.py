@@ -21,6 +21,8 @@ from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import Checkpoint, State
 
+_PENALTY_ROUND_OFF = 1e-14  # what the round-off in a quantity is worth at the highest price, as a share of its cost
+
 
 class Finished(Exception):
     """Unwinds a method once its run has a status."""
@@ -184,7 +186,8 @@ class Run:
     def bound(self, lower: float) -> None:
         """Keep a lower bound if it is the best so far."""
         lower, upper = max(float(lower), self._best.lower), self.upper
-        if self.certain and lower > upper + 1e-7 * abs(upper) + 1e3 * self.round_off(upper, self.x):
+        noise = 1e-7 * abs(upper) + 1e3 * self.round_off(upper, self.x) + _PENALTY_ROUND_OFF * self.program.largest_cost
+        if self.certain and lower > upper + noise:
             lower, upper = map(self.program.units.objective, (lower, upper))
             raise SolverError(
                 f"a lower bound of {lower:.12g} contradicts a decision that costs {upper:.12g}: "

@@ -211,10 +211,10 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
 
 def _drive(method: Method, run: Run, repair: bool) -> Status:
     """Run the method, and return the status that applies if it has set none."""
-    stated = run.program
+    stated, prepared = run.program, None
     try:
         with contextlib.suppress(Finished):
-            run.begin_with(on_worker(partial(prepare, stated, tighten=method._tightens), run.deadline))
+            run.begin_with(prepared := on_worker(partial(prepare, stated, tighten=method._tightens), run.deadline))
             if repair and run.start is not None:
                 run.start = nearest_feasible(run, run.start)
             method._solve(run)
@@ -222,7 +222,7 @@ def _drive(method: Method, run: Run, repair: bool) -> Status:
     except Doubt as doubt:
         run.note(str(doubt))
     except OutOfTime:
-        if run.lower == -math.inf and run.status is None and run.x is not None:
+        if run.lower == -math.inf and run.status is None and prepared is not None:
             run.bound(objective_floor(run.program))
         return "time_limit"
     except KeyboardInterrupt:

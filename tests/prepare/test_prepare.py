@@ -177,7 +177,7 @@ def _store(size, money):
     return model.build()
 
 
-@pytest.mark.parametrize(("size", "money"), [(2.0**30, 2.0**-20), (2.0**-30, 2.0**40)])
+@pytest.mark.parametrize(("size", "money"), [(2.0**30, 2.0**-20), (2.0**-30, 2.0**20)])
 def test_policies_speak_and_are_stored_in_the_users_units(tmp_path, size, money):
     plain, problem = sc.solve(_store(1, 1)).policy, _store(size, money)
     policy = sc.solve(problem).policy

@@ -61,6 +61,7 @@ class Rounds:
         run, judge = self._run, self.judge
         effort = Effort(samples or default_sample_size(judge), cuts, judge.least_samples, decisive=False)
         revisit = [self._start()]
+        judge.look_for_costly_events(revisit[0])
         while True:
             self._samples = effort.samples
             density = self._density(revisit[0])

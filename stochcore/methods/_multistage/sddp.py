@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import time
@@ -70,6 +71,7 @@ class Driver:
         self._previous: Decider | None = None
         self._work = 0.0  # of looks, and of training on earlier samples
         self._lowers: list[float] = []
+        self._look_pace = 0.0  # seconds for a unit of work in the last look, which only a time limit asks for
         self._strata, self._way = Strata(Law()), ""
 
     def solve(self) -> None:
@@ -97,7 +99,8 @@ class Driver:
                 run.bound(self._lowers[-1])
             ending = self._ending()
             if not run.converged and (ending or self._look_is_due()):
-                ending = self._look(ending)
+                began, work = time.monotonic(), self._units * self._unit_work
+                ending, self._look_pace = self._look(ending), (time.monotonic() - began) / work
             run.end_iteration()
             if ending == "stalled" and self._replicated and self._grow_samples():
                 continue
@@ -119,7 +122,8 @@ class Driver:
         if limit == math.inf:
             return 0.0
         whole, done = limit - self._started, self._work_done()
-        needed = 1.5 * self._units * self._unit_work * (time.monotonic() - self._started) / done if done else whole
+        pace = self._look_pace or ((time.monotonic() - self._started) / done if done else math.inf)
+        needed = 1.5 * self._units * self._unit_work * pace
         return min(needed + _LEAST_RESERVE * whole, _MOST_RESERVE * whole)
 
     def _stream(self) -> np.random.Generator:
@@ -171,12 +175,13 @@ class Driver:
             "inner": 3 * float(np.dot([len(level.child) for level in layers.levels], sizes)),
         }[self._way]
         self._units = {"exact": 1, "steady": _FEWEST_STEADY, "plain": _FEWEST_PLAIN, "inner": 100}[self._way]
-        self._path_work = 3.0 * sum(sizes)
+        self._path_work, self._extra_units = 3.0 * sum(sizes), 0  # the latter do not put a look off
         if self._way in ("steady", "plain"):
             self._strata = Strata(chain if self._replicated else layers.chain)
             if self._strata:  # enough paths for each rare event to be met, and for combinations if paths are cheap
                 wanted = max(4 * self._strata.singles, int(_PLENTY_OF_WORK / self._unit_work))
-                self._units = max(self._units, min(wanted, _MOST_FIRST_PATHS))
+                self._extra_units = max(min(wanted, _MOST_FIRST_PATHS) - self._units, 0)
+                self._units += self._extra_units
         self._lowers = []
         self._last_look, self._last_gap, self._previous, self._decisive = 0, math.inf, None, False
 
@@ -216,7 +221,8 @@ class Driver:
         if done < max(1.3 * self._last_look, self._last_look + 2, 5) or self._rise(1 / 3) > self._width():
             return False
         stalled = self._way == "exact" or (stall is not None and done >= stall)
-        return (done - self._last_look) * self._iteration_work >= self._units * self._unit_work / (8 if stalled else 2)
+        work = (self._units - self._extra_units) * self._unit_work
+        return (done - self._last_look) * self._iteration_work >= work / (8 if stalled else 2)
 
     def _ending(self) -> Status | None:
         """Whether the limit on iterations or effort is so near that this look is the last."""
@@ -242,16 +248,23 @@ class Driver:
             for points in (max(self._units // 8, 1), self._units):
                 self._look_inside(points)
         else:
-            # Plain paths are the cheapest. A few of them give a first bound, and tell how many more there is time for.
-            count, steady, dearer = _FIRST_PATHS, False, self._unit_work / self._path_work
+            self._simulate_in_time()
+
+    def _simulate_in_time(self) -> None:
+        """Plain paths are the cheapest. A few tell how many more there is time for, and the last whole sample counts."""
+        run, decider = self._run, self._training.decider(self._training.trainers[0].rules())
+        count, steady = _FIRST_PATHS * max(self._strata.least_count, 1), False
+        found, dearer = None, self._unit_work / self._path_work
+        with contextlib.suppress(OutOfTime):
+            self._training.first_decision(decider)
             while count:
                 began = time.monotonic()
-                self._simulate(count, steady=steady, learn=False, decisive=steady or count > _FIRST_PATHS**3)
-                if steady or run.converged:
-                    break
-                more = next_affordable(count, began, run.deadline, int(self._units * dearer))
+                (found,) = self._estimates([decider], count, steady, learn=False)
+                more = 0 if steady else next_affordable(count, began, run.deadline, int(self._units * dearer))
                 steady = self._way == "steady" and more >= min(_FEWEST_STEADY_IN_TIME, self._units) * dearer
                 count = int(more / dearer) if steady else more
+        if found is not None:
+            self._report(decider, found, self._budget.spend(True))
 
     def _look(self, ending: Status | None) -> Status | None:
         """Value the policy, and return why the run ends unless it has converged."""
@@ -266,13 +279,7 @@ class Driver:
         elif self._way == "inner":
             flat &= not self._look_inside(units)
         else:
-            flat = self._simulate(
-                units,
-                steady=self._way == "steady",
-                learn=True,
-                decisive=self._decisive or ending is not None,
-                flat=flat,
-            )
+            flat = self._simulate(units, flat, ending is not None)
         return ending or ("stalled" if flat else None)
 
     def _look_inside(self, points: int) -> bool:
@@ -327,44 +334,49 @@ class Driver:
             for ratio, own in zip(ratios, in_few_calls(list(draws), costs, most), strict=True)
         ]
         # An error of the cuts that no path has met is taken to be as large as the paths' costs vary.
-        level = float(np.concatenate(plain).std()) if steady else 0.0
+        ordinary = np.concatenate([np.arange(len(drawn.points)) < drawn.ordinary for drawn in draws])
+        level = float(np.concatenate(plain)[ordinary].std()) if steady else 0.0
         level = level if level > _NO_SPREAD * abs(self._lowers[-1]) else 0.0
         return [
             estimate_of(strata, list(draws), list(own), level, program.least_cost) for own in zip(*values, strict=True)
         ]
 
-    def _simulate(self, count: int, *, steady: bool, learn: bool, decisive: bool, flat: bool = False) -> bool:
-        """Returns whether the run has stalled."""
-        run, training, width = self._run, self._training, self._width()
-        decider = training.decider(training.trainers[0].rules())
-        paired = [self._previous] if self._options.paired and self._previous and learn else []
-        (found, *before), self._previous = self._estimates([decider, *paired], count, steady, learn), decider
-        self._strata = self._strata.focused(found.leads)
-        risk = self._budget.spend(decisive) / (2 if self._replicated else 1)
+    def _report(self, decider: Decider, found: PathEstimate, risk: float) -> tuple[float, float]:
+        """Give the run the bounds of one look. Returns the estimated gap and the upper margin."""
+        run, training, risk = self._run, self._training, risk / (2 if self._replicated else 1)
         lower, noise = self._lowers[-1], run.round_off(self._lowers[-1], run.x) / 4
         if self._replicated:
             lowers = Moments.of(np.array([trainer.lower for trainer in training.trainers]))
             drawn = lowers.count * self._samples * len(self._stages)
-            reach = 0.0 if found.failed else reach_of(lower, float(np.ptp(found.units)), run.program.least_cost)
+            reach = 0.0 if found.failed else reach_of(lower, found.spread, run.program.least_cost)
             lower -= max(lowers.margin(risk, -1), unseen_margin(reach, drawn, risk)) + noise
+        run.bound(lower)
         if found.failed:
             if run.upper == math.inf:
-                run.message = f"the policy cannot meet {found.failures:,} of {count:,} fresh paths"
-            run.bound(lower)
-            return flat
-        margin, gap = found.margin(risk, 1) + noise, found.mean - lower
-        estimate = found.mean if self._replicated else max(found.mean, lower)
-        upper, infeasibility = max(found.mean + margin, estimate + noise), chance_limit(0, found.paths, run.confidence)
-        if training.keep_estimate(decider, upper, estimate, infeasibility, found.unseen):
+                run.message = f"the policy cannot meet {found.failures:,} of {found.paths:,} fresh paths"
+            return math.inf, math.inf
+        margin, estimate = found.margin(risk, 1) + noise, found.mean if self._replicated else max(found.mean, lower)
+        infeasibility = chance_limit(0, found.paths, run.confidence)
+        if training.keep_estimate(decider, estimate + margin, estimate, infeasibility, found.unseen):
             run.message = ""
-        run.bound(lower)
+        return found.mean - lower, margin
+
+    def _simulate(self, count: int, flat: bool, last: bool) -> bool:
+        """Returns whether the run has stalled."""
+        run, training, width = self._run, self._training, self._width()
+        decider = training.decider(training.trainers[0].rules())
+        deciders = [decider, self._previous] if self._options.paired and self._previous else [decider]
+        (found, *before), self._previous = self._estimates(deciders, count, self._way == "steady", learn=True), decider
+        self._strata = self._strata.focused(found.leads)
+        gap, margin = self._report(decider, found, self._budget.spend(self._decisive or last))
+        if found.failed:
+            return flat
         # More paths help if it is the margin that keeps the gap open.
         room = max(width - gap, width / 4, gap / 4, 1e-300)
         growth = min(max((1.2 * margin / room) ** 2, 1), 16)
         if run.capped:
             growth = max(min(growth, self._most_work / 4 / (count * self._unit_work)), 1)
-        if learn:
-            self._units, self._decisive = int(count * growth), gap < 0.9 * width
+        self._units, self._decisive = int(count * growth), gap < 0.9 * width
         flat, self._last_gap = flat and gap > 0.8 * self._last_gap, gap
         if before and not before[0].failed:
             gain = Moments.of(before[0].units - found.units)

@@ -126,6 +126,7 @@ class Training:
         self._best: tuple[Layers, Rules] | None = None
         self.trainers: list[Trainer] = []  # the first is the policy's
         self._decider: Decider | None = None
+        self._root: tuple[Decider, Floats] | None = None
         self._retired: Counter[str] = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
         self.start: Policy | None = run.policy
         if saved := run.remember("cuts", self._state):
@@ -200,7 +201,7 @@ class Training:
 
     def keep(self, decider: Decider, value: float) -> None:
         """Take a policy if its certain upper bound is the best so far."""
-        if value < self.run.upper and self.run.offer(self._first_decision(decider), value):
+        if value < self.run.upper and self.run.offer(self.first_decision(decider), value):
             self._best = decider.layers, decider.rules
 
     def keep_estimate(
@@ -209,12 +210,15 @@ class Training:
         """The same for a bound from a sample. Returns whether the policy was taken."""
         if not upper < self.run.upper:
             return False
-        x, self._best = self._first_decision(decider), (decider.layers, decider.rules)
+        x, self._best = self.first_decision(decider), (decider.layers, decider.rules)
         return self.run.offer_estimate(x, upper, estimate, infeasibility, unseen)
 
-    def _first_decision(self, decider: Decider) -> Floats:
+    def first_decision(self, decider: Decider) -> Floats:
+        """It is kept, so that a bound can still be reported when no time is left for a solve."""
         first = self.run.program.first_stage
-        return first.snapped(root(decider).x[0, : first.columns])
+        if self._root is None or self._root[0] is not decider:
+            self._root = decider, first.snapped(root(decider).x[0, : first.columns])
+        return self._root[1]
 
     def evaluate_exactly(self) -> list[Reached]:
         decider = self.decider(self.trainers[0].rules())

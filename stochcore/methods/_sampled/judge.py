@@ -171,6 +171,13 @@ class Judge:
             (c.infeasible, run.program.first_stage.value(x) + c.mean) for x, c in zip(candidates, found, strict=True)
         ]
 
+    def look_for_costly_events(self, x: Floats) -> None:
+        """Have later samples hold the patterns of rare events that cost x most. Every valuation does the same."""
+        if self.strata:
+            sample = self.sample(in_whole_batches(self.least_samples // 8, self.run.program.law), self.sampler)
+            sample.costs(x, self.run.deadline, self.run.tick)
+            self.strata = self.strata.focused(sample.leads)
+
     def best_of(self, candidates: Sequence[Floats]) -> Floats:
         distinct = list({x.tobytes(): x for x in candidates}.values())
         ranks = self.compare(distinct) if len(distinct) > 1 else [(0, 0.0)]

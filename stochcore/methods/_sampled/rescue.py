@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from stochcore.methods._lshaped.start import nearest_feasible
 from stochcore.methods._sampled.judge import Judge, Valuation
 
 _RESERVE = 0.25  # the share of the time that is held back until both bounds are finite
-_FIRST_COUNT = 16
+_FIRST_COUNT, _FIRST_BATCHES = 16, 4  # the least of a sample
 
 
 def with_time_in_reserve(judge: Judge, search: Callable[[], None]) -> None:
@@ -46,34 +46,35 @@ def _rescue(judge: Judge) -> None:
     if x is not None and run.upper == math.inf:
         judge.propose(x)
         engine = Engine(program.stage(1), program.process, run.threads)
-        for sample, costs in _growing(judge, engine, x, share=0.6 if run.lower == -math.inf else 1.0):
-            if costs.unbounded:
-                break
-            mean, risk = program.first_stage.value(x) + costs.mean, judge.budget.spend(False) / 2
-            judge.report(Valuation(x, mean, costs, costs.infeasibility(run.confidence), sample.unseen), -math.inf, risk)
+        sample, costs = _largest_in_time(judge, engine, x, share=0.6 if run.lower == -math.inf else 1.0)
+        if not costs.unbounded:
+            mean, infeasibility = program.first_stage.value(x) + costs.mean, costs.infeasibility(run.confidence)
+            judge.report(
+                Valuation(x, mean, costs, infeasibility, sample.unseen), -math.inf, judge.budget.spend(True) / 2
+            )
     if run.lower == -math.inf:
         run.bound(judge.floor)
     if run.lower == -math.inf:  # waiting to see the outcome can only help
         whole = program.clairvoyant()
         engine = Engine(replace(whole, lp=whole.lp.relaxed()), program.process, run.threads)
-        for _, costs in _growing(judge, engine, np.empty(0), share=1.0):
-            if not math.isfinite(costs.mean):
-                break
-            run.bound(program.core.offset + costs.mean - costs.margin(judge.budget.spend(False) / 2, -1))
+        costs = _largest_in_time(judge, engine, np.empty(0), share=1.0)[1]
+        if math.isfinite(costs.mean):
+            run.bound(program.core.offset + costs.mean - costs.margin(judge.budget.spend(True) / 2, -1))
 
 
-def _growing(judge: Judge, engine: Engine, x: Floats, share: float) -> Iterator[tuple[Sample, Costs]]:
-    """Ever larger samples, for as long as they fit in a share of the time that is left."""
-    run, count = judge.run, _FIRST_COUNT
+def _largest_in_time(judge: Judge, engine: Engine, x: Floats, share: float) -> tuple[Sample, Costs]:
+    """The last of ever larger samples that fits in a share of the time that is left. The first may take all of it."""
+    run, count = judge.run, max(_FIRST_COUNT, _FIRST_BATCHES * judge.strata.least_count)
     end = time.monotonic() + share * (run.deadline - time.monotonic())
     run.counters.append(lambda: engine.counters)
-    while count:
-        began, sample, costs = time.monotonic(), judge.sample(count, "iid", engine), None
-        if not len(x):
-            sample.surcharge = None
-        with contextlib.suppress(OutOfTime):
-            costs = sample.costs(x, run.deadline if count == _FIRST_COUNT else end, run.tick)
-        if costs is None:
-            return
-        yield sample, costs
-        count = next_affordable(count, began, end, judge.least_samples)
+
+    def solved(count: int, deadline: float) -> tuple[Sample, Costs]:
+        sample = judge.sample(count, "iid", engine)
+        sample.surcharge = sample.surcharge if engine.stage is run.program.stage(1) else None
+        return sample, sample.costs(x, deadline, run.tick)
+
+    began, found = time.monotonic(), solved(count, run.deadline)
+    with contextlib.suppress(OutOfTime):
+        while count := next_affordable(count, began, end, judge.least_samples):
+            began, found = time.monotonic(), solved(count, end)
+    return found
