@@ -25,7 +25,7 @@ def test_two_stages(monkeypatch, name, method):
 def test_evaluate(name, sampler):
     problem, _, value_of = rare.TWO_STAGE[name]()
     x = np.ones(len(problem.first_stage_names))
-    estimate = sc.evaluate(problem, x, sampler=sampler, confidence=0.999)
+    estimate = sc.evaluate(problem, x, samples=100_000, sampler=sampler, confidence=0.999)
     assert estimate.lower <= value_of(x) <= estimate.upper
     assert estimate.upper - estimate.lower < 0.6 * estimate.mean
 

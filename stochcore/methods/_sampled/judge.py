@@ -51,6 +51,7 @@ class Valuation:
     costs: Costs
     infeasibility: float
     unseen: float = 0.0
+    discovered: float = 0.0  # what the patterns of rare events that this sample brought into focus add to the mean
 
 
 def _surcharge(measure: ExcessProbability, program: Program, x: Floats, costs: Floats) -> Floats:
@@ -222,7 +223,8 @@ class Judge:
         self.propose(x)
         sample = self.sample(in_whole_batches(count, run.program.law), self.sampler)
         costs = check = sample.costs(x, run.deadline, run.tick)
-        self.strata = self.strata.focused(sample.leads)
+        known, self.strata = self.strata.leads, self.strata.focused(sample.leads)
+        discovered = sum(added for pattern, added in self.strata.leads.items() if pattern not in known)
         if self.sampler != "iid" and not costs.infeasible:  # only independent draws limit a small chance sharply
             check = self.sample(_FEASIBILITY_DRAWS, "iid").costs(x, run.deadline, run.tick)
             costs = costs + check if check.infeasible else costs
@@ -232,7 +234,7 @@ class Judge:
             self.diagnose(self.hard[:0])
         evidence = replace(costs, trials=costs.count) if costs.infeasible else check
         mean = run.program.first_stage.value(x) + costs.mean
-        return Valuation(x, mean, costs, evidence.infeasibility(run.confidence), sample.unseen)
+        return Valuation(x, mean, costs, evidence.infeasibility(run.confidence), sample.unseen, discovered)
 
     def report(self, value: Valuation, lower: float, risk: float) -> None:
         """Take in one look: a lower bound, and a value whose upper limit may be wrong with chance `risk`.

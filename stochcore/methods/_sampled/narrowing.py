@@ -163,6 +163,8 @@ class Narrowing:
         self._decisive = False
         if gaps is None or width is None:
             return self._grow_size(2)
+        if value.discovered > width:  # the next sample has those patterns in focus, so this one's spread is no guide
+            return "evaluation"
         risk = judge.budget.offer(True) / 2
         bias, noise = gaps.mean, self._gap_margin(gaps, value, risk)
         spread = value.costs.margin(risk, 1) + value.costs.margin(risk, -1)
