@@ -28,6 +28,8 @@ _NEGLIGIBLE = 1e-15  # the probability of a stratum that gets no draws
 _RARE_SHARE, _SINGLES_SHARE, _FOCUS_SHARE = 1 / 4, 1 / 4, 1 / 8  # of a sample; the strata share the first evenly
 _MOST_FOCUS = 32  # patterns
 _OUTSTANDING = 3.0  # how many times further from the ordinary cost than its peers a pattern in focus is
+_LEAP = 4.0  # the ratio of probabilities past which two patterns do not share a draw
+_LEAST_LEAD = 0.01  # of what the costliest pattern adds to the mean; one that adds less is not put in focus
 _SURELY_SEEN = 30  # a row that a sample holds this often on average is not looked for in it
 
 
@@ -86,7 +88,10 @@ class _Listed:
         if count >= self.number:
             starts = each + np.floor((count - self.number) * (shares + each / self.number) / 2 + 1e-9)
         else:
-            starts = np.floor(count * (shares + each / self.number) / 2 + 1e-9)
+            # A pattern that shared a group with far likelier ones would hardly ever be drawn.
+            leaps = np.append(0, np.cumsum(self.probabilities[1:] > _LEAP * self.probabilities[:-1]))
+            leaps = leaps.clip(max=count // 2)
+            starts = leaps + np.floor((count - leaps[-1]) * (shares + each / self.number) / 2 + 1e-9)
         starts, first = np.unique(starts.clip(max=count - 1).astype(np.int64), return_index=True)
         return first, np.append(first[1:], self.number), np.diff(starts, append=count)
 
@@ -199,7 +204,9 @@ class Strata:
         known = {
             own: max(added, self.leads.get(own, 0)) for own, added in (self.leads | leads).items() if len(own) in listed
         }
-        chosen = sorted(sorted(known, key=lambda own: (-known[own], own))[:_MOST_FOCUS])
+        least = _LEAST_LEAD * max(known.values(), default=0)
+        ranked = sorted((own for own in known if known[own] >= least), key=lambda own: (-known[own], own))
+        chosen = sorted(ranked[:_MOST_FOCUS])
         if set(chosen) == set(self.leads):
             return self
         other, focus = copy.copy(self), _stacked([np.array([own]) for own in chosen])
