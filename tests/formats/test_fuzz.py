@@ -229,7 +229,7 @@ def saved_policy(request, tmp_path_factory):
 def test_policies(saved_policy):
     problem, path = saved_policy
     whole, copied = sc.Policy.load(path, problem).simulate(3, threads=1), path.with_name("damaged")
-    save_arrays(copied, *load_arrays(path, "stochcore-policy", 1))
+    save_arrays(copied, *load_arrays(path, "stochcore-policy", 2))
     assert sc.Policy.load(copied, problem).simulate(3, threads=1).objectives.tolist() == whole.objectives.tolist()
 
     def read(seed):

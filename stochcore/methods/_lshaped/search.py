@@ -31,6 +31,7 @@ from stochcore.methods._run import Finished, Run
 _PILOT = 1000  # scenarios
 _SUSPICIOUS_GROWTH = 100  # of the region, before the problem is tested for unboundedness
 _LARGEST_RADIUS = INFINITE / 1e4
+_ROUND_OFF = 1e-12  # of a decision's largest entry; a smaller one says nothing about the size of a good step
 
 
 def default_groups(program: Program) -> int:
@@ -107,7 +108,8 @@ class Search:
             run.bound(bound)
             pilot = pilot_decision(run) if run.start is None else None
             x = x if pilot is None else pilot
-            self._solve_relaxation(Region(x, 0.05 * typical(x, 0.75)))
+            used = x[np.abs(x) > _ROUND_OFF * np.abs(x).max(initial=0)]
+            self._solve_relaxation(Region(x, 0.05 * typical(used, 0.75)))
         if self._first.integer.any() or self._exact:
             IntegerSearch(run, self._master, self._cut_at, self._exact).solve()
 
