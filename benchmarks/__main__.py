@@ -36,7 +36,7 @@ MODULES = (
     cluster,
 )
 RUNS = {name: run for module in MODULES for name, run in module.RUNS.items()}
-WITHOUT_DATA = ("evaluate", "exact", "margin", *modeling.RUNS, *moments.RUNS, *scenarios.RUNS, *portfolio.RUNS)
+WITHOUT_DATA = ("evaluate", "exact", "margin", "rare", *modeling.RUNS, *moments.RUNS, *scenarios.RUNS, *portfolio.RUNS)
 
 
 def main() -> None:

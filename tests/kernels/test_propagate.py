@@ -51,4 +51,4 @@ def test_a_round_matches_the_twin(seed):
     propagator = Propagator(i.searchsorted(np.arange(rows + 1)), j.copy(), *arrays, np.zeros(columns, np.uint8), found)
     propagator.round(True)
     assert not propagator.crossed  # the origin is feasible
-    assert found.T == pytest.approx(twin(entry, side, hard, cost, box), rel=1e-9, abs=1e-9)
+    assert pytest.approx(twin(entry, side, hard, cost, box), rel=1e-9, abs=1e-9) == found.T

@@ -26,7 +26,7 @@ def strike(monkeypatch, owner, name, after=0):
 
 
 def seller(price, integer=False):
-    """Buy at 1, and sell at a mean price of 3 up to a uniform demand: the optimum is -200 / 3, or -66.665 in whole units."""
+    """Buy at 1, and sell at a mean price of 3 up to a uniform demand: -200 / 3, or -66.665 in whole units."""
     model = sc.Model()
     first, second = model.stage(), model.stage()
     first.objective = bought = first.var("bought", integer=integer)

@@ -251,7 +251,7 @@ class Driver:
             self._simulate_in_time()
 
     def _simulate_in_time(self) -> None:
-        """Plain paths are the cheapest. A few tell how many more there is time for, and the last whole sample counts."""
+        """Plain paths are the cheapest. A few tell how many more there is time for; the last whole sample counts."""
         run, decider = self._run, self._training.decider(self._training.trainers[0].rules())
         count, steady = _FIRST_PATHS * max(self._strata.least_count, 1), False
         found, dearer = None, self._unit_work / self._path_work
