@@ -68,12 +68,13 @@ def coverage() -> None:
             print_row(method, *(f"{100 * share:.1f}%" for share in (*shares, np.mean(shares))))
 
 
-def rare_run(name: str, method: str, seed: int) -> tuple[bool, bool, float]:
-    """Whether the interval holds, whether it has closed, and the seconds."""
+def rare_run(name: str, method: str, seed: int) -> tuple[bool, bool, int]:
+    """Whether the interval holds, whether it has closed, and how many LPs that took."""
     problem, optimum, value_of = (TWO_STAGE | MULTISTAGE)[name]()
     result = sc.solve(problem, method, seed=seed, threads=1)
     value, slack = value_of(result.x) if value_of else optimum, 1e-9 * optimum
-    return result.lower - slack <= optimum and value <= result.upper + slack, result.status == "optimal", result.seconds
+    solved = sum(result.counters.get(path, 0) for path in ("bunched", "resolved", "highs"))
+    return result.lower - slack <= optimum and value <= result.upper + slack, result.status == "optimal", solved
 
 
 def rare() -> None:
@@ -82,13 +83,13 @@ def rare() -> None:
     Rare outcomes carry 10% to 60% of each optimum, which is known by a closed form or by dynamic programming. A 95%
     interval holds if it has the optimum and, with two stages, the decision's true value. It closes at a gap of 1%.
     """
-    print_row("problem", "method", "holds", "closes", "median time, one thread", header=True)
+    print_row("problem", "method", "holds", "closes", "median LPs", header=True)
     seeds = SEEDS[:100]
     with ProcessPoolExecutor() as pool:
         for name in TWO_STAGE | MULTISTAGE:
             method = "saa" if name in TWO_STAGE else "sddp"
-            held, closed, seconds = np.array(list(pool.map(partial(rare_run, name, method), seeds))).T
-            print_row(name, method, f"{held.mean():.0%}", f"{closed.mean():.0%}", f"{np.median(seconds):.1f} s")
+            held, closed, solved = np.array(list(pool.map(partial(rare_run, name, method), seeds))).T
+            print_row(name, method, f"{held.mean():.0%}", f"{closed.mean():.0%}", f"{np.median(solved):,.0f}")
 
 
 def chapter_bounds(name: str, cuts: int, seed: int) -> list[list[float]]:
