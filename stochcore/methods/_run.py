@@ -183,11 +183,25 @@ class Run:
         """Give up the upper bound, and perhaps the lower one, which samples gave and later evidence has refuted."""
         self._best = _Best(self.x, -math.inf if lower else self._best.lower, infeasibility=self.infeasibility)
 
+    def give_way_to(self, lower: float, upper: float = math.inf, *, proved: bool = False) -> bool:
+        """Give up sampled bounds that these newer ones contradict, and say whether there were any.
+
+        One of the two has missed, and the newer rest on more work. If lower bounds are `proved`, they stay.
+        """
+        too_low = lower > self.upper + self._noise(self.upper)
+        too_high = not proved and upper < math.inf and self._best.lower > upper + self._noise(upper)
+        if refuted := not self.certain and (too_low or too_high):
+            self.withdraw(lower=not proved)
+        return refuted
+
+    def _noise(self, value: float) -> float:
+        """By how much bounds near this value may cross through round-off alone."""
+        return 1e-7 * abs(value) + 1e3 * self.round_off(value, self.x) + _PENALTY_ROUND_OFF * self.program.largest_cost
+
     def bound(self, lower: float) -> None:
         """Keep a lower bound if it is the best so far."""
         lower, upper = max(float(lower), self._best.lower), self.upper
-        noise = 1e-7 * abs(upper) + 1e3 * self.round_off(upper, self.x) + _PENALTY_ROUND_OFF * self.program.largest_cost
-        if self.certain and lower > upper + noise:
+        if self.certain and lower > upper + self._noise(upper):
             lower, upper = map(self.program.units.objective, (lower, upper))
             raise SolverError(
                 f"a lower bound of {lower:.12g} contradicts a decision that costs {upper:.12g}: "

@@ -97,3 +97,13 @@ def test_a_constant_sample_has_a_margin(level):
     assert [result.status for result in found] == ["optimal"] * 4
     for each in (*found, sc.evaluate(problem, [0]), found[-1].policy.simulate()):
         assert 1e-6 * (level or 1) < each.upper - level < 1e-2 * (level or 1)
+
+
+def test_an_upper_limit_that_the_cuts_pass_is_given_up():
+    """With this seed the first paths miss the few that run short, and their limit is a fifth of the optimum."""
+    problem, uppers = sc.examples.hydro_thermal(stages=5, outcomes=6), []
+    optimum = sc.solve(problem, tol=1e-9).objective
+    method = sc.methods.SDDP(exact=False)
+    result = sc.solve(problem, method, seed=1, tol=0.02, callback=lambda step: uppers.append(step.upper))
+    assert min(uppers) < optimum
+    assert (result.status, result.lower - 1e-9 <= optimum <= result.upper) == ("optimal", True)

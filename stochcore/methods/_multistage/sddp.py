@@ -95,8 +95,7 @@ class Driver:
             for trainer in training.trainers:
                 trainer.walk(self._uniforms())
             self._lowers.append(float(np.mean([trainer.lower for trainer in training.trainers])))
-            if not self._replicated:
-                run.bound(self._lowers[-1])
+            self._report_lower()
             ending = self._ending()
             if not run.converged and (ending or self._look_is_due()):
                 began, work = time.monotonic(), self._units * self._unit_work
@@ -108,6 +107,12 @@ class Driver:
                 run.finish(
                     ending, AT_CAP if ending == "iteration_limit" else "the policy and its bound have stopped improving"
                 )
+
+    def _report_lower(self) -> None:
+        """A finite problem's bound is certain. If it passes the upper limit, that sample has missed costly paths."""
+        if not self._replicated:
+            self._run.give_way_to(self._lowers[-1], proved=True)
+            self._run.bound(self._lowers[-1])
 
     def _uniforms(self) -> Floats:
         """What picks each path's children. With rare events, every other path picks a few regardless of probability."""
@@ -235,13 +240,12 @@ class Driver:
 
     def _look_in_time(self) -> None:
         """Value the policy in the time that is left. Training may have been cut off, so it gets no more cuts."""
-        run, training = self._run, self._training
+        training = self._training
         lowers = [trainer.lower for trainer in training.trainers]
         if min(lowers) == -math.inf:
             return
         self._lowers.append(float(np.mean(lowers)))
-        if not self._replicated:
-            run.bound(self._lowers[-1])
+        self._report_lower()
         if self._way == "exact":
             training.evaluate_exactly()
         elif self._way == "inner":
@@ -350,6 +354,7 @@ class Driver:
             drawn = lowers.count * self._samples * len(self._stages)
             reach = 0.0 if found.failed else reach_of(lower, found.spread, run.program.least_cost)
             lower -= max(lowers.margin(risk, -1), unseen_margin(reach, drawn, risk)) + noise
+            run.give_way_to(lower, math.inf if found.failed else found.mean + found.margin(risk, 1) + noise)
         run.bound(lower)
         if found.failed:
             if run.upper == math.inf:
@@ -377,7 +382,9 @@ class Driver:
         if run.capped:
             growth = max(min(growth, self._most_work / 4 / (count * self._unit_work)), 1)
         self._units, self._decisive = int(count * growth), gap < 0.9 * width
-        flat, self._last_gap = flat and gap > 0.8 * self._last_gap, gap
+        # A gap that leaps has shown errors which earlier paths missed, and training has only just been told of them.
+        leapt = gap > max(2 * self._last_gap, 0.5 * width)
+        flat, self._last_gap = flat and gap > 0.8 * self._last_gap and not leapt, gap
         if before and not before[0].failed:
             gain = Moments.of(before[0].units - found.units)
             flat |= gain.mean + gain.margin(1 - run.confidence, 1) <= width / 10

@@ -246,6 +246,8 @@ class Judge:
         upper = value.mean + costs.margin(risk, 1) + noise
         if costs.infeasible and run.upper < math.inf and run.x is not None and not self._meets_hard(run.x):
             run.withdraw()
+        if run.give_way_to(lower - noise, upper):
+            run.bound(self.floor)
         if run.offer_estimate(value.x, upper, value.mean, value.infeasibility, value.unseen):
             share = f"{costs.infeasible:,} of {costs.count:,} fresh scenarios ({100 * costs.failed / costs.count:.3g}%)"
             run.message = f"the decision cannot meet {share}" if costs.infeasible else ""
