@@ -22,6 +22,7 @@ _MOST_SPREADS = 100  # columns that are further than this from any data get the 
 _SMOOTHINGS = 2
 _MOST_PULL = 8  # binary digits by which a small side, which may be round-off, lowers its row's size
 _HARMLESS_PENALTY = 2.0**6  # times the small costs
+_CANCELLED_DIGITS = 2  # binary ones, by which an implied bound is below its rows' sides if terms have cancelled
 _FURTHEST = 200  # binary digits from 1
 _ROUND_OFF = 1e-14
 _INTEGER_DIGITS = 16  # a step of an integer that matters to a row has to show in this many binary digits of it
@@ -96,7 +97,7 @@ class _Graph:
         self._row_need, self._row_limit, self._random_row = _evidence(own.row_lower, own.row_upper)
         self._column_need, self._column_limit, self._random_column = _evidence(own.column_lower, own.column_upper)
         self._reach = reach = np.abs(box).max(axis=0)
-        self._column_cap = _logs(reach)
+        self._column_cap = self._uncancelled(_logs(reach), own)
         # An integer's term moves a row's side. The furthest that it goes caps the row, and the nearest is its seed.
         sides, i = np.vstack([own.row_lower, own.row_upper]), self._whole[0]
         moved = np.fmin.reduce(_logs(_cancelled(sides[:, i], own.entry[HIGH, whole])), axis=0)
@@ -106,6 +107,18 @@ class _Graph:
         self._row_cap = np.fmin(activity, self._row_limit)
         self._shared = np.bincount(self._i, minlength=data.rows) > 1
         self.row, self.column = np.full(data.rows, np.nan), np.full(data.columns, np.nan)
+
+    def _uncancelled(self, caps: Floats, own: Intervals) -> Floats:
+        """Equations can pin a column near zero by cancellation. It then still carries the round-off of their sides.
+
+        Such a column has an implied bound that is far below the sides of all its rows, and below its stated one.
+        """
+        i, j, columns = self._i, self._j, own.columns
+        sides = _extremes(np.fmin, j, np.nan_to_num(self._row_limit[i], nan=-np.inf) - self._a, columns)
+        in_equation = np.bincount(j, (own.row_lower == own.row_upper).all(axis=0)[i], columns) > 0
+        stated = np.log2(np.abs(np.vstack([own.column_lower, own.column_upper])).max(axis=0).clip(min=2.0**-_FURTHEST))
+        least = np.minimum(sides, stated)
+        return np.where(in_equation & (caps < least - _CANCELLED_DIGITS), least, caps)
 
     def seeds(self) -> list[tuple[Floats, Floats]]:
         """Sizes of rows and of columns from the data, the most telling first. Nobody makes an idle limit random."""

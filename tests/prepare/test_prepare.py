@@ -228,3 +228,18 @@ def test_a_decision_is_checked_in_the_problems_own_sizes():
     second.objective = y
     with pytest.raises(sc.InputError, match="breaks first-stage row link"):
         sc.evaluate(model.build(), [1e-10, 3e-9])
+
+
+@pytest.mark.parametrize("unit", [0.1, 0.7, 1e-5 / 3, 1e7 / 3])
+@pytest.mark.parametrize("slope", [1, 1.5, 2, 2.5])
+def test_equations_that_pin_a_column_at_its_bound(unit, slope):
+    """The only decision is (0, 5), which bound propagation nears step by step."""
+    model = sc.Model()
+    first, second = model.stage(), model.stage()
+    x, y = first.var("x", ub=2 * unit), first.var("y", ub=7 * unit)
+    first.subject_to(3 * x - 3 * y == -15 * unit, 3 * y - slope * x == 3 * (5 * unit))
+    made, short = second.var("made", ub=7 * unit), second.var("short")
+    second.subject_to(2 * made + 2 * x - short <= second.random("room", sc.Discrete([4 * unit, 8 * unit])))
+    first.objective, second.objective = 2 * x + 2 * y, 3e8 * short - 5 * made
+    result = sc.solve(model.build(), "extensive")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-5 * unit, rel=1e-6))
