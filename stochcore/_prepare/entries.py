@@ -14,11 +14,13 @@ from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import INFINITE, LARGEST_ENTRY, SMALLEST_ENTRY
 from stochcore._problem.program import Program
+from stochcore._problem.scaling import typical
 from stochcore._types import Floats
 from stochcore.risk import IntegratedChance
 
 _NEGLIGIBLE = 2.0**-30  # a term, in a row of size 1, that is below every tolerance
 _PRICED_REACH = 2.0**20  # how many times its likely size a column that has a cost can be worth moving
+_DOUBTFUL_PENALTY = 2.0**20  # times the small costs; a solver's tolerance on a row is then worth a real amount
 _MOST_LIFT = 2.0**24  # of a row; its other entries are then still far below the largest that a solver takes
 
 
@@ -79,6 +81,18 @@ def doubt_about(program: Program) -> str:
     return (
         f"the coefficient of {program.column_names[column]} in {program.row_names[row]} is about {ratios.max():.0e} "
         "times the rest of that row, which makes it doubtful; make it smaller, or bound the row's other variables"
+    )
+
+
+def doubt_about_costs(program: Program) -> str:
+    """Which cost of a prepared program is so far above the others that it may keep a gap open, in words; or nothing."""
+    costs = np.abs(Intervals.of_program(program).cost).max(axis=0)
+    ratio = costs.max(initial=0) / typical(costs, 0.1)
+    if not _DOUBTFUL_PENALTY < ratio < np.inf:
+        return ""
+    return (
+        f"the cost of {program.column_names[int(costs.argmax())]} is about {ratio:.0e} times the small costs, which "
+        "leaves too few digits to close the gap; make it smaller"
     )
 
 

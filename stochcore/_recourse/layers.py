@@ -26,6 +26,7 @@ from stochcore.risk import MeanCVaR, Measure
 
 _MOST_KIN = 32  # each gets a cut whenever one of them does
 _STEEPEST = 2.0**20  # the most by which a later cost exceeds that of the cost-to-go's column
+_IDLE_SIDE = 2.0**12  # times the sides that force a quantity
 _NO_TERMS = Terms.of([])
 
 
@@ -135,8 +136,7 @@ class Layers(Resident):
         self._share = share
         self.levels = levels = levels_of(staging, chain)
         core, terms, plans = program.core, program.terms, staging.plans
-        sides = [core.column_lower, core.column_upper, core.row_lower, core.row_upper]
-        self.radius = 8 * typical(np.concatenate([*sides, terms.of_kind(*BOUNDS).at(staging.extent)]), 0.9)
+        self.radius = _first_radius(core, terms.of_kind(*BOUNDS).at(staging.extent))
         self.layers, units = [], _future_units(program, staging)
         for t, (plan, level) in enumerate(zip(plans, levels, strict=True)):
             check_deadline()
@@ -156,6 +156,18 @@ class Layers(Resident):
 
     def recipe(self) -> Callable[[], Layers]:
         return partial(layers_of, self.program, self.chain, self.most_groups, self._share)
+
+
+def _first_radius(core: LinearProgram, random_sides: Floats) -> float:
+    """The first limit on a state that no bound or cut holds: a few times the large sides and bounds.
+
+    Those far above all that force a quantity away from zero are left out. They are likely to be idle, and a cut that is
+    made so far off loses the digits that matter near the optimum.
+    """
+    lower, upper = np.append(core.column_lower, core.row_lower), np.append(core.column_upper, core.row_upper)
+    forcing = np.concatenate([lower[lower > 0], upper[upper < 0], random_sides])
+    sizes = np.abs(np.concatenate([lower, upper, random_sides]))
+    return 8 * typical(sizes[sizes <= _IDLE_SIDE * typical(forcing, 0.9)] if forcing.any() else sizes, 0.9)
 
 
 def _future_units(program: Program, staging: Staging) -> Floats:

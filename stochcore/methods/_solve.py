@@ -16,7 +16,7 @@ from stochcore._errors import InputError
 from stochcore._files.text import path_of
 from stochcore._policy.policy import Policy
 from stochcore._prepare import checked_decision, prepare
-from stochcore._prepare.entries import doubt_about
+from stochcore._prepare.entries import doubt_about, doubt_about_costs
 from stochcore._prepare.floors import objective_floor
 from stochcore._problem.names import Values
 from stochcore._problem.problem import Decision, Problem, require_problem
@@ -169,7 +169,7 @@ def _watch(
     if status != "interrupted" or run.status is None:
         status = "optimal" if run.within_tolerance else status
     if status == "stalled":
-        run.note(doubt_about(run.program))
+        run.note(doubt_about(run.program) or doubt_about_costs(run.program))
     run.note(describe_unseen(run.unseen))
     (lower, upper), x = bounds(), decision()
     return Result(

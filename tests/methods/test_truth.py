@@ -258,3 +258,16 @@ def test_the_rare_event_carries_a_fair_part_of_the_optimum(name):
     assert 0.1 <= 1 - ordinary / optimum <= 0.6
     assert problem.scenarios > 10**7
     assert (problem.stages == 2) == (name in rare.TWO_STAGE)
+
+
+def test_idle_rows_do_not_send_the_first_cuts_far_from_the_optimum():
+    """This seed has a free state, and rows whose sides of 3.7e8 never bind."""
+    runs = driver.trial(20824, every=True)
+    assert {run.ending for run in runs if run.method in ("auto", "nested")} == {"optimal"}
+    assert failures(runs) == []
+
+
+def test_a_run_that_a_huge_penalty_stalls_names_that_cost():
+    result = sc.solve(cases.case_of(20044).problem(), "extensive")
+    assert result.status == "stalled"
+    assert "the cost of over1_2 is about 3e+09 times the small costs" in result.message
