@@ -14,7 +14,7 @@ from benchmarks.peers import highs_model
 def plain_sd(problem: sc.Problem, iterations: int, seed: int = 0) -> np.ndarray:
     program = problem._program
     first, stage, n = program.first_stage, program.stage(1), program.first_stage.columns
-    outcomes = program.law.draw(iterations, "iid", np.random.default_rng(seed))
+    outcomes = program.distribution.draw(iterations, "iid", np.random.default_rng(seed))
     random_rows = np.array([stage.terms.row[stage.terms.component == c][0] for c in range(outcomes.shape[1])])
     technology, rows = stage.technology.toarray(), np.arange(stage.lp.rows, dtype=np.int32)
     highs = highs_model(stage.lp)

@@ -13,8 +13,8 @@ from benchmarks.peers import highs_model
 
 class _Stage:
     def __init__(self, program: object, t: int) -> None:
-        stage, law = program.stage(t), program.process.laws[t]
-        outcomes, self.chances = law.outcomes(0, law.size)
+        stage, law = program.stage(t), program.process.distributions[t]
+        outcomes, self.probabilities = law.outcomes(0, law.size)
         order = np.argsort(outcomes.sum(axis=1))
         self.rows = np.flatnonzero(np.diff(stage.technology.indptr)).astype(np.int32)
         assert np.isin(stage.terms.row, self.rows).all()
@@ -23,7 +23,7 @@ class _Stage:
         past = np.zeros(sum(program.process.dimensions[:t]))
         programs = [stage.lp.realized(stage.terms, np.append(past, outcome)) for outcome in outcomes[order]]
         self.sides = np.array([(lp.row_lower[self.rows], lp.row_upper[self.rows]) for lp in programs])
-        self.chances, self.future = self.chances[order], stage.lp.columns
+        self.probabilities, self.future = self.probabilities[order], stage.lp.columns
         self.highs = highs_model(stage.lp)
         self.highs.setOptionValue("presolve", "off")
         self.highs.addCol(1.0, 0.0, np.inf if t + 1 < program.stages else 0.0, 0, [], [])
@@ -54,7 +54,7 @@ class PlainSDDP:
         """One path's cost, and its states."""
         states, cost = [np.empty(0)], 0.0
         for stage in self.stages:
-            k = min(stage.chances.cumsum().searchsorted(self._rng.random()), len(stage.chances) - 1)
+            k = min(stage.probabilities.cumsum().searchsorted(self._rng.random()), len(stage.probabilities) - 1)
             value = stage.solve(stage.sides[k] - stage.technology @ states[-1])
             solution = stage.highs.getSolution().col_value
             cost += value - solution[stage.future]
@@ -70,6 +70,6 @@ class PlainSDDP:
                 for sides in stage.sides - stage.technology @ states[t]:
                     values.append(stage.solve(sides))
                     duals.append(stage.highs.getSolution().row_dual[: stage.rows[-1] + 1])
-                slope = -(stage.chances @ np.array(duals)[:, stage.rows]) @ stage.technology
-                self.stages[t - 1].add_cut(stage.chances @ values - slope @ states[t], slope)
+                slope = -(stage.probabilities @ np.array(duals)[:, stage.rows]) @ stage.technology
+                self.stages[t - 1].add_cut(stage.probabilities @ values - slope @ states[t], slope)
         return self.stages[0].solve(self.stages[0].sides[0])

@@ -10,11 +10,11 @@ import stochcore as sc
 from benchmarks.common import DATA, medians, print_row, problem_and_decision
 from benchmarks.peers import highs_extensive
 from benchmarks.plain_sd import plain_sd
-from stochcore._problem.process import Independent
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore.kernels._select import screened_columns
-from stochcore.methods._benders.importance import AdditiveDensity
+from stochcore.methods._sampled_benders.importance import AdditiveDensity
 from stochcore.methods._sd.duals import DualStore
 
 # The outer ends of the 95% intervals of Linderoth, Shapiro and Wright (2006), and the gap between them.
@@ -29,10 +29,10 @@ def _duals(name: str) -> tuple[DualStore, np.ndarray]:
     """4,000 duals found around a good decision, and their offsets at some decisions there."""
     (problem, x), rng = problem_and_decision(name), np.random.default_rng(0)
     program = problem._program
-    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
+    engine = RecourseSolver(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
     store = DualStore(engine.stage, engine.center, 10**9, 1)
     while store.duals < 4000:
-        outcome, point = program.law.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
+        outcome, point = program.distribution.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
         solved = engine.solve_here(point, outcome)
         store.add_outcome(outcome[0])
         store.add_dual(solved.duals[solved.choice[0]], solved.values[0], point)
@@ -134,12 +134,12 @@ def importance() -> None:
     for name in ("apl1p", "pgp2", "storm"):
         problem, x = problem_and_decision(name)
         program, count, rng = problem._program, 20_000 if name == "storm" else 200_000, np.random.default_rng(0)
-        engine = Engine(program.stage(1), program.process, 2)
-        costs = partial(lambda e, x, outcomes: Sweep(e, Independent.listing(outcomes)).costs(x), engine, x)
-        density = AdditiveDensity(program.law, costs)
+        engine = RecourseSolver(program.stage(1), program.process, 2)
+        costs = partial(lambda e, x, outcomes: Sweep(e, StagewiseIndependent.listing(outcomes)).costs(x), engine, x)
+        density = AdditiveDensity(program.distribution, costs)
         outcomes, weights = density.draw(count, rng)
         crude, tilted = (
-            costs(program.law.draw(count, "iid", rng)).std(),
+            costs(program.distribution.draw(count, "iid", rng)).std(),
             (weights * (costs(outcomes) - density.baseline)).std(),
         )
         print_row(name, f"{crude:,.1f}", f"{tilted:,.1f}", f"{100 * (1 - (tilted / crude) ** 2):.1f}%")

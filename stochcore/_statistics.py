@@ -101,7 +101,7 @@ class RiskBudget:
         return risk
 
 
-def chance_limit(events: float, trials: int, confidence: float) -> float:
+def probability_limit(events: float, trials: int, confidence: float) -> float:
     """The upper confidence limit of Clopper and Pearson (1934) on the chance of an event."""
     from scipy.special import betaincinv
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochcore._statistics import Moments, RiskBudget, chance_limit
+from stochcore._statistics import Moments, RiskBudget, probability_limit
 
 
 def test_moments_add_up():
@@ -25,4 +25,4 @@ def test_looks_never_spend_more_than_the_risk():
 
 def test_chance_limit_matches_scipy():
     expected = stats.binomtest(3, 50, alternative="less").proportion_ci(0.9).high
-    assert chance_limit(3, 50, 0.9) == pytest.approx(expected)
+    assert probability_limit(3, 50, 0.9) == pytest.approx(expected)

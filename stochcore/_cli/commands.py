@@ -16,6 +16,7 @@ from stochcore._cli.page import write_page
 from stochcore._files.document import Part, to_json
 from stochcore._files.text import check_writable, write_texts
 from stochcore._formats.decision import read_decision
+from stochcore._problem.problem import program_of
 from stochcore._problem.saved import result_data
 from stochcore._types import Floats
 from stochcore.methods._choice import METHODS, obstacles, with_policy
@@ -81,7 +82,7 @@ def solve(arguments: Namespace) -> Exit:
         _checks.optional("matplotlib", "plot")
     problem = _problem_or_sample(arguments)
     if arguments.policy is not None or arguments.start is not None:
-        method = with_policy(problem._program, method, arguments.tol)
+        method = with_policy(program_of(problem), method, arguments.tol)
     start = None if arguments.start is None else sc.Policy.load(arguments.start, problem)
     shared = ("tol", "atol", "confidence", "seed", "threads", "time_limit", "iterations", "progress", "executor")
     options = {name: getattr(arguments, name) for name in (*shared, "checkpoint")}
@@ -173,7 +174,7 @@ def convert(arguments: Namespace) -> Exit:
 
 def info(arguments: Namespace) -> Exit:
     problem = load_problem(arguments)
-    program = problem._program
+    program = program_of(problem)
     sizes = []
     for stage, name in enumerate(program.stage_names):
         rows, columns = program.rows_of(stage), program.columns_of(stage)

@@ -17,8 +17,9 @@ from stochcore import _checks
 from stochcore._files.text import write_texts
 from stochcore._problem.display import decision_html, facts_html, in_words, problem_html
 from stochcore._problem.names import groups_of
-from stochcore._problem.process import Independent
+from stochcore._problem.problem import program_of, sign_of
 from stochcore._problem.sampling import Purpose, stream
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.sweep import total_costs
 from stochcore._threads import OutOfTime, thread_count
 
@@ -73,7 +74,7 @@ def _figure(caption: str, draw: Callable[..., Any]) -> str:
 def _pictures(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
     if len(result.history) > 1 and result.status not in ("infeasible", "unbounded"):
         yield "The bounds after each iteration.", partial(sc.plot.bounds, result)
-    if result.x is None or result.status == "interrupted" or not problem._program.process.normalized:
+    if result.x is None or result.status == "interrupted" or not program_of(problem).process.normalized:
         return
     if result.policy is not None:
         yield from _of_policy(problem, result, threads)
@@ -83,23 +84,25 @@ def _pictures(problem: sc.Problem, result: sc.Result, threads: int | None) -> It
 
 def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
     """There is none if it would take far longer than the solve did."""
-    program, x = problem._program, np.asarray(result.x)
+    program, x = program_of(problem), np.asarray(result.x)
     process, count = program.process, _SCENARIOS // 10 if program.integer_recourse else _SCENARIOS
     which = f"all {program.scenarios:,}" if program.scenarios <= count else f"{count:,} fresh"
     if program.scenarios > count:
-        process = Independent.listing(program.law.draw(count, "iid", stream(result.seed, Purpose.EVALUATE)))
+        process = StagewiseIndependent.listing(
+            program.distribution.draw(count, "iid", stream(result.seed, Purpose.EVALUATE))
+        )
     try:
-        costs, chances = total_costs(
+        costs, probabilities = total_costs(
             program, x, process, thread_count(threads), time.monotonic() + max(10, result.seconds)
         )
     except OutOfTime:
         return
-    draw = partial(sc.plot.distribution, problem._sign * costs, chances, sense=problem.sense)
+    draw = partial(sc.plot.distribution, sign_of(problem) * costs, probabilities, sense=problem.sense)
     yield f"The decision's objective in {which} scenarios.", draw
 
 
 def _of_policy(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
-    program = problem._program
+    program = program_of(problem)
     paths = _PATHS // 5 if program.core.integer.any() else _PATHS
     shapes = Counter(
         (group.name, group.shape) for group in groups_of(program.column_names, program.stage_names, slice(None))

@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 from stochcore._cluster.host import Context, Message, Missing, Resident
 from stochcore._cluster.workers import Local, Workers
 from stochcore._errors import InputError, warn
-from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Chain, Independent, Tree
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.product_distribution import ProductDistribution, Table
+from stochcore._problem.program import Program, StageProgram
+from stochcore._problem.stage_dependence import Chain, StagewiseIndependent, Tree
 from stochcore._threads import check_deadline
 from stochcore._version import __version__
 
@@ -28,7 +28,7 @@ T = TypeVar("T")
 Task = Callable[[Context, list[tuple[int, Any]]], tuple[list[T], Mapping[str, int]]]
 """From some lanes' numbers and inputs to their results, and the counts of the work that it took."""
 
-_KEPT = (Resident, Program, Stage, Independent, Tree, Chain, Law, Table)
+_KEPT = (Resident, Program, StageProgram, StagewiseIndependent, Tree, Chain, ProductDistribution, Table)
 _HERE = -1  # stands in once every worker is lost
 
 

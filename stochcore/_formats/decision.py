@@ -10,7 +10,7 @@ from stochcore._files.document import load_json
 from stochcore._files.text import read_text
 from stochcore._formats.smps.source import as_number
 from stochcore._prepare import checked_decision
-from stochcore._problem.problem import Problem
+from stochcore._problem.problem import Problem, program_of
 from stochcore._problem.saved import FORMAT, VERSION
 from stochcore._types import Floats
 
@@ -19,7 +19,7 @@ def read_decision(path: Path, problem: Problem) -> Floats:
     """Read a saved result, a JSON list or mapping, lines of a name and a value, or numbers in column order."""
     text, names = read_text(path), problem.first_stage_names
     values = _from_json(path, text) if text.lstrip().startswith(("{", "[")) else _from_lines(path, text, names)
-    if isinstance(values, dict) and values.keys() != {group.name for group in problem._program.first_stage_groups}:
+    if isinstance(values, dict) and values.keys() != {group.name for group in program_of(problem).first_stage_groups}:
         for name in sorted(values.keys() - set(names)):
             raise FormatError(path, None, f"{name!r} is not a first-stage column{suggestion(name, names)}")
         for name in (name for name in names if name not in values):

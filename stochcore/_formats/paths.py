@@ -77,14 +77,16 @@ def _paths_in(table: Located, drop_missing: bool) -> Paths:
     else:
         rows, (paths, steps) = _long_rows(table)
         labels = paths, steps, list(values.columns)
-    chances = frame[given].to_numpy()[rows].reshape(len(rows), -1)
-    for path, step in np.argwhere(~(chances >= 0) | (chances != chances[:, :1]))[:1].tolist():
+    probabilities = frame[given].to_numpy()[rows].reshape(len(rows), -1)
+    for path, step in np.argwhere(~(probabilities >= 0) | (probabilities != probabilities[:, :1]))[:1].tolist():
         cause = "must be at least 0, and the same all along a path"
-        raise FormatError(table.path, table.lines[rows[path, step]], f"the probability {chances[path, step]:g} {cause}")
-    if given and abs(chances[:, 0].sum() - 1) > 0.02:
-        raise FormatError(table.path, None, f"the probabilities sum to {chances[:, 0].sum():.6g}, not to 1")
+        raise FormatError(
+            table.path, table.lines[rows[path, step]], f"the probability {probabilities[path, step]:g} {cause}"
+        )
+    if given and abs(probabilities[:, 0].sum() - 1) > 0.02:
+        raise FormatError(table.path, None, f"the probabilities sum to {probabilities[:, 0].sum():.6g}, not to 1")
     array = values.to_numpy()[rows].reshape(*map(len, labels))
-    return Paths(values=array, probabilities=chances[:, :1].ravel(), labels=labels)
+    return Paths(values=array, probabilities=probabilities[:, :1].ravel(), labels=labels)
 
 
 def _long_rows(table: Located) -> tuple[Any, list[list[Any]]]:

@@ -10,7 +10,7 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._modeling.expression import Expression
 from stochcore._modeling.model import Model, Stage
-from stochcore._problem.distributions import Discrete, as_distribution, is_law, matrix_of
+from stochcore._problem.distributions import Discrete, as_distribution, is_distribution, matrix_of
 from stochcore._problem.problem import Problem
 from stochcore._types import Floats, Ints
 
@@ -85,12 +85,12 @@ class _Data:
     """A vector or matrix, flattened: `fixed`, plus `random` at `places`. By scenario, `table` holds those values."""
 
     def __init__(self, name: str, given: Any, ndim: int) -> None:
-        self.name, self.law = name, None
+        self.name, self.distribution = name, None
         self.table: Floats | None = None
         self.random: Expression | None = None
-        if is_law(given):
-            self.law = as_distribution(given, name)
-            self.shape = self.law.shape or (1,) * ndim
+        if is_distribution(given):
+            self.distribution = as_distribution(given, name)
+            self.shape = self.distribution.shape or (1,) * ndim
             if len(self.shape) != ndim:
                 raise InputError(f"the law of {name} has shape {self.shape}, which is not that of a {_NOUNS[ndim]}")
             self.places: Ints = np.arange(np.prod(self.shape))
@@ -157,8 +157,8 @@ def _make_random(stage: Stage, data: list[_Data], probabilities: ArrayLike | Non
     elif probabilities is not None:
         raise InputError("there are probabilities, but no q, h, T or W has an axis of scenarios")
     for part in data:
-        if part.law is not None:
-            part.random = stage.random(part.name, part.law).ravel()
+        if part.distribution is not None:
+            part.random = stage.random(part.name, part.distribution).ravel()
 
 
 def _vector(name: str, given: Any, infinite: bool = False) -> Floats:

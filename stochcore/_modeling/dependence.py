@@ -12,12 +12,12 @@ from stochcore._modeling.expression import Expression, constant
 from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
 from stochcore._modeling.symbols import Symbols
 from stochcore._problem.distributions import Distribution, Former, as_distribution
-from stochcore._problem.laws import Block, Law, Table
 from stochcore._problem.names import Group, axes_of
 from stochcore._problem.parameters import Observed
-from stochcore._problem.process import Chain, Curve, Independent, Process
 from stochcore._problem.processes import Autoregressive, MarkovChain
+from stochcore._problem.product_distribution import Block, ProductDistribution, Table
 from stochcore._problem.rotation import Rotation
+from stochcore._problem.stage_dependence import Chain, Curve, Process, StagewiseIndependent
 from stochcore._types import Floats, Ints, Sparse
 
 
@@ -31,8 +31,10 @@ class _Step(NamedTuple):
     transitions: Sparse
 
 
-def _over_former(law: Distribution, keys: Ints) -> Polynomials:
-    return Polynomials.linear(RANDOM, keys, law._former.matrix if law._former else law._matrix)
+def _over_former(distribution: Distribution, keys: Ints) -> Polynomials:
+    return Polynomials.linear(
+        RANDOM, keys, distribution._former.matrix if distribution._former else distribution._matrix
+    )
 
 
 class Randomness:
@@ -44,7 +46,7 @@ class Randomness:
 
     def __init__(self, symbols: Symbols) -> None:
         self._symbols = symbols
-        self._laws: dict[int, list[Distribution]] = {}
+        self._distributions: dict[int, list[Distribution]] = {}
         self._blocks: dict[int, list[Block]] = {}
         self._former_blocks: dict[int, list[Block]] = {}
         self._chains: dict[MarkovChain, list[_Step]] = {}
@@ -53,22 +55,28 @@ class Randomness:
         self._lags: list[tuple[Ints, Polynomials]] = []
         self._curves: list[tuple[Curve, Polynomials]] = []  # with keys for components, and their arguments
 
-    def add(self, stage: int, group: Group, law: Any, shape: tuple[int, ...] | None, labels: Any) -> Expression:
+    def add(
+        self, stage: int, group: Group, distribution: Any, shape: tuple[int, ...] | None, labels: Any
+    ) -> Expression:
         """`group` has the name and the stage."""
         if stage == 0:
-            if not isinstance(law, MarkovChain) or law in self._stages or len(law._step(0, group.name)[0]) > 1:
+            if (
+                not isinstance(distribution, MarkovChain)
+                or distribution in self._stages
+                or len(distribution._step(0, group.name)[0]) > 1
+            ):
                 raise InputError(
                     f"{group.name!r} cannot be random in the first stage, which is decided before anything is seen"
                 )
-            self._stages[law] = [0]
-            return constant(np.array(law._step(0, group.name)[0][0]))
-        if not isinstance(law, MarkovChain | Autoregressive):
-            return self._declare(stage, group, as_distribution(law, repr(group.name), shape), labels)[0]
-        taken = self._stages.setdefault(law, [])
+            self._stages[distribution] = [0]
+            return constant(np.array(distribution._step(0, group.name)[0][0]))
+        if not isinstance(distribution, MarkovChain | Autoregressive):
+            return self._declare(stage, group, as_distribution(distribution, repr(group.name), shape), labels)[0]
+        taken = self._stages.setdefault(distribution, [])
         if shape is not None or (taken and taken[-1] >= stage):
             raise InputError(f"{group.name!r} is a process: it has its own shape, and takes one step a stage, in order")
-        step = self._step_chain if isinstance(law, MarkovChain) else self._step_autoregressive
-        value = step(stage, group, law, len(taken), labels)
+        step = self._step_chain if isinstance(distribution, MarkovChain) else self._step_autoregressive
+        value = step(stage, group, distribution, len(taken), labels)
         taken.append(stage)
         return value
 
@@ -87,22 +95,27 @@ class Randomness:
         self._curves.append((replace(curve, components=keys), terms.where(terms.keys[RANDOM] != 0)))
         return value
 
-    def _declare(self, stage: int, group: Group, law: Distribution, labels: Any) -> tuple[Expression, Ints]:
-        group = group._replace(axes=axes_of(group.name, law.shape, law._labels if labels is None else labels))
-        keys = self._symbols.declare(RANDOM, stage, group, law._law.dimension)
-        self._laws.setdefault(stage, []).append(law)
-        former = law._former
-        for known, blocks in ((self._blocks, law._law.blocks), (self._former_blocks, (former or law._law).blocks)):
+    def _declare(self, stage: int, group: Group, distribution: Distribution, labels: Any) -> tuple[Expression, Ints]:
+        group = group._replace(
+            axes=axes_of(group.name, distribution.shape, distribution._labels if labels is None else labels)
+        )
+        keys = self._symbols.declare(RANDOM, stage, group, distribution._distribution.dimension)
+        self._distributions.setdefault(stage, []).append(distribution)
+        former = distribution._former
+        for known, blocks in (
+            (self._blocks, distribution._distribution.blocks),
+            (self._former_blocks, (former or distribution._distribution).blocks),
+        ):
             named = (block if isinstance(block, Table) else replace(block, name=group.name) for block in blocks)
             known.setdefault(stage, []).extend(named)
-        terms = Polynomials.total([_over_former(law, keys), Polynomials.constants(law._offset)])
-        return Expression(self._symbols, law.shape, terms), keys
+        terms = Polynomials.total([_over_former(distribution, keys), Polynomials.constants(distribution._offset)])
+        return Expression(self._symbols, distribution.shape, terms), keys
 
     def _step_chain(self, stage: int, group: Group, chain: Any, number: int, labels: Any) -> Expression:
         states, transitions = chain._step(number, group.name)
         flat = states.reshape(len(states), -1)
-        law = Distribution(states.shape[1:], [Table(np.zeros((1, flat.shape[1])), np.ones(1))])
-        value, keys = self._declare(stage, group, law, labels)
+        distribution = Distribution(states.shape[1:], [Table(np.zeros((1, flat.shape[1])), np.ones(1))])
+        value, keys = self._declare(stage, group, distribution, labels)
         self._chains.setdefault(chain, []).append(_Step(stage, len(self._blocks[stage]) - 1, keys, flat, transitions))
         return value
 
@@ -111,17 +124,17 @@ class Randomness:
         lags, noise, intercept = process._steps[number % len(process._steps)]
         history = self._histories.setdefault(process, [constant(value) for value in process._initial])
         past: Any = sum((matrix @ value for matrix, value in zip(lags, history, strict=False)), constant(intercept))
-        terms, count = past._terms, noise._law.dimension
+        terms, count = past._terms, noise._distribution.dimension
         fixed = np.bincount(terms.owners, terms.values * (terms.keys[RANDOM] == 0), terms.size) + noise._offset
         blocks, own = (
-            [*noise._law.blocks, Table(fixed[None], np.ones(1))],
+            [*noise._distribution.blocks, Table(fixed[None], np.ones(1))],
             sparse.eye_array(terms.size, count + terms.size, k=count),
         )
-        law = Distribution(process.shape, blocks, None, own, noise._labels)
+        distribution = Distribution(process.shape, blocks, None, own, noise._labels)
         if former := noise._former:
             rotation = sparse.block_diag([former.rotation, sparse.eye_array(terms.size)])
-            law._former = Former((*former.blocks, blocks[-1]), law._matrix, rotation)
-        value, keys = self._declare(stage, group, law, labels)
+            distribution._former = Former((*former.blocks, blocks[-1]), distribution._matrix, rotation)
+        value, keys = self._declare(stage, group, distribution, labels)
         parts = [terms.where(terms.keys[RANDOM] != 0), _over_former(noise, keys[:count])]
         self._lags.append((keys[count:], Polynomials.total(parts)))
         history[:] = [value.ravel(), *history[:-1]]
@@ -129,13 +142,13 @@ class Randomness:
 
     def rotation(self, stages: int) -> Rotation | None:
         """From the former components to the canonical ones, or None if no law has a former statement."""
-        laws = self._in_order(stages)
-        if not any(law._former for law in laws):
+        distributions = self._in_order(stages)
+        if not any(distribution._former for distribution in distributions):
             return None
-        return Rotation(sparse.block_diag([law._as_former().rotation for law in laws]))
+        return Rotation(sparse.block_diag([distribution._as_former().rotation for distribution in distributions]))
 
     def _in_order(self, stages: int) -> list[Distribution]:
-        return [law for stage in range(stages) for law in self._laws.get(stage, ())]
+        return [distribution for stage in range(stages) for distribution in self._distributions.get(stage, ())]
 
     def process(self, stages: int, rotation: Rotation | None) -> tuple[Process, Sparse | None]:
         """The process; and with two stages, where lags are not kept, the matrix that gives the path from its vector.
@@ -162,7 +175,7 @@ class Randomness:
         lags = rotation.of_lags(lags) if rotation else lags
         for (step,) in self._chains.values() if stages == 2 else ():
             blocks[1][step.block] = Table(step.states[step.transitions.indices], step.transitions.data.copy())
-        noise = Independent(tuple(Law(tuple(own)) for own in blocks))
+        noise = StagewiseIndependent(tuple(ProductDistribution(tuple(own)) for own in blocks))
         if curves and stages == 2:
             return replace(Chain.of(noise), lags=lags, curves=curves), None
         if stages == 2 or not (self._stages or curves):
@@ -187,9 +200,15 @@ class Randomness:
         return states, reduce(lambda a, b: sparse.kron(a, b, format="coo"), factors).tocsr()
 
     def observed(self, stages: int, expansion: Sparse | None, canonical: bool) -> Observed | None:
-        if not (laws := self._in_order(stages)):
+        if not (distributions := self._in_order(stages)):
             return None
-        matrices = [law._matrix if canonical or not law._former else law._former.matrix for law in laws]
+        matrices = [
+            distribution._matrix if canonical or not distribution._former else distribution._former.matrix
+            for distribution in distributions
+        ]
         matrix = sparse.block_diag(matrices, format="csr")
-        offset, groups = np.concatenate([law._offset for law in laws]), tuple(self._symbols.groups(RANDOM, stages))
+        offset, groups = (
+            np.concatenate([distribution._offset for distribution in distributions]),
+            tuple(self._symbols.groups(RANDOM, stages)),
+        )
         return Observed(groups, offset, matrix if expansion is None else matrix @ expansion)

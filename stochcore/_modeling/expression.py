@@ -19,7 +19,7 @@ from stochcore._modeling import labels as alignment
 from stochcore._modeling.labels import Labels, Operand, labels_from, table_labels
 from stochcore._modeling.polynomials import VARIABLE, Polynomials
 from stochcore._modeling.symbols import ROLES, Symbols
-from stochcore._problem.distributions import is_law, matrix_of
+from stochcore._problem.distributions import is_distribution, matrix_of
 from stochcore._problem.names import Axes
 from stochcore._types import Floats, Ints
 
@@ -327,7 +327,7 @@ class Expression:
             return np.array(float(given))
         if sparse.issparse(given):
             raise InputError(f"a sparse matrix can meet {self._description()} only through @")
-        if is_law(given):
+        if is_distribution(given):
             raise InputError(f"a law cannot meet {self._description()} itself; name it first, with Stage.random")
         with self._meeting():
             return _checks.real_array("the data", given, infinite=infinite)

@@ -17,14 +17,14 @@ from stochcore._limits import excess_of_stages
 from stochcore._modeling import attributes, functions
 from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
 from stochcore._modeling.dependence import Randomness
+from stochcore._modeling.distribution_labels import labeled_distribution
 from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
 from stochcore._modeling.labels import Operand, Owner, arranged, data_labels, declared_labels, movable, table_labels
-from stochcore._modeling.law_labels import labeled_law
 from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
 from stochcore._modeling.symbols import ROLES, Symbols, checked_name
 from stochcore._problem.names import Group, axes_of, labels_of
 from stochcore._problem.problem import Problem
-from stochcore._problem.process import Curve
+from stochcore._problem.stage_dependence import Curve
 from stochcore._types import Floats
 
 Shape = int | tuple[int, ...]
@@ -146,7 +146,7 @@ class Stage:
         self._symbols.check_free(RANDOM, self._number, name)
         wanted = None if shape is None else _checks.shape_of(repr(name), shape)
         labels = _reusable(labels)
-        law, own = labeled_law(name, law, wanted, labels)
+        law, own = labeled_distribution(name, law, wanted, labels)
         value = self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
         if group := self._symbols.latest(RANDOM, self._number, name):
             return value._labeled(data_labels(group.axes, own))

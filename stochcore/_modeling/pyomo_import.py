@@ -11,11 +11,11 @@ from stochcore._errors import InputError
 from stochcore._modeling.pyomo_nodes import Nodes, check_conditional_probabilities
 from stochcore._modeling.pyomo_scenario import Entry, Scenario
 from stochcore._problem.draft import Draft
-from stochcore._problem.laws import Law, Table
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind
 from stochcore._problem.problem import Problem
-from stochcore._problem.process import Independent, Process, Tree
+from stochcore._problem.product_distribution import ProductDistribution, Table
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Process, StagewiseIndependent, Tree
 from stochcore._types import Floats, Ints
 
 _ABSENT = {Kind.ROW_LOWER: -math.inf, Kind.ROW_UPPER: math.inf}  # anything else that a scenario lacks is 0
@@ -173,7 +173,9 @@ class _Import:
 
     def _process(self, tables: list[Floats]) -> Process:
         if self._stages == 2:
-            return Independent((Law(), Law((Table(tables[1], self._probabilities, self._names),))))
+            return StagewiseIndependent(
+                (ProductDistribution(), ProductDistribution((Table(tables[1], self._probabilities, self._names),)))
+            )
         parents = [
             np.zeros(1, np.int64),
             *(nodes[leaders] for nodes, leaders in zip(self._nodes, self._leaders[1:], strict=False)),

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from stochcore._policy.rules import CutRules, InnerRules, Rules
-from stochcore._recourse.layers import Layers
-from stochcore._recourse.team import Cuts, Decided
+from stochcore._recourse.graph_solver import Cuts, Decided
+from stochcore._recourse.policy_graph import PolicyGraph
 
 
-def converted(layers: Layers, rules: Rules, learned: list[Cuts], *, to_user: bool) -> tuple[Rules, list[Cuts]]:
+def converted(graph: PolicyGraph, rules: Rules, learned: list[Cuts], *, to_user: bool) -> tuple[Rules, list[Cuts]]:
     """If `learned` is the rules' own list of cuts, it still is afterward."""
     power = 1.0 if to_user else -1.0
-    cost = layers.program.units.cost**power
-    states = [plan.state_units**power for plan in layers.staging.plans]
+    cost = graph.program.units.cost**power
+    states = [subproblem.state_units**power for subproblem in graph.staging.subproblems]
 
     def cuts(stages: list[Cuts]) -> list[Cuts]:
         found = []
-        for (models, table), layer, units in zip(stages, layers.layers, states, strict=True):
-            is_optimality = models % (layer.groups + 1) < layer.groups  # a feasibility cut is no cost
+        for (models, table), policy_stage, units in zip(stages, graph.stages, states, strict=True):
+            is_optimality = models % (policy_stage.groups + 1) < policy_stage.groups  # a feasibility cut is no cost
             table = table * cost ** is_optimality[:, None]
             table[:, 1:] /= units
             found.append((models, table))
@@ -30,15 +30,15 @@ def converted(layers: Layers, rules: Rules, learned: list[Cuts], *, to_user: boo
     return CutRules(new_learned if rules.cuts is learned else cuts(rules.cuts), anchors), new_learned
 
 
-def in_user_units(layers: Layers, stage: int, found: Decided) -> Decided:
+def in_user_units(graph: PolicyGraph, stage: int, found: Decided) -> Decided:
     """In the user's units, and with only the program's own columns and rows."""
-    program, units = layers.program, layers.program.units
+    program, units = graph.program, graph.program.units
     columns, rows = units.column[program.columns_of(stage)], units.row[program.rows_of(stage)]
     x, duals = found.x[:, : len(columns)], found.duals[:, : len(rows)]
     return found._replace(
         values=found.values * units.cost,
         costs=found.costs * units.cost,
-        states=found.states * layers.staging.plans[stage].state_units,
+        states=found.states * graph.staging.subproblems[stage].state_units,
         x=x * columns[: x.shape[1]],
         duals=duals * units.cost / rows[: duals.shape[1]],
     )

@@ -18,13 +18,13 @@ from stochcore._errors import warn
 from stochcore._policy.probes import Probes, attempt, loss_samples
 from stochcore._policy.sketch import Fingerprint, Sketch, levels
 from stochcore._policy.version1 import version1_hash
-from stochcore._problem.laws import Block, Lognormal, Marginal, Table
 from stochcore._problem.linear import INFINITE
-from stochcore._problem.problem import Problem
-from stochcore._problem.process import Chain
+from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.product_distribution import Block, Lognormal, Marginal, Table
 from stochcore._problem.program import Program
 from stochcore._problem.rotation import entries_of
-from stochcore._problem.scipy_laws import builtin_name, parameters_of
+from stochcore._problem.scipy_distributions import builtin_name, parameters_of
+from stochcore._problem.stage_dependence import Chain
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.risk import CVaRLimit, Measure
 from stochcore.risk._measures import reweighted
@@ -51,9 +51,9 @@ def is_saved_for(header: Mapping[str, Any], program: Program, own: Fingerprint |
 
 def statement_of(problem: Problem, fits: Callable[[Program], bool]) -> Problem | None:
     """The problem, or else its former statement, if earlier state `fits` it."""
-    if fits(problem._program):
+    if fits(program_of(problem)):
         return problem
-    if problem._former is None or (former := problem._as_former()) is None or not fits(former._program):
+    if problem._former is None or (former := problem._as_former()) is None or not fits(program_of(former)):
         return None
     if problem._former.has_other_outcomes:
         warn(
@@ -68,9 +68,9 @@ def _ledger_counts(program: Program) -> bool:
 
 
 def _is_standard_normal(block: Block) -> bool:
-    if not isinstance(block, Marginal) or builtin_name(block.law) != "norm":
+    if not isinstance(block, Marginal) or builtin_name(block.distribution) != "norm":
         return False
-    given = parameters_of(block.law)
+    given = parameters_of(block.distribution)
     return bool(np.all(np.equal(given["loc"], 0)) and np.all(np.equal(given["scale"], 1)))
 
 
@@ -158,9 +158,9 @@ class _Reading:
         elif isinstance(block, Lognormal):
             self.sketch.computed(block.location, 1.0)
             self.sketch.structure(self._loadings(sparse.csr_array(block.root)))
-        elif isinstance(block, Marginal) and (name := builtin_name(block.law)):
+        elif isinstance(block, Marginal) and (name := builtin_name(block.distribution)):
             self.sketch.word(f"{name} {block.shape}")
-            for key, value in parameters_of(block.law).items():
+            for key, value in parameters_of(block.distribution).items():
                 self.sketch.structure(np.shape(value))
                 column = np.asarray(value, dtype=float).reshape(-1, 1)
                 if key == "scale":  # a fitted spread of 0 comes out as round-off

@@ -10,8 +10,8 @@ import numpy as np
 
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.parameters import Observed
-from stochcore._problem.problem import Problem
-from stochcore._problem.staging import Plan, Staging
+from stochcore._problem.problem import Problem, program_of, random_values_of
+from stochcore._problem.staging import Staging, Subproblem
 from stochcore._solvers.causes import listed, rows_in_conflict
 from stochcore._types import Floats, Ints
 
@@ -20,21 +20,21 @@ MARKOV_STATE = "(Markov state)"
 
 class Naming:
     def __init__(self, problem: Problem, staging: Staging) -> None:
-        self._problem, self._program, self._staging = problem, problem._program, staging
+        self._problem, self._program, self._staging = problem, program_of(problem), staging
 
     @cached_property
     def observed(self) -> Observed:
-        return self._problem._random_values()
+        return random_values_of(self._problem)
 
     def observed_in(self, stage: int) -> Observed:
         return self.observed.of_stage(self._program.stage_names[stage], self._staging.chain.spans[stage])
 
     def state_groups(self, stage: int) -> list[Group]:
         """What a stage hands on: its plan's state in `state_order`, its memory, and its Markov state if it has any."""
-        plan, program = self._staging.plans[stage], self._program
-        held = plan.state[state_order(plan)]
+        subproblem, program = self._staging.subproblems[stage], self._program
+        held = subproblem.state[state_order(subproblem)]
         groups = _chosen(groups_of(program.column_names, program.stage_names, slice(None)), held[held >= 0])
-        for components in (-1 - held[held < 0], plan.memory):
+        for components in (-1 - held[held < 0], subproblem.memory):
             rows = self._row_of[components]
             groups += (
                 _chosen(self.observed.groups, rows)
@@ -53,25 +53,25 @@ class Naming:
 
     def failure(self, stage: int, incoming: Floats, outcome: Floats) -> str:
         """Why a stage has no decision for an incoming state and the inputs of its plan."""
-        program, plans = self._program, self._staging.plans
+        program, subproblems = self._program, self._staging.subproblems
         observed, name = self.observed_in(stage), program.stage_names[stage]
         text = f"stage {name!r} has no solution"
         if observed.groups:
             values = observed.at(outcome[: observed.matrix.shape[1]])
             text += f" for the outcome {_listing(observed.groups, values)}"
         if len(incoming):
-            state = (incoming * plans[stage - 1].state_units)[state_order(plans[stage - 1])]
+            state = (incoming * subproblems[stage - 1].state_units)[state_order(subproblems[stage - 1])]
             text += f" from the state {_listing(self.state_groups(stage - 1), state)}"
-        rows, span = rows_in_conflict(plans[stage].stage.at(incoming, outcome)), program.rows_of(stage)
+        rows, span = rows_in_conflict(subproblems[stage].stage.at(incoming, outcome)), program.rows_of(stage)
         if rows is None:
             return f"{text}: it is unbounded, or every decision leaves a later stage without a solution"
         names = [program.row_names[span.start + row] for row in rows[rows < span.stop - span.start].tolist()]
         return text + (f": the rows in conflict are {listed(names)}" if names else "")
 
 
-def state_order(plan: Plan) -> Ints:
+def state_order(subproblem: Subproblem) -> Ints:
     """The columns in order, and then the components."""
-    return np.lexsort([np.abs(plan.state), plan.state < 0])
+    return np.lexsort([np.abs(subproblem.state), subproblem.state < 0])
 
 
 def _chosen(groups: Sequence[Group], members: Ints) -> list[Group]:

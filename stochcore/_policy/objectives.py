@@ -16,7 +16,7 @@ class StageObjectives:
         self.constants = np.bincount(ledger.stage[fixed], ledger.weight[fixed], program.stages).astype(float)
         self.constants[0] = program.core.offset - self.constants.sum()
         self._terms = terms = ledger[~fixed]
-        self._program, self._plans = program, staging.plans
+        self._program, self._subproblems = program, staging.subproblems
         revealed = np.append(np.arange(program.stages).repeat(program.process.dimensions), 0)
         self._counted = np.maximum(
             program.column_starts.searchsorted(terms.column, "right") - 1, revealed[terms.component]
@@ -44,12 +44,14 @@ class StageObjectives:
         """
         own, future = float(self.constants[stage]), float(self.constants[stage + 1 :].sum())
         values = dict(enumerate(x.tolist(), int(self._program.column_starts[stage]))) if len(self._terms) else {}
-        values |= dict(zip(self._plans[stage - 1].state.tolist(), incoming.tolist(), strict=True)) if stage else {}
+        values |= (
+            dict(zip(self._subproblems[stage - 1].state.tolist(), incoming.tolist(), strict=True)) if stage else {}
+        )
         for k in np.flatnonzero((self._counted <= stage) & (stage <= self._terms.stage)).tolist():
             stated, column, component = (
                 int(part[k]) for part in (self._terms.stage, self._terms.column, self._terms.component)
             )
-            before = self._plans[stated - 1]
+            before = self._subproblems[stated - 1]
             if column >= 0 and column not in before.state:
                 continue
             if component >= 0 and component not in before.memory and -1 - component not in before.state:

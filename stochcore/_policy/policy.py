@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,10 +29,10 @@ from stochcore._prepare import is_tightened, prepare
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.names import Values, flattened, groups_of
-from stochcore._problem.problem import Problem, require_problem
-from stochcore._problem.process import Chain
-from stochcore._recourse.layers import Layers, layers_of
-from stochcore._recourse.team import Cuts
+from stochcore._problem.problem import Problem, program_of, require_problem, sign_of
+from stochcore._problem.stage_dependence import Chain
+from stochcore._recourse.graph_solver import Cuts
+from stochcore._recourse.policy_graph import PolicyGraph, policy_graph_of
 from stochcore._types import Floats
 
 _RANGE_SLACK = 1e-9  # relative; a state that the policy has handed on may be outside its range by round-off
@@ -64,12 +64,17 @@ class Policy:
     """
 
     def __init__(
-        self, problem: Problem, layers: Layers, rules: Rules, learned: list[Cuts], made_for: Fingerprint | None = None
+        self,
+        problem: Problem,
+        graph: PolicyGraph,
+        rules: Rules,
+        learned: list[Cuts],
+        made_for: Fingerprint | None = None,
     ) -> None:
-        self._made_for = made_for or fingerprint(problem._program)  # taken now, since a user's function may change
-        self._problem, self._layers, self._rules, self._learned = problem, layers, rules, learned
-        self._naming, self._lock = Naming(problem, layers.staging), threading.Lock()
-        self._deciders: dict[Layers, Decider] = {}
+        self._made_for = made_for or fingerprint(program_of(problem))  # taken now, since a user's function may change
+        self._problem, self._graph, self._rules, self._learned = problem, graph, rules, learned
+        self._naming, self._lock = Naming(problem, graph.staging), threading.Lock()
+        self._deciders: dict[PolicyGraph, Decider] = {}
 
     @property
     def problem(self) -> Problem:
@@ -87,7 +92,7 @@ class Policy:
         `state` is that of the decision before, or other values under the same names. `observation` has the stage's
         random values by name; they may lie outside the problem's own. Raises `StageError` if there is no solution.
         """
-        program, staging, sign = self._problem._program, self._layers.staging, self._problem._sign
+        program, staging, sign = program_of(self._problem), self._graph.staging, sign_of(self._problem)
         t = (
             program.stage_names.index(_checks.one_of("stage", stage, program.stage_names))
             if isinstance(stage, str)
@@ -99,21 +104,21 @@ class Policy:
             if not isinstance(given, Mapping | None):
                 raise InputError(f"{name} must be a mapping of names to values, not {given!r}")
         path, incoming, before = self._recalled(t, state or {})
-        observed, plan, span = self._naming.observed_in(t), staging.plans[t], staging.chain.spans[t]
+        observed, subproblem, span = self._naming.observed_in(t), staging.subproblems[t], staging.chain.spans[t]
         path[:, span] = observed.paths_for(flattened("random value", observed.groups, observation or {})[None])
         markov, drivers = staging.chain.nearest(t, np.array([before]), path[:, span]), staging.drivers(path)
-        layers = self._layers if self._is_foreseen(t, incoming, path[0]) else self._untightened
-        nodes = layers.levels[t].locate(markov, drivers[:, plan.memory])
-        scaled = incoming / staging.plans[t - 1].state_units if t else incoming
+        graph = self._graph if self._is_foreseen(t, incoming, path[0]) else self._untightened
+        nodes = graph.nodes_by_stage[t].locate(markov, drivers[:, subproblem.memory])
+        scaled = incoming / staging.subproblems[t - 1].state_units if t else incoming
         with self._lock:
-            decider = self._deciders.pop(layers, None) or Decider(layers, self._rules)
+            decider = self._deciders.pop(graph, None) or Decider(graph, self._rules)
             found = in_user_units(
-                layers, t, decider.decide(t, nodes, scaled[None], drivers[:, plan.inputs], whole=True)
+                graph, t, decider.decide(t, nodes, scaled[None], drivers[:, subproblem.inputs], whole=True)
             )
-            self._deciders[layers] = decider  # unless it was cut off
+            self._deciders[graph] = decider  # unless it was cut off
         if math.isinf(found.costs[0]):
-            raise StageError(Naming(self._problem, layers.staging).failure(t, scaled, drivers[0, plan.inputs]))
-        handed_on = np.concatenate([found.states[0, state_order(plan)], path[0, plan.memory], markov])
+            raise StageError(Naming(self._problem, graph.staging).failure(t, scaled, drivers[0, subproblem.inputs]))
+        handed_on = np.concatenate([found.states[0, state_order(subproblem)], path[0, subproblem.memory], markov])
         names, (own, future) = program.stage_names[t : t + 1], self._objectives.shifts(t, path[0], incoming, found.x[0])
         return StageDecision(
             objective=sign * float(found.costs[0] + own) + 0.0,
@@ -162,7 +167,7 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a file. One that is already there is replaced only once the new one is complete."""
-        storage.save(Path(path_of(path)), self._made_for, self._layers, self._rules, self._learned)
+        storage.save(Path(path_of(path)), self._made_for, self._graph, self._rules, self._learned)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Policy:
@@ -170,38 +175,38 @@ class Policy:
         return cls(*storage.load(Path(path_of(path)), require_problem(problem)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = converted(self._layers, self._rules, self._learned, to_user=True)
-        return _rebuilt, (self._problem, self._layers.chain, self._layers.most_groups, *kept, self._made_for)
+        kept = converted(self._graph, self._rules, self._learned, to_user=True)
+        return _rebuilt, (self._problem, self._graph.chain, self._graph.most_groups, *kept, self._made_for)
 
     def __repr__(self) -> str:
         return f"<Policy for {self._problem!r}>"
 
-    def _in_units_of(self, layers: Layers) -> list[Cuts]:
+    def _in_units_of(self, graph: PolicyGraph) -> list[Cuts]:
         """The cuts to go on from, for layers of a problem that may differ from the policy's by round-off."""
-        return converted(layers, *converted(self._layers, self._rules, self._learned, to_user=True), to_user=False)[1]
+        return converted(graph, *converted(self._graph, self._rules, self._learned, to_user=True), to_user=False)[1]
 
     @cached_property
     def _objectives(self) -> StageObjectives:
-        return StageObjectives(self._problem._program, self._layers.staging)
+        return StageObjectives(program_of(self._problem), self._graph.staging)
 
     @cached_property
-    def _untightened(self) -> Layers:
+    def _untightened(self) -> PolicyGraph:
         """Tightening has counted on the problem's own outcomes and states, so for others the rows are as written."""
-        layers, stated = self._layers, self._problem._program
+        graph, stated = self._graph, program_of(self._problem)
         if not is_tightened(stated):
-            return layers
-        return layers_of(prepare(stated, tighten=False), layers.chain, layers.most_groups)
+            return graph
+        return policy_graph_of(prepare(stated, tighten=False), graph.chain, graph.most_groups)
 
     @cached_property
     def _box(self) -> Floats:
-        return implied_bounds(Intervals.of_program(self._problem._program))
+        return implied_bounds(Intervals.of_program(program_of(self._problem)))
 
     def _is_foreseen(self, stage: int, incoming: Floats, path: Floats) -> bool:
         """Whether a state and an observation are within the ranges that tightening has counted on."""
-        stated, staging = self._problem._program, self._layers.staging
+        stated, staging = program_of(self._problem), self._graph.staging
         if not stage or not is_tightened(stated):
             return True
-        before, span = staging.plans[stage - 1], staging.chain.spans[stage]
+        before, span = staging.subproblems[stage - 1], staging.chain.spans[stage]
         known = np.concatenate([np.arange(span.start, span.stop), before.memory, -1 - before.state[before.state < 0]])
         values = np.append(path[known], incoming[before.state >= 0])
         least, most = np.hstack([stated.process.ranges[:, known], self._box[:, before.state[before.state >= 0]]])
@@ -210,15 +215,15 @@ class Policy:
 
     def _recalled(self, stage: int, state: Mapping[str, ArrayLike]) -> tuple[Floats, Floats, int]:
         """A path with all that the state knows of the past, the state's columns, and its Markov state."""
-        staging = self._layers.staging
+        staging = self._graph.staging
         groups = self._naming.state_groups(stage - 1) if stage else []
         values, path = flattened("part of the state", groups, state), np.zeros((1, len(staging.extent)))
         if not stage:
             return path, values, 0
-        plan, count = staging.plans[stage - 1], len(staging.chain.states[stage - 1])
-        incoming = values[np.argsort(state_order(plan))]
-        path[0, -1 - plan.state[plan.state < 0]] = incoming[plan.state < 0]
-        path[0, plan.memory] = values[len(incoming) : len(incoming) + len(plan.memory)]
+        subproblem, count = staging.subproblems[stage - 1], len(staging.chain.states[stage - 1])
+        incoming = values[np.argsort(state_order(subproblem))]
+        path[0, -1 - subproblem.state[subproblem.state < 0]] = incoming[subproblem.state < 0]
+        path[0, subproblem.memory] = values[len(incoming) : len(incoming) + len(subproblem.memory)]
         if count > 1 and values[-1] not in range(count):
             raise InputError(f"{MARKOV_STATE!r} must be a whole number from 0 to {count - 1}, not {values[-1]:g}")
         return path, incoming, int(values[-1]) if count > 1 else 0
@@ -227,5 +232,23 @@ class Policy:
 def _rebuilt(
     problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts], made_for: Fingerprint | None = None
 ) -> Policy:
-    layers = layers_of(prepare(problem._program), chain, groups)
-    return Policy(problem, layers, *converted(layers, rules, learned, to_user=False), made_for)
+    graph = policy_graph_of(prepare(program_of(problem)), chain, groups)
+    return Policy(problem, graph, *converted(graph, rules, learned, to_user=False), made_for)
+
+
+class PolicyContents(NamedTuple):
+    """What training left in a policy. `learned` has all the cuts, also where `rules` do not decide by them."""
+
+    graph: PolicyGraph
+    rules: Rules
+    learned: list[Cuts]
+    made_for: Fingerprint
+
+
+def contents_of(policy: Policy) -> PolicyContents:
+    return PolicyContents(policy._graph, policy._rules, policy._learned, policy._made_for)
+
+
+def cuts_in_units_of(policy: Policy, graph: PolicyGraph) -> list[Cuts]:
+    """The policy's cuts, for a graph of the same problem that may have been prepared in other units."""
+    return policy._in_units_of(graph)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochcore._policy.sketch import levels, scrambled
-from stochcore._problem.laws import Block, Drawn, Lognormal, Marginal, Table
 from stochcore._problem.linear import INFINITE
-from stochcore._problem.process import Chain, Curve
+from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Marginal, Table
 from stochcore._problem.roots import CanonicalGenerator
+from stochcore._problem.stage_dependence import Chain, Curve
 from stochcore._types import Bools, Floats, Ints
 
 _POINTS, _DRAWS = 2048, 16384  # for each block or curve, and for each sampling function
@@ -53,7 +53,7 @@ class Probes:
         if isinstance(block, Drawn):
             key: tuple[Any, ...] = (id(block.draw),)
         else:
-            key = (id(block.law), block.shape) if isinstance(block, Marginal) else (id(block.root),)
+            key = (id(block.distribution), block.shape) if isinstance(block, Marginal) else (id(block.root),)
         if key not in self._known:
             self._known[key] = _draws(block) if isinstance(block, Drawn) else _quantiles(block)
         return self._known[key]
@@ -113,7 +113,7 @@ def _count(wanted: int, dimension: int) -> int:
 
 
 def _quantiles(block: Marginal | Lognormal) -> Outcomes:
-    searches = isinstance(block, Marginal) and _searches_for_quantiles(block.law)
+    searches = isinstance(block, Marginal) and _searches_for_quantiles(block.distribution)
     count = _FEW_POINTS if searches else _count(_POINTS, block.dimension)
     slices = levels(count, block.dimension).argsort(axis=0)  # a Latin hypercube
     tails = _TAILS[:1] if searches else _TAILS
@@ -123,10 +123,10 @@ def _quantiles(block: Marginal | Lognormal) -> Outcomes:
     return Outcomes(usual, usual[:0] if far is None else far[(np.abs(far) < INFINITE).all(axis=1)])
 
 
-def _searches_for_quantiles(law: Any) -> bool:
+def _searches_for_quantiles(distribution: Any) -> bool:
     from scipy import stats  # slow to import, so only on demand
 
-    own = getattr(type(getattr(law, "dist", law)), "_ppf", None)
+    own = getattr(type(getattr(distribution, "dist", distribution)), "_ppf", None)
     return own is not None and own in (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
 
 
@@ -161,7 +161,7 @@ def loss_samples() -> Iterator[tuple[Floats, Floats]]:
     rising = np.arange(len(halves)) + levels(len(halves))
     yield from ((sign * rising, halves) for sign in (1, -1))
     for count in (2, 7, 200):
-        chances = levels(count, start=count)
-        yield levels(count) * count, chances / chances.sum()
+        probabilities = levels(count, start=count)
+        yield levels(count) * count, probabilities / probabilities.sum()
     for scale in _LOSS_SCALES:
         yield scale * (levels(len(halves)) - 0.25), np.full(len(halves), 1 / len(halves))

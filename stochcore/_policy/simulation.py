@@ -20,11 +20,18 @@ from stochcore._policy.record import Record
 from stochcore._policy.rules import Decider
 from stochcore._policy.valuation import follow, path_costs
 from stochcore._problem.names import Values, flattened, groups_of
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import (
+    Problem,
+    bounds_in_own_sense,
+    program_of,
+    random_values_of,
+    require_problem,
+    sign_of,
+)
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.strata import Draw, Sightings, phases
 from stochcore._progress import Progress
-from stochcore._recourse.layers import Layers
+from stochcore._recourse.policy_graph import PolicyGraph
 from stochcore._statistics import Moments, reach_of, unseen_margin
 from stochcore._threads import thread_count
 from stochcore._types import Bools, Floats, Ints
@@ -90,10 +97,10 @@ class Simulator:
 
     def __init__(self, policy: Policy, source: Problem | None, count: int, seed: int, strict: bool) -> None:
         self._policy, self._source, self._count, self._seed, self._strict = policy, source, count, seed, strict
-        self._program, observed = policy.problem._program, policy._naming.observed
+        self._program, observed = program_of(policy.problem), policy._naming.observed
         self._size = max(_BATCH_NUMBERS // (len(observed.offset) + 4 * self._program.stages + 500), 16)
         if source is not None and not self._is_own:
-            theirs = require_problem(source)._random_values()
+            theirs = random_values_of(require_problem(source))
             if [(g.name, g.shape) for g in theirs.groups] != [(g.name, g.shape) for g in observed.groups]:
                 raise InputError("the problem to draw paths from must have the same random values as the policy's")
 
@@ -132,17 +139,17 @@ class Simulator:
         lower, upper = (
             end + program.core.offset for end in self._interval(totals, ordinary, rare, (1 - confidence) / 2)
         )
-        lower, upper = problem._bounds(lower, upper)
+        lower, upper = bounds_in_own_sense(problem, lower, upper)
         variables, duals, random = (own.values() for own in records)
         return Simulation(
-            mean=problem._sign * (float(totals.mean()) + program.core.offset) + 0.0,
+            mean=sign_of(problem) * (float(totals.mean()) + program.core.offset) + 0.0,
             lower=lower,
             upper=upper,
             confidence=confidence,
             failures=int(np.isinf(totals).sum()),
-            unseen=self._source._program.path_strata.unseen(sightings, count) if self._source else 0.0,
-            objectives=problem._sign * (totals + program.core.offset) + 0.0,
-            stage_objectives=problem._sign * (costs + self._policy._objectives.constants) + 0.0,
+            unseen=program_of(self._source).path_strata.unseen(sightings, count) if self._source else 0.0,
+            objectives=sign_of(problem) * (totals + program.core.offset) + 0.0,
+            stage_objectives=sign_of(problem) * (costs + self._policy._objectives.constants) + 0.0,
             variables=variables,
             duals=duals,
             random=random,
@@ -155,13 +162,13 @@ class Simulator:
             return mean, math.inf
         if not ordinary.any():
             return -math.inf, math.inf
-        usual, prepared = Moments.of(totals[ordinary]), self._policy._layers.program
+        usual, prepared = Moments.of(totals[ordinary]), self._policy._graph.program
         reach = reach_of(usual.mean, float(np.ptp(totals[ordinary])), prepared.least_cost * prepared.units.cost)
         least = unseen_margin(reach, usual.count, risk) if self._program.scenarios > 1 else 0.0
         below, above = (max(usual.margin(risk, side), least) for side in (-1, 1))
         center = usual.mean
         if rare is not None and self._source is not None:
-            share, added = 1 - self._source._program.path_strata.rare_mass, Moments.of(rare.shares)
+            share, added = 1 - program_of(self._source).path_strata.rare_mass, Moments.of(rare.shares)
             center = share * usual.mean + added.mean
             below, above = (
                 math.hypot(share * below, added.margin(risk, -1)),
@@ -171,31 +178,31 @@ class Simulator:
 
     @property
     def _is_own(self) -> bool:
-        return self._source is not None and require_problem(self._source)._program.process is self._program.process
+        return self._source is not None and program_of(require_problem(self._source)).process is self._program.process
 
     @property
-    def _layers(self) -> Layers:
-        return self._policy._layers if self._is_own else self._policy._untightened
+    def _graph(self) -> PolicyGraph:
+        return self._policy._graph if self._is_own else self._policy._untightened
 
     def _paths(self, points: Floats, generator: np.random.Generator) -> tuple[Floats, Ints]:
         """The policy's own paths, and their Markov states, for points of the source's cube."""
         assert self._source is not None
-        paths, visited = self._source._program.path_strata.events.paths(points, generator)
+        paths, visited = program_of(self._source).path_strata.events.paths(points, generator)
         if self._is_own:
             return paths, visited
-        theirs = self._source._random_values()
+        theirs = random_values_of(self._source)
         paths = given_paths(self._policy._naming, self._program.stages, Values._of(theirs.groups, theirs.at(paths)))
         return paths, self._nearest_states(paths)
 
     def _nearest_states(self, paths: Floats) -> Ints:
-        chain = self._policy._layers.staging.chain
+        chain = self._policy._graph.staging.chain
         visited = np.zeros((len(paths), len(chain.spans)), np.int64)
         for t, span in list(enumerate(chain.spans))[1:]:
             visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
         return visited
 
     def _rare_paths(self, context: Context) -> _Rare | None:
-        if self._source is None or self._count < 2 or not (strata := self._source._program.path_strata):
+        if self._source is None or self._count < 2 or not (strata := program_of(self._source).path_strata):
             return None
         generator, draws = stream(self._seed, Purpose.EVALUATE), list[Draw]()
         count = max(min(self._count, _LARGEST_RARE_SAMPLE), min(_PATHS_PER_EVENT * strata.singles, _MOST_FOR_EVENTS))
@@ -204,11 +211,9 @@ class Simulator:
                 max(count // BATCHES, strata.least_count), "iid", generator, phase, BATCHES
             )
             draws.append(Draw(points[first:], weights[first:], 0, patterns))
-        decider = Decider(self._layers, self._policy._rules, context.threads)
+        decider = Decider(self._graph, self._policy._rules, context.threads)
         costs = in_few_calls(draws, lambda points: path_costs(decider, *self._paths(points, generator)), self._size)
-        shares = [
-            drawn.weights @ own * self._layers.program.units.cost for drawn, own in zip(draws, costs, strict=True)
-        ]
+        shares = [drawn.weights @ own * self._graph.program.units.cost for drawn, own in zip(draws, costs, strict=True)]
         return _Rare(np.array(shares), [strata.sightings(drawn, self._count) for drawn in draws])
 
     def _batches(
@@ -219,14 +224,17 @@ class Simulator:
         show: Callable[[int], None] = lambda _: None,
     ) -> tuple[list[_Batch], dict[str, int]]:
         """For each span of paths, given or else drawn."""
-        decider, parts = Decider(self._layers, self._policy._rules, context.threads, tick=context.tick), []
+        decider, parts = Decider(self._graph, self._policy._rules, context.threads, tick=context.tick), []
         for _, (span, paths) in items:
             count = span.stop - span.start
             ordinary, seen = np.ones(count, dtype=bool), []
             if self._source is None:
                 visited = self._nearest_states(paths)
             else:
-                strata, generator = self._source._program.path_strata, stream(self._seed, Purpose.EVALUATE, span.start)
+                strata, generator = (
+                    program_of(self._source).path_strata,
+                    stream(self._seed, Purpose.EVALUATE, span.start),
+                )
                 drawn = strata.draw(count, "iid", generator, stratified=False)
                 paths, visited = self._paths(drawn.points, generator)
                 ordinary, seen = (
@@ -249,21 +257,21 @@ class Simulator:
     ) -> Floats:
         """Fill the records, and return each stage's objective as a cost, without its constant."""
         program, problem, objectives = self._program, self._policy.problem, self._policy._objectives
-        (variables, duals, random), staging, observed = records, decider.layers.staging, self._policy._naming.observed
+        (variables, duals, random), staging, observed = records, decider.graph.staging, self._policy._naming.observed
         random.keep(np.arange(len(paths)), slice(0, len(observed.offset)), observed.at(paths))
         costs = np.full((len(paths), program.stages), np.nan)
         moved, whole = np.zeros(costs.shape), variables.any or duals.any or objectives.needs_variables
         for t, rows, weights, _, incoming, found in follow(decider, paths, visited, whole):
-            alive, found = np.isfinite(found.costs), in_user_units(decider.layers, t, found)
+            alive, found = np.isfinite(found.costs), in_user_units(decider.graph, t, found)
             if self._strict and not alive.all():
-                k, inputs = alive.argmin(), staging.plans[t].inputs
+                k, inputs = alive.argmin(), staging.subproblems[t].inputs
                 cause = Naming(problem, staging).failure(t, incoming[k], staging.drivers(paths)[rows[k], inputs])
                 raise StageError(f"on path {first + rows[k]}, {cause}")
             costs[rows[alive], t] = weights[alive] * found.costs[alive]
             if objectives.moves_from(t):
                 moved[rows] = objectives.move(t, moved[rows], paths[rows], found.x)
             variables.keep(rows[alive], program.columns_of(t), found.x[alive])
-            duals.keep(rows[alive], program.rows_of(t), problem._sign * found.duals[alive])
+            duals.keep(rows[alive], program.rows_of(t), sign_of(problem) * found.duals[alive])
             show(first + len(paths) * (t + 1) // program.stages)
         return costs + moved
 

@@ -14,25 +14,32 @@ from stochcore._policy.fingerprint import is_saved_for, statement_of
 from stochcore._policy.rules import CutRules, InnerRules, Rules
 from stochcore._policy.sketch import Fingerprint
 from stochcore._prepare import prepare
-from stochcore._problem.laws import Law, Table
-from stochcore._problem.problem import Problem
-from stochcore._problem.process import Independent
+from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.product_distribution import ProductDistribution, Table
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._problem.staging import Staging
-from stochcore._recourse.layers import Layers
-from stochcore._recourse.team import Cuts
+from stochcore._recourse.graph_solver import Cuts
+from stochcore._recourse.policy_graph import PolicyGraph
 
 FORMAT, VERSION = "stochcore-policy", 2
 
 
-def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
+def arrays_of(graph: PolicyGraph, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
     """`learned` are the cuts from which training goes on. All are stored in the user's units."""
-    rules, learned = converted(layers, rules, learned, to_user=True)
+    rules, learned = converted(graph, rules, learned, to_user=True)
     arrays: dict[str, Any] = {}
     own = isinstance(rules, CutRules) and rules.cuts is learned
-    for t, (law, true) in enumerate(zip(layers.chain.noise.laws, layers.staging.chain.noise.laws, strict=True)):
-        if law is not true and len(law.blocks) == len(law.tables) == 1:  # a sample is one table
-            arrays[f"sample{t}"], arrays[f"chances{t}"] = law.tables[0].values, law.tables[0].probabilities
+    for t, (distribution, true) in enumerate(
+        zip(graph.chain.noise.distributions, graph.staging.chain.noise.distributions, strict=True)
+    ):
+        if (
+            distribution is not true and len(distribution.blocks) == len(distribution.tables) == 1
+        ):  # a sample is one table
+            arrays[f"sample{t}"], arrays[f"chances{t}"] = (
+                distribution.tables[0].values,
+                distribution.tables[0].probabilities,
+            )
         arrays[f"learned_models{t}"], arrays[f"learned{t}"] = learned[t]
         if isinstance(rules, InnerRules):
             arrays[f"points{t}"], arrays[f"values{t}"] = rules.points[t], rules.values[t]
@@ -44,17 +51,17 @@ def arrays_of(layers: Layers, rules: Rules, learned: list[Cuts]) -> dict[str, An
     return arrays
 
 
-def save(path: Path, made_for: Fingerprint, layers: Layers, rules: Rules, learned: list[Cuts]) -> None:
+def save(path: Path, made_for: Fingerprint, graph: PolicyGraph, rules: Rules, learned: list[Cuts]) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
         "problem": made_for.for_header(),
-        "groups": layers.most_groups,
+        "groups": graph.most_groups,
     }
-    save_arrays(path, header, arrays_of(layers, rules, learned))
+    save_arrays(path, header, arrays_of(graph, rules, learned))
 
 
-def load(path: Path, problem: Problem) -> tuple[Problem, Layers, Rules, list[Cuts]]:
+def load(path: Path, problem: Problem) -> tuple[Problem, PolicyGraph, Rules, list[Cuts]]:
     header, arrays = load_arrays(path, FORMAT, VERSION)
     if (stated := statement_of(problem, partial(is_saved_for, header))) is None:
         raise FormatError(
@@ -62,35 +69,39 @@ def load(path: Path, problem: Problem) -> tuple[Problem, Layers, Rules, list[Cut
         )
     saved, groups = Saved(path, arrays, "policy"), header.get("groups")
     saved.require(type(groups) is int and groups >= 1)
-    return stated, *restored(saved, header["groups"], stated._program)
+    return stated, *restored(saved, header["groups"], program_of(stated))
 
 
-def restored(saved: Saved, groups: int, program: Program) -> tuple[Layers, Rules, list[Cuts]]:
+def restored(saved: Saved, groups: int, program: Program) -> tuple[PolicyGraph, Rules, list[Cuts]]:
     """`program` is the user's own."""
 
     def cuts(name: str) -> list[Cuts]:
         found = []
-        for t, layer in enumerate(layers.layers):
-            models = saved.indices(f"{name}_models{t}", layers.levels[t].nodes * (layer.groups + 1))
-            found.append((models, saved.array(f"{name}{t}", len(models), len(layer.plan.state) + 1)))
+        for t, policy_stage in enumerate(graph.stages):
+            models = saved.indices(f"{name}_models{t}", graph.nodes_by_stage[t].nodes * (policy_stage.groups + 1))
+            found.append((models, saved.array(f"{name}{t}", len(models), len(policy_stage.subproblem.state) + 1)))
         return found
 
     program = prepare(program)
     staging, stages, arrays = Staging(program), range(program.stages), saved.arrays
-    laws = list(staging.chain.noise.laws)
+    distributions = list(staging.chain.noise.distributions)
     for t in stages:
-        if f"sample{t}" in arrays or laws[t].size == np.inf:
-            values = saved.array(f"sample{t}", None, laws[t].dimension)
-            chances = saved.array(f"chances{t}", len(values))
-            saved.require((chances >= 0).all() and chances.sum() > 0)
-            laws[t] = Law((Table(values, chances),))
-    layers = Layers(program, staging, replace(staging.chain, noise=Independent(tuple(laws))), groups)
-    learned, widths = cuts("learned"), [len(plan.state) for plan in staging.plans]
+        if f"sample{t}" in arrays or distributions[t].size == np.inf:
+            values = saved.array(f"sample{t}", None, distributions[t].dimension)
+            probabilities = saved.array(f"chances{t}", len(values))
+            saved.require((probabilities >= 0).all() and probabilities.sum() > 0)
+            distributions[t] = ProductDistribution((Table(values, probabilities),))
+    graph = PolicyGraph(
+        program, staging, replace(staging.chain, noise=StagewiseIndependent(tuple(distributions))), groups
+    )
+    learned, widths = cuts("learned"), [len(subproblem.state) for subproblem in staging.subproblems]
     if "points0" in arrays:
         points = [saved.array(f"points{t}", None, widths[t]) for t in stages]
-        worths = [saved.array(f"values{t}", layers.levels[t].nodes, len(points[t]), finite=False) for t in stages]
+        worths = [
+            saved.array(f"values{t}", graph.nodes_by_stage[t].nodes, len(points[t]), finite=False) for t in stages
+        ]
         saved.require(all((part > -np.inf).all() for part in worths))
-        return layers, *converted(layers, InnerRules(points, worths), learned, to_user=False)
+        return graph, *converted(graph, InnerRules(points, worths), learned, to_user=False)
     anchors = [saved.array(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
     rules = CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors)
-    return layers, *converted(layers, rules, learned, to_user=False)
+    return graph, *converted(graph, rules, learned, to_user=False)

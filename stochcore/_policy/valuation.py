@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcore._policy.rules import Decider, InnerRules
-from stochcore._problem.graph import Level
-from stochcore._recourse.team import Decided, Team
+from stochcore._problem.nodes import StageNodes
+from stochcore._recourse.graph_solver import Decided, GraphSolver
 from stochcore._types import Floats, Ints
 from stochcore.risk import Measure
 from stochcore.risk._measures import risk_of
@@ -27,28 +27,32 @@ class Reached(NamedTuple):
 
 
 def root(decider: Decider) -> Decided:
-    return decider.decide(0, np.zeros(1, np.int32), np.empty((1, 0)), decider.layers.levels[0].outcomes, whole=True)
+    return decider.decide(
+        0, np.zeros(1, np.int32), np.empty((1, 0)), decider.graph.nodes_by_stage[0].outcomes, whole=True
+    )
 
 
 def _expand(decider: Decider, stage: int, reached: Reached, warm: bool = False) -> tuple[Decided, Ints, Ints]:
     """The decisions of all children, in the next stage; whose each one is; and its place in that stage's level."""
-    level = decider.layers.levels[stage + 1]
-    owner, places = level.children(reached.nodes)
-    outcomes = level.child[places]
+    stage_nodes = decider.graph.nodes_by_stage[stage + 1]
+    owner, places = stage_nodes.children(reached.nodes)
+    outcomes = stage_nodes.child[places]
     return (
-        decider.decide(stage + 1, level.node_of[outcomes], reached.states[owner], level.outcomes[outcomes], warm=warm),
+        decider.decide(
+            stage + 1, stage_nodes.node_of[outcomes], reached.states[owner], stage_nodes.outcomes[outcomes], warm=warm
+        ),
         owner,
         places,
     )
 
 
-def _risks(measure: Measure | None, level: Level, costs: Floats, owner: Ints, places: Ints) -> Floats:
-    chances = level.chance[places]
+def _risks(measure: Measure | None, stage_nodes: StageNodes, costs: Floats, owner: Ints, places: Ints) -> Floats:
+    probabilities = stage_nodes.chance[places]
     if measure is None:
-        return np.bincount(owner, np.where(np.isinf(costs), 1, chances) * costs).astype(float)
+        return np.bincount(owner, np.where(np.isinf(costs), 1, probabilities) * costs).astype(float)
     ends = np.flatnonzero(np.diff(owner)) + 1
     return np.array(
-        [risk_of(measure, *part) for part in zip(np.split(costs, ends), np.split(chances, ends), strict=True)]
+        [risk_of(measure, *part) for part in zip(np.split(costs, ends), np.split(probabilities, ends), strict=True)]
         if len(owner)
         else []
     )
@@ -56,14 +60,14 @@ def _risks(measure: Measure | None, level: Level, costs: Floats, owner: Ints, pl
 
 def unfold(decider: Decider) -> tuple[float, list[Reached]]:
     """The rules' exact value, and all that they reach. Branches that meet in a node and state are followed once."""
-    layers, first = decider.layers, root(decider)
+    graph, first = decider.graph, root(decider)
     if not math.isfinite(first.costs[0]):
         return math.inf, []
     reached, steps = [Reached(np.zeros(1, np.int32), first.states)], []
-    for stage, level in enumerate(layers.levels[1:]):
+    for stage, stage_nodes in enumerate(graph.nodes_by_stage[1:]):
         found, owner, places = _expand(decider, stage, reached[-1])
         alive = np.isfinite(found.costs)
-        keys = np.column_stack([level.node_of[level.child[places]], found.states + 0.0])[alive]
+        keys = np.column_stack([stage_nodes.node_of[stage_nodes.child[places]], found.states + 0.0])[alive]
         _, firsts, following = np.unique(
             keys.view(f"V{keys.itemsize * keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
         )
@@ -73,7 +77,7 @@ def unfold(decider: Decider) -> tuple[float, list[Reached]]:
     values = np.zeros(len(reached[-1].nodes))
     for stage, (costs, alive, following, owner, places) in reversed(list(enumerate(steps, 1))):
         costs[alive] += values[following]
-        values = _risks(layers.program.measure(stage), layers.levels[stage], costs, owner, places)
+        values = _risks(graph.program.measure(stage), graph.nodes_by_stage[stage], costs, owner, places)
     return float(first.costs[0] + values[0]), reached[:-1]
 
 
@@ -90,16 +94,18 @@ class Step(NamedTuple):
 
 def follow(decider: Decider, paths: Floats, visited: Ints, whole: bool = False) -> Iterator[Step]:
     """Decide along paths, with their Markov states. A path is left at a stage that has no decision."""
-    layers, drivers, chain = decider.layers, decider.layers.staging.drivers(paths), decider.layers.chain
+    graph, drivers, chain = decider.graph, decider.graph.staging.drivers(paths), decider.graph.chain
     rows, weights, incoming = np.arange(len(paths)), np.ones(len(paths)), np.empty((len(paths), 0))
-    for stage, (plan, level) in enumerate(zip(layers.staging.plans, layers.levels, strict=True)):
-        nodes = level.locate(visited[rows, stage], drivers[np.ix_(rows, plan.memory)])
+    for stage, (subproblem, stage_nodes) in enumerate(
+        zip(graph.staging.subproblems, graph.nodes_by_stage, strict=True)
+    ):
+        nodes = stage_nodes.locate(visited[rows, stage], drivers[np.ix_(rows, subproblem.memory)])
         if stage:
-            found = decider.decide(stage, nodes, incoming, drivers[np.ix_(rows, plan.inputs)], whole)
+            found = decider.decide(stage, nodes, incoming, drivers[np.ix_(rows, subproblem.inputs)], whole)
         else:
             found = Decided._make(part.repeat(len(rows), axis=0) for part in root(decider))
         if stage and not chain.normalized:
-            mass = math.prod(table.probabilities.sum() for table in chain.noise.laws[stage].tables)
+            mass = math.prod(table.probabilities.sum() for table in chain.noise.distributions[stage].tables)
             weights = weights * mass * chain.transitions[stage].sum(axis=1)[visited[rows, stage - 1]]
         yield Step(stage, rows, weights, nodes, incoming, found)
         alive = np.isfinite(found.costs)
@@ -115,21 +121,23 @@ def path_costs(decider: Decider, paths: Floats, visited: Ints) -> Floats:
     return totals
 
 
-def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats, list[Reached], Floats]:
+def control_variate_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats, list[Reached], Floats]:
     """For paths of the layers' own process, numbers with the same mean as `path_costs` and far less spread.
 
     A path's cost is the root's value plus, at each stage, the value of the next less what the cuts foresaw for it. Each
     of those values is replaced by its mean over all children, which leaves only the cuts' errors. Also returns, for
     each stage, where those errors were largest; and each path's own cost, with its last stage's as the cuts foresaw it.
     """
-    totals, levels, worst, plain = np.zeros(len(paths)), decider.layers.levels, [], np.zeros(len(paths))
-    for stage, rows, weights, nodes, _, found in itertools.islice(follow(decider, paths, visited), len(levels) - 1):
+    totals, nodes_by_stage, worst, plain = np.zeros(len(paths)), decider.graph.nodes_by_stage, [], np.zeros(len(paths))
+    for stage, rows, weights, nodes, _, found in itertools.islice(
+        follow(decider, paths, visited), len(nodes_by_stage) - 1
+    ):
         alive = np.isfinite(found.costs)
         totals[rows[~alive]] = np.inf
-        plain[rows[alive]] += weights[alive] * (found.costs if stage + 2 < len(levels) else found.values)[alive]
+        plain[rows[alive]] += weights[alive] * (found.costs if stage + 2 < len(nodes_by_stage) else found.values)[alive]
         chosen = np.flatnonzero(alive)[: None if stage else 1]
-        children = int(np.diff(levels[stage + 1].child_start)[nodes[chosen]].sum())
-        ahead = decider.team.look_ahead(stage, nodes[chosen], found.states[chosen], children, learn=False)
+        children = int(np.diff(nodes_by_stage[stage + 1].child_start)[nodes[chosen]].sum())
+        ahead = decider.solver.look_ahead(stage, nodes[chosen], found.states[chosen], children, learn=False)
         errors = ahead - (found.values[alive] - found.costs[alive])
         totals[rows[alive]] += np.where(np.isinf(errors), 1, weights[alive]) * errors + (
             0 if stage else found.values[alive]
@@ -139,19 +147,19 @@ def steady_costs(decider: Decider, paths: Floats, visited: Ints) -> tuple[Floats
     return totals, worst, plain
 
 
-def inner_rules(decider: Decider, trained: Team, most_points: int) -> InnerRules:
+def inner_rules(decider: Decider, trained: GraphSolver, most_points: int) -> InnerRules:
     """Fill a decider's empty inner rules, from the last stage back.
 
     The points are the corners of the states' box, and the latest at which cuts were made.
     """
-    layers, rules = decider.layers, decider.rules
+    graph, rules = decider.graph, decider.rules
     assert isinstance(rules, InnerRules)
-    for stage in reversed(range(len(layers.levels) - 1)):
-        owners, table = trained.graph.contents(stage, "points")
-        seen, count = table[:, 1:], layers.levels[stage].nodes
+    for stage in reversed(range(len(graph.nodes_by_stage) - 1)):
+        owners, table = trained.compiled.contents(stage, "points")
+        seen, count = table[:, 1:], graph.nodes_by_stage[stage].nodes
         age = np.arange(len(owners)) - owners.searchsorted(owners, "right")
         bounds, low, high = (
-            layers.staging.plans[stage].state_bounds,
+            graph.staging.subproblems[stage].state_bounds,
             seen.min(0, initial=np.inf),
             seen.max(0, initial=-np.inf),
         )
@@ -160,6 +168,6 @@ def inner_rules(decider: Decider, trained: Team, most_points: int) -> InnerRules
         points = np.unique(np.vstack([np.array(list(itertools.product(*box.T))), latest]), axis=0)
         reached = Reached(np.arange(count, dtype=np.int32).repeat(len(points)), np.tile(points, (count, 1)))
         found, owner, places = _expand(decider, stage, reached, warm=True)
-        values = _risks(layers.program.measure(stage + 1), layers.levels[stage + 1], found.values, owner, places)
+        values = _risks(graph.program.measure(stage + 1), graph.nodes_by_stage[stage + 1], found.values, owner, places)
         rules.points[stage], rules.values[stage] = points, values.reshape(count, len(points))
     return rules

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Chain
+from stochcore._problem.product_distribution import ProductDistribution, Table
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Chain
 from stochcore._types import Floats
 from stochcore.risk._measures import Measure, reweighted
 
@@ -27,7 +27,7 @@ def version1_hash(program: Program) -> str:
             parts += [block.values, block.probabilities]
         else:
             points = (np.arange(9 * block.dimension, dtype=np.float64).reshape(9, -1) * 0.618 + 0.05) % 0.98 + 0.01
-            parts += [Law((block,)).invert(points), block.mean()]
+            parts += [ProductDistribution((block,)).invert(points), block.mean()]
     if chain.curves:
         parts.append(_nine_paths(chain))
     for measure in (*program.risk, *program.limits):

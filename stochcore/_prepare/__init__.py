@@ -12,7 +12,7 @@ from stochcore._prepare.entries import representable, require_finite
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.scale import is_well_scaled, scaled, units_for
 from stochcore._prepare.tighten import implied_bounds, tightened
-from stochcore._problem.problem import Decision, Problem
+from stochcore._problem.problem import Decision, Problem, feasible_decision, program_of
 from stochcore._problem.program import Program
 from stochcore._types import Floats
 
@@ -46,8 +46,8 @@ def checked_decision(problem: Problem, x: Decision) -> Floats:
 
     It may miss a row or bound by a millionth of the terms there, or of that row's own likely size.
     """
-    units = prepare(problem._program, tighten=False).units
-    return problem._decision(x, units.row.clip(max=1), units.column.clip(max=1))
+    units = prepare(program_of(problem), tighten=False).units
+    return feasible_decision(problem, x, units.row.clip(max=1), units.column.clip(max=1))
 
 
 def at_decision(program: Program, x: Floats) -> tuple[Program, Floats]:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import LinearProgram
-from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
 from stochcore._problem.scaling import typical
+from stochcore._problem.stage_dependence import Tree
 from stochcore._types import Floats, Sparse
 from stochcore.risk import MeanCVaR
 

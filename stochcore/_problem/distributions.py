@@ -16,12 +16,12 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError, warn
 from stochcore._problem.label_order import in_order_of, labels_along, order_of, square_in_order_of
-from stochcore._problem.laws import Block, Drawn, Law, Lognormal, Marginal, Table
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.names import labels_of
+from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Marginal, ProductDistribution, Table
 from stochcore._problem.roots import CanonicalGenerator, Roots, roots_of
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
-from stochcore._problem.scipy_laws import tables_of
+from stochcore._problem.scipy_distributions import tables_of
 from stochcore._types import Floats, Sparse
 
 _PILOT = 1000
@@ -52,7 +52,7 @@ class Distribution:
         labels: Any = None,
     ) -> None:
         size = math.prod(shape)
-        self.shape, self._law, self._labels = shape, Law(tuple(blocks)), labels
+        self.shape, self._distribution, self._labels = shape, ProductDistribution(tuple(blocks)), labels
         self._offset = np.zeros(size) if offset is None else offset.copy()
         self._matrix = sparse.eye_array(size, format="csr") if matrix is None else sparse.csr_array(matrix)
 
@@ -62,10 +62,14 @@ class Distribution:
         return self._draw(_checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator)
 
     def _draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
-        return (self._offset + self._law.draw(count, sampler, generator) @ self._matrix.T).reshape(count, *self.shape)
+        return (self._offset + self._distribution.draw(count, sampler, generator) @ self._matrix.T).reshape(
+            count, *self.shape
+        )
 
     def _as_former(self) -> Former:
-        return self._former or Former(self._law.blocks, self._matrix, sparse.eye_array(self._law.dimension))
+        return self._former or Former(
+            self._distribution.blocks, self._matrix, sparse.eye_array(self._distribution.dimension)
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape}>"
@@ -96,13 +100,17 @@ class Discrete(Distribution):
 class Independent(Distribution):
     """A vector of independent parts, end to end. Their outcomes are never multiplied out."""
 
-    def __init__(self, *laws: Any) -> None:
-        given = laws[0] if len(laws) == 1 and isinstance(laws[0], list | tuple) else laws
-        parts = [as_distribution(law, f"part {k} of Independent") for k, law in enumerate(given)]
+    def __init__(self, *distributions: Any) -> None:
+        given = (
+            distributions[0]
+            if len(distributions) == 1 and isinstance(distributions[0], list | tuple)
+            else distributions
+        )
+        parts = [as_distribution(distribution, f"part {k} of Independent") for k, distribution in enumerate(given)]
         if not parts:
             raise InputError("Independent needs at least one law")
         offset = np.concatenate([part._offset for part in parts])
-        blocks = [block for part in parts for block in part._law.blocks]
+        blocks = [block for part in parts for block in part._distribution.blocks]
         super().__init__(offset.shape, blocks, offset, sparse.block_diag([part._matrix for part in parts]))
         if any(part._former for part in parts):
             lists, matrices, rotations = zip(*(part._as_former() for part in parts), strict=True)
@@ -161,14 +169,14 @@ class FactorModel(Distribution):
             matrix = sparse.hstack([matrix, identity if order is None else identity[order]], format="csr")
         both = Independent(parts)
         super().__init__(
-            (size,), both._law.blocks, offset + matrix @ both._offset, matrix @ both._matrix, labels_of(mean)
+            (size,), both._distribution.blocks, offset + matrix @ both._offset, matrix @ both._matrix, labels_of(mean)
         )
         if both._former:
             self._former = both._former._replace(matrix=sparse.csr_array(matrix @ both._former.matrix))
 
 
-def _labels_of_vector(law: Distribution) -> Any:
-    return law._labels[0] if law._labels else None
+def _labels_of_vector(distribution: Distribution) -> Any:
+    return distribution._labels[0] if distribution._labels else None
 
 
 class Sampler(Distribution):
@@ -243,16 +251,18 @@ def _normal(mean: ArrayLike, cov: ArrayLike) -> tuple[Floats, Roots]:
     return location, roots_of(matrix)
 
 
-def is_law(given: object) -> bool:
+def is_distribution(given: object) -> bool:
     return isinstance(given, Distribution) or hasattr(given, "rvs") or hasattr(given, "icdf")
 
 
-def as_distribution(law: Any, name: str, shape: tuple[int, ...] | None = None) -> Distribution:
+def as_distribution(distribution: Any, name: str, shape: tuple[int, ...] | None = None) -> Distribution:
     """A law of the user's, as independent copies along leading axes if `shape` has more of those than it does."""
-    if not is_law(law):
-        advice = "; wrap a sampling function in Sampler" if callable(law) else "; wrap data in Discrete"
-        raise InputError(f"{name} needs a distribution or a frozen scipy.stats law, not {type(law).__name__}{advice}")
-    one = law if isinstance(law, Distribution) else _from_scipy(law, name)
+    if not is_distribution(distribution):
+        advice = "; wrap a sampling function in Sampler" if callable(distribution) else "; wrap data in Discrete"
+        raise InputError(
+            f"{name} needs a distribution or a frozen scipy.stats law, not {type(distribution).__name__}{advice}"
+        )
+    one = distribution if isinstance(distribution, Distribution) else _from_scipy(distribution, name)
     if shape is None or shape == one.shape:
         return one
     if len(shape) < len(one.shape) or shape[len(shape) - len(one.shape) :] != one.shape:
@@ -271,22 +281,34 @@ def _copies(one: Distribution, shape: tuple[int, ...]) -> Distribution:
     def along_diagonal(matrix: Sparse) -> Sparse:
         return sparse.csr_array(sparse.kron(sparse.eye_array(count), matrix))
 
-    law = Distribution(shape, repeated(one._law.blocks), np.tile(one._offset, count), along_diagonal(one._matrix))
+    distribution = Distribution(
+        shape, repeated(one._distribution.blocks), np.tile(one._offset, count), along_diagonal(one._matrix)
+    )
     if former := one._former:
-        law._former = Former(repeated(former.blocks), along_diagonal(former.matrix), along_diagonal(former.rotation))
-    return law
+        distribution._former = Former(
+            repeated(former.blocks), along_diagonal(former.matrix), along_diagonal(former.rotation)
+        )
+    return distribution
 
 
 class _Quantiles:
     """One of SciPy's newer distribution objects, under the method names of a frozen law."""
 
-    def __init__(self, law: Any) -> None:
-        self.ppf, self.mean, self.var, self.support = law.icdf, law.mean, law.variance, law.support
-        self._law, self.pmf = law, getattr(law, "pmf", None)  # in SciPy 1.15 all are continuous, and have none
+    def __init__(self, distribution: Any) -> None:
+        self.ppf, self.mean, self.var, self.support = (
+            distribution.icdf,
+            distribution.mean,
+            distribution.variance,
+            distribution.support,
+        )
+        self._distribution, self.pmf = (
+            distribution,
+            getattr(distribution, "pmf", None),
+        )  # in SciPy 1.15 all are continuous, and have none
 
     def __reduce__(self) -> tuple[Any, ...]:
         stream = io.BytesIO()
-        _FaithfulPickler(stream).dump(self._law)
+        _FaithfulPickler(stream).dump(self._distribution)
         return _unpickled, (stream.getvalue(),)
 
 
@@ -305,32 +327,38 @@ def _unpickled(data: bytes) -> _Quantiles:
 
 @dataclass(frozen=True)
 class _Variates:
-    law: Any
+    distribution: Any
     shape: tuple[int, ...]
 
     def __call__(self, generator: np.random.Generator, count: int) -> Floats:
-        return np.reshape(self.law.rvs(size=count, random_state=generator), (count, *self.shape))
+        return np.reshape(self.distribution.rvs(size=count, random_state=generator), (count, *self.shape))
 
 
-def _from_scipy(law: Any, name: str) -> Distribution:
+def _from_scipy(distribution: Any, name: str) -> Distribution:
     from scipy import stats
 
-    if isinstance(law, type) or (callable(law) and any(law is known for known in vars(stats).values())):
+    if isinstance(distribution, type) or (
+        callable(distribution) and any(distribution is known for known in vars(stats).values())
+    ):
         raise InputError(f"the law of {name} has no parameters yet; call it, as in scipy.stats.norm(10, 2)")
-    if isinstance(law, type(stats.multivariate_normal())):
-        return MultivariateNormal(law.mean, law.cov)
-    family = getattr(law, "dist", law)
-    discrete = isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in [c.__name__ for c in type(law).mro()]
-    if hasattr(law, "icdf"):
-        law = _Quantiles(law)
-    elif not hasattr(law, "ppf"):
-        return Sampler(_Variates(law, np.shape(law.rvs(size=2, random_state=np.random.default_rng(0)))[1:]))
+    if isinstance(distribution, type(stats.multivariate_normal())):
+        return MultivariateNormal(distribution.mean, distribution.cov)
+    family = getattr(distribution, "dist", distribution)
+    discrete = isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in [
+        c.__name__ for c in type(distribution).mro()
+    ]
+    if hasattr(distribution, "icdf"):
+        distribution = _Quantiles(distribution)
+    elif not hasattr(distribution, "ppf"):
+        return Sampler(
+            _Variates(distribution, np.shape(distribution.rvs(size=2, random_state=np.random.default_rng(0)))[1:])
+        )
     with np.errstate(invalid="ignore"):
-        middle = np.asarray(law.ppf(0.5))
+        middle = np.asarray(distribution.ppf(0.5))
     if not np.isfinite(middle).all():
         raise InputError(f"the parameters of the law of {name} are NaN or outside their range")
-    if discrete and (tables := tables_of(law, middle.shape, name)) is not None:
+    if discrete and (tables := tables_of(distribution, middle.shape, name)) is not None:
         return Distribution(middle.shape, tables)
-    if not np.isfinite(law.var()).all():
+    if not np.isfinite(distribution.var()).all():
         warn(f"the law of {name} has no finite variance; unless its effect on the cost is bounded, intervals may fail")
-    return Distribution(middle.shape, [Marginal(law, middle.shape)])
+    return Distribution(middle.shape, [Marginal(distribution, middle.shape)])

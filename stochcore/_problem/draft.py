@@ -10,8 +10,8 @@ from scipy import sparse
 
 from stochcore._problem.linear import COLUMN_VECTORS, HUGE, ROW_VECTORS, Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, Names
-from stochcore._problem.process import Process
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Process
 from stochcore._types import Floats
 
 

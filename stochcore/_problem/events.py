@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochcore._problem.laws import Law, Marginal, Table
-from stochcore._problem.process import Chain
+from stochcore._problem.product_distribution import Marginal, ProductDistribution, Table
+from stochcore._problem.stage_dependence import Chain
 from stochcore._types import Bools, Floats, Ints, Sparse
 
 _RARE = 0.1  # the largest probability of a rare event
@@ -36,15 +36,15 @@ class Cells(NamedTuple):
 class Events:
     """Event e is the interval of `width[e]` from `start[e]` on `coordinate[e]`. They are in order of coordinates."""
 
-    def __init__(self, source: Law | Chain, rare: bool = True) -> None:
+    def __init__(self, source: ProductDistribution | Chain, rare: bool = True) -> None:
         self._chain = chain = source if isinstance(source, Chain) else None
-        self.law = law = source.noise.joint if isinstance(source, Chain) else source
+        self.distribution = distribution = source.noise.joint if isinstance(source, Chain) else source
         self._markov = [t for t, states in enumerate(chain.states) if len(states) > 1] if chain else []
-        self.coordinates = law.coordinates + len(self._markov)
-        self.cells = dict(enumerate(map(_of_table, law.tables))) | _of_marginals(law)
+        self.coordinates = distribution.coordinates + len(self._markov)
+        self.cells = dict(enumerate(map(_of_table, distribution.tables))) | _of_marginals(distribution)
         if chain is not None:
             self.cells |= {
-                k: _of_transitions(chain.transitions[t]) for k, t in enumerate(self._markov, law.coordinates)
+                k: _of_transitions(chain.transitions[t]) for k, t in enumerate(self._markov, distribution.coordinates)
             }
         likeliest = _largest_within(
             np.concatenate([np.empty(0), *(c.widths[c.rare] for c in self.cells.values())]), _MOST_IN_DRAW * rare
@@ -67,11 +67,11 @@ class Events:
 
     def paths(self, points: Floats, generator: np.random.Generator | None = None) -> tuple[Floats, Ints]:
         """The outcomes at points of the cube, and for a chain the Markov states that they visit."""
-        values = self.law.invert(points, generator)
+        values = self.distribution.invert(points, generator)
         if self._chain is None:
             return values, np.empty((len(points), 0), np.int64)
         uniforms = np.zeros((len(points), len(self._chain.states)))
-        uniforms[:, self._markov] = points[:, self.law.coordinates :]
+        uniforms[:, self._markov] = points[:, self.distribution.coordinates :]
         return self._chain.follow(values, uniforms)
 
     def make_ordinary(self, points: Floats) -> Floats:
@@ -137,25 +137,25 @@ def _of_table(table: Table) -> Cells:
     return Cells(widths, rare)
 
 
-def _of_marginals(law: Law) -> dict[int, Cells]:
+def _of_marginals(distribution: ProductDistribution) -> dict[int, Cells]:
     """A law on the whole numbers with no largest value is no table, and its small probabilities are listed too."""
-    found, first = {}, len(law.tables)
-    for block in law.blocks:
-        if isinstance(block, Marginal) and block.dimension <= _MOST_MARGINALS and _is_discrete(block.law):
+    found, first = {}, len(distribution.tables)
+    for block in distribution.blocks:
+        if isinstance(block, Marginal) and block.dimension <= _MOST_MARGINALS and _is_discrete(block.distribution):
             low, high = block.invert(np.array([[_LEAST], [1 - _LEAST]]).repeat(block.dimension, axis=1))
             if (high - low).max(initial=0) < _MOST_VALUES:
                 values = low + 0.5 + np.arange((high - low).max(initial=0) + 1)[:, None]
-                edges = block.law.cdf(values.reshape(len(values), *block.shape)).reshape(values.shape)
+                edges = block.distribution.cdf(values.reshape(len(values), *block.shape)).reshape(values.shape)
                 for k, widths in enumerate(np.diff(edges, axis=0, prepend=0, append=1).clip(0).T, first):
                     found[k] = Cells(widths, _rare_among(widths))
-        first += Law((block,)).coordinates * (not isinstance(block, Table))
+        first += ProductDistribution((block,)).coordinates * (not isinstance(block, Table))
     return found
 
 
-def _is_discrete(law: Any) -> bool:
+def _is_discrete(distribution: Any) -> bool:
     from scipy import stats  # slow to import, so only on demand
 
-    return isinstance(getattr(law, "dist", law), stats.rv_discrete)
+    return isinstance(getattr(distribution, "dist", distribution), stats.rv_discrete)
 
 
 def _of_transitions(transitions: Sparse) -> Cells:

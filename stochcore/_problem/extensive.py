@@ -8,9 +8,9 @@ from scipy import sparse
 from stochcore._limits import memory_limit
 from stochcore._problem.cvar import with_nested_risk
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
-from stochcore._problem.process import Tree
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._problem.stage_dependence import Tree
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Sparse
 from stochcore.risk import MeanCVaR
@@ -62,10 +62,12 @@ def extensive_form(program: Program) -> LinearProgram:
     )
     if program.risk:
         return with_nested_risk(program, tree, lp, copies[-1].offsets())
-    chances = np.concatenate(
+    probabilities = np.concatenate(
         [p.repeat(n) for p, n in zip(tree.probabilities, np.diff(program.column_starts), strict=True)]
     )
-    return replace(lp, cost=lp.cost * chances, offset=lp.offset + float(tree.probabilities[-1] @ copies[-1].offsets()))
+    return replace(
+        lp, cost=lp.cost * probabilities, offset=lp.offset + float(tree.probabilities[-1] @ copies[-1].offsets())
+    )
 
 
 class _Copies:

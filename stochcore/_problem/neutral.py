@@ -13,9 +13,9 @@ from scipy import sparse
 
 from stochcore._problem.extensive import extensive_form
 from stochcore._problem.linear import Kind, LinearProgram, Terms
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.scaling import typical
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints
 from stochcore.risk import (
@@ -54,12 +54,12 @@ class Neutral(NamedTuple):
         lp, program = extensive_form(self.program), self.program
         if not self.couplings:
             return lp
-        chances, first = program.process.outcomes(0, int(program.scenarios))[1], program.first_stage.columns
+        probabilities, first = program.process.outcomes(0, int(program.scenarios))[1], program.first_stage.columns
         table = sparse.lil_array((len(self.couplings), program.core.columns))
         for row, (columns, weights, _) in enumerate(self.couplings):
             table[row, columns] = weights
         table, limits = table.tocsr(), [coupling.limit for coupling in self.couplings]
-        rows = sparse.hstack([table[:, :first], sparse.kron(chances[None], table[:, first:])])
+        rows = sparse.hstack([table[:, :first], sparse.kron(probabilities[None], table[:, first:])])
         return replace(
             lp,
             matrix=sparse.vstack([lp.matrix, rows], format="csr"),
@@ -240,8 +240,8 @@ class _Writer:
         priced = np.isin(own.kind, (Kind.COST, Kind.OFFSET))
         terms = Terms.joined([replace(own, weight=own.weight * np.where(priced, self._share, 1)), *self._terms])
         if self._big is not None:
-            outcomes, chances = process.outcomes(0, len(self._big))
-            process = Independent.listing(np.hstack([outcomes, self._big]), chances)
+            outcomes, probabilities = process.outcomes(0, len(self._big))
+            process = StagewiseIndependent.listing(np.hstack([outcomes, self._big]), probabilities)
         written = Program(
             lp,
             replace(terms, column=place[terms.column])[terms.weight != 0],

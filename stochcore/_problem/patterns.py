@@ -43,8 +43,8 @@ class Patterns:
 
     def drawn(self, sizes: range, count: int, generator: np.random.Generator) -> Ints:
         """Draws of those that have one of these numbers of events, by the method of Chen, Dempster and Liu (1994)."""
-        chances = self.masses[sizes.start : sizes.stop].cumsum()
-        left = sizes.start + chances.searchsorted(generator.random(count) * chances[-1], "right")
+        probabilities = self.masses[sizes.start : sizes.stop].cumsum()
+        left = sizes.start + probabilities.searchsorted(generator.random(count) * probabilities[-1], "right")
         patterns, first = np.full((count, int(left.max())), -1), np.zeros(count, np.int64)
         ends = self._events.width.cumsum()
         for k in range(patterns.shape[1], 0, -1):

@@ -15,10 +15,10 @@ from stochcore._limits import require_room
 from stochcore._problem.display import problem_html
 from stochcore._problem.names import Values, flattened, in_column_order
 from stochcore._problem.parameters import Observed, Parameters, observed_entries
-from stochcore._problem.process import Tree
 from stochcore._problem.processes import ScenarioTree
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
+from stochcore._problem.stage_dependence import Tree
 from stochcore._types import Floats
 from stochcore.risk import CVaRLimit, MeanCVaR, MeanRisk, Measure
 from stochcore.risk._limits import Limit
@@ -152,7 +152,7 @@ class Problem:
         """
         samples, seed = _checks.whole("samples", samples), _checks.whole("seed", seed, 0)
         sampler = _checks.one_of("sampler", sampler, SAMPLERS)
-        self._require_normalized()
+        require_normalized(self)
         numbers = samples * sum(width + 1 for width in self._program.process.dimensions[1:])
         require_room(numbers, f"a sample of {format_count(samples)} outcomes")
         process = self._program.process.sample(samples, sampler, seed)
@@ -171,8 +171,8 @@ class Problem:
         levels = levels[1:] if len(levels) == self.stages and len(levels[0][0]) == 1 else levels
         if len(levels) != self.stages - 1:
             raise InputError(f"the tree has {len(levels)} random steps, but the problem has {self.stages - 1}")
-        observed, ends = self._random_values(), np.cumsum(program.process.dimensions).tolist()
-        parents, chances, values = [np.zeros(1, np.int64)], [np.ones(1)], [np.zeros((1, ends[0]))]
+        observed, ends = random_values_of(self), np.cumsum(program.process.dimensions).tolist()
+        parents, probabilities, values = [np.zeros(1, np.int64)], [np.ones(1)], [np.zeros((1, ends[0]))]
         place = parents[0]
         for stage, (above, given, table) in enumerate(levels, 1):
             own = observed.of_stage(program.stage_names[stage], slice(*ends[stage - 1 : stage + 1]))
@@ -183,10 +183,10 @@ class Problem:
                 )
             order = np.argsort(place[above], kind="stable")  # children go in the order of their parents
             parents.append(place[above][order])
-            chances.append(chances[-1][parents[-1]] * given[order])
+            probabilities.append(probabilities[-1][parents[-1]] * given[order])
             values.append(own.paths_for(table.reshape(len(table), -1)[order]))
             place = order.argsort()
-        program = replace(program, process=Tree(tuple(parents), tuple(chances), tuple(values)))
+        program = replace(program, process=Tree(tuple(parents), tuple(probabilities), tuple(values)))
         return replace(self, _program=program, _former=self._former and FormerStatement(self._former.problem, tree))
 
     def _as_former(self) -> Problem | None:
@@ -202,9 +202,6 @@ class Problem:
         program = replace(self._program, terms=theirs.terms, process=theirs.process, ledger=theirs.ledger)
         return replace(problem, _program=program, name=self.name)
 
-    def _random_values(self) -> Observed:
-        return self._observed or observed_entries(self._program, self._sign)
-
     def _repr_html_(self) -> str:
         return problem_html(self)
 
@@ -214,59 +211,6 @@ class Problem:
             f"<Problem {self.name!r}: {self.sense}, {self.stages} stages, {format_count(self.scenarios)} scenarios, "
             f"core of {core.rows} rows and {core.columns} columns>"
         )
-
-    @property
-    def _sign(self) -> float:
-        """What turns the program's costs into the problem's own sense, and back."""
-        return 1.0 if self.sense == "min" else -1.0
-
-    def _bounds(self, lower: float, upper: float) -> tuple[float, float]:
-        """Bounds on the program's cost, in the problem's own sense."""
-        return (float(lower), float(upper)) if self.sense == "min" else (0.0 - float(upper), 0.0 - float(lower))
-
-    def _require_normalized(self) -> None:
-        if not self._program.process.normalized:
-            raise NotApplicableError(
-                "this problem cannot be sampled: its probabilities were taken as written and do not sum to 1; "
-                "read it with probabilities='normalize'"
-            )
-
-    def _vector(self, x: Decision) -> Floats:
-        """`x` as one finite number for each first-stage column."""
-        program = self._program
-        if isinstance(x, Mapping):
-            return flattened("first-stage variable", program.first_stage_groups, x)
-        count = program.first_stage.columns
-        try:
-            vector = np.array(in_column_order(x, lambda: program.first_stage_groups), dtype=float, ndmin=1)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(f"a decision must be an array of {count} numbers, or a mapping by name") from None
-        if vector.shape != (count,):
-            got = f"length {len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"
-            raise InputError(f"the decision has {got}, but the first stage has {count} columns")
-        for column in np.flatnonzero(~np.isfinite(vector)).tolist():
-            raise InputError(f"the decision sets column {program.column_names[column]} to {vector[column]}")
-        return vector
-
-    def _decision(self, x: Decision, row_units: Floats, column_units: Floats) -> Floats:
-        """`x` as a vector that meets the first stage's bounds, rows and integrality. The units set the least slack."""
-        given, lp, names = self._vector(x), self._program.first_stage, self._program.column_names
-        near = lp.integer & (np.abs(given - given.round()) <= _SLACK)
-        vector = np.where(near, given.round(), given) + 0.0
-        # A whole number has no round-off, so its term, which may be a big-M, earns no slack beyond that of a sum.
-        sizes = row_units[: lp.rows] + abs(lp.matrix) @ (np.abs(vector) * np.where(near, _SLACK, 1))
-        own = column_units[: lp.columns] + np.abs(vector)
-        for what, labels, values, lower, upper, size in (
-            ("the bounds of column", names, vector, lp.column_lower, lp.column_upper, own),
-            ("first-stage row", self._program.row_names, lp.matrix @ vector, lp.row_lower, lp.row_upper, sizes),
-        ):
-            for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * size).tolist():
-                raise InputError(
-                    f"the decision breaks {what} {labels[i]}: {values[i]:.10g} is outside [{lower[i]:g}, {upper[i]:g}]"
-                )
-        for column in np.flatnonzero(lp.integer & ~near).tolist():
-            raise InputError(f"the decision sets integer column {names[column]} to {vector[column]:.10g}")
-        return vector
 
 
 def _is_neutral(measure: Judgement) -> bool:
@@ -279,3 +223,70 @@ def require_problem(problem: object) -> Problem:
         advice = "call its build()" if hasattr(problem, "build") else "stochcore.read(path) reads one from files"
         raise InputError(f"expected a Problem, not {type(problem).__name__}; {advice}")
     return problem
+
+
+def program_of(problem: Problem) -> Program:
+    """The minimization that the problem stands for."""
+    return problem._program
+
+
+def random_values_of(problem: Problem) -> Observed:
+    """The problem's random values by name, as the user observes them."""
+    return problem._observed or observed_entries(problem._program, sign_of(problem))
+
+
+def sign_of(problem: Problem) -> float:
+    """What turns the program's costs into the problem's own sense, and back."""
+    return 1.0 if problem.sense == "min" else -1.0
+
+
+def bounds_in_own_sense(problem: Problem, lower: float, upper: float) -> tuple[float, float]:
+    """Bounds on the program's cost, in the problem's own sense."""
+    return (float(lower), float(upper)) if problem.sense == "min" else (0.0 - float(upper), 0.0 - float(lower))
+
+
+def require_normalized(problem: Problem) -> None:
+    if not problem._program.process.normalized:
+        raise NotApplicableError(
+            "this problem cannot be sampled: its probabilities were taken as written and do not sum to 1; "
+            "read it with probabilities='normalize'"
+        )
+
+
+def decision_vector(problem: Problem, x: Decision) -> Floats:
+    """`x` as one finite number for each first-stage column."""
+    program = problem._program
+    if isinstance(x, Mapping):
+        return flattened("first-stage variable", program.first_stage_groups, x)
+    count = program.first_stage.columns
+    try:
+        vector = np.array(in_column_order(x, lambda: program.first_stage_groups), dtype=float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"a decision must be an array of {count} numbers, or a mapping by name") from None
+    if vector.shape != (count,):
+        got = f"length {len(vector)}" if vector.ndim == 1 else f"shape {vector.shape}"
+        raise InputError(f"the decision has {got}, but the first stage has {count} columns")
+    for column in np.flatnonzero(~np.isfinite(vector)).tolist():
+        raise InputError(f"the decision sets column {program.column_names[column]} to {vector[column]}")
+    return vector
+
+
+def feasible_decision(problem: Problem, x: Decision, row_units: Floats, column_units: Floats) -> Floats:
+    """`x` as a vector that meets the first stage's bounds, rows and integrality. The units set the least slack."""
+    given, lp, names = decision_vector(problem, x), problem._program.first_stage, problem._program.column_names
+    near = lp.integer & (np.abs(given - given.round()) <= _SLACK)
+    vector = np.where(near, given.round(), given) + 0.0
+    # A whole number has no round-off, so its term, which may be a big-M, earns no slack beyond that of a sum.
+    sizes = row_units[: lp.rows] + abs(lp.matrix) @ (np.abs(vector) * np.where(near, _SLACK, 1))
+    own = column_units[: lp.columns] + np.abs(vector)
+    for what, labels, values, lower, upper, size in (
+        ("the bounds of column", names, vector, lp.column_lower, lp.column_upper, own),
+        ("first-stage row", problem._program.row_names, lp.matrix @ vector, lp.row_lower, lp.row_upper, sizes),
+    ):
+        for i in np.flatnonzero(np.maximum(lower - values, values - upper) > _SLACK * size).tolist():
+            raise InputError(
+                f"the decision breaks {what} {labels[i]}: {values[i]:.10g} is outside [{lower[i]:g}, {upper[i]:g}]"
+            )
+    for column in np.flatnonzero(lp.integer & ~near).tolist():
+        raise InputError(f"the decision sets integer column {names[column]} to {vector[column]:.10g}")
+    return vector

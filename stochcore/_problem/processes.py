@@ -32,8 +32,8 @@ class MarkovChain:
                 raise InputError(f"initial is {initial}, but the {len(values)} states are numbered from 0")
             first = matrix[[initial]]
         else:
-            chances = in_order_of(initial, labels_along(transitions if labels_of(transitions) else states, 0))
-            first = sparse.csr_array(_checks.probabilities_of("the initial chances", chances, len(values))[None])
+            probabilities = in_order_of(initial, labels_along(transitions if labels_of(transitions) else states, 0))
+            first = sparse.csr_array(_checks.probabilities_of("the initial chances", probabilities, len(values))[None])
         self._steps, self._repeats = [(values, first), (values, matrix)], True
 
     @staticmethod
@@ -130,9 +130,9 @@ class ScenarioTree(MarkovChain):
     def paths(self) -> tuple[Floats, Floats]:
         """The scenarios as an array of paths by steps, and their probabilities."""
         nodes, weights, steps = np.arange(self.scenarios), np.ones(self.scenarios), []
-        for parents, chances, values in map(self._level, reversed(range(self.steps))):
+        for parents, probabilities, values in map(self._level, reversed(range(self.steps))):
             steps.append(values[nodes])
-            nodes, weights = parents[nodes], weights * chances[nodes]
+            nodes, weights = parents[nodes], weights * probabilities[nodes]
         if len({step.shape for step in steps}) > 1:
             raise InputError("the tree's values differ in shape from step to step, so its paths make no array")
         return np.stack(steps[::-1], axis=1), weights
@@ -172,20 +172,22 @@ class Autoregressive:
     def _take(
         self, coefficients: Sequence[ArrayLike], noise: Sequence[Any], intercepts: Any, initial: ArrayLike
     ) -> None:
-        laws = [as_distribution(law, "the noise") for law in noise]
-        self.shape = shape = laws[0].shape
-        if len(shape) > 1 or any(law.shape != shape for law in laws):
-            raise InputError(f"the noise must be one number, or vectors of one length, not of shape {laws[-1].shape}")
+        distributions = [as_distribution(distribution, "the noise") for distribution in noise]
+        self.shape = shape = distributions[0].shape
+        if len(shape) > 1 or any(distribution.shape != shape for distribution in distributions):
+            raise InputError(
+                f"the noise must be one number, or vectors of one length, not of shape {distributions[-1].shape}"
+            )
         size = shape[0] if shape else 1
         self._steps: list[tuple[Floats, Distribution, Floats]] = []
-        for given, law, intercept in zip(coefficients, laws, intercepts, strict=True):
+        for given, distribution, intercept in zip(coefficients, distributions, intercepts, strict=True):
             lags = _checks.real_array("coefficients", given)
             lags = (
                 np.multiply.outer(np.ravel(lags), np.eye(size)) if lags.ndim < 2 else lags.reshape(-1, *lags.shape[-2:])
             )
             if lags.shape[1:] != (size, size):
                 raise InputError(f"coefficients has shape {np.shape(given)}, but the noise has {size} components")
-            self._steps.append((lags.copy(), law, _checks.broadcast("intercept", intercept, shape).ravel()))
+            self._steps.append((lags.copy(), distribution, _checks.broadcast("intercept", intercept, shape).ravel()))
         order = max(len(lags) for lags, _, _ in self._steps)
         self._initial = _checks.broadcast("initial", initial, (order, *shape)).reshape(order, size)
 
@@ -202,7 +204,7 @@ class Autoregressive:
     @property
     def noise(self) -> list[Distribution]:
         """For each season."""
-        return [law for _, law, _ in self._steps]
+        return [distribution for _, distribution, _ in self._steps]
 
 
 def checked_paths(paths: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:

@@ -13,12 +13,12 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.laws import Law
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
 from stochcore._problem.names import Group, groups_of
-from stochcore._problem.process import Chain, Process
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.scaling import cost_unit, typical
+from stochcore._problem.stage_dependence import Chain, Process
 from stochcore._problem.strata import Strata
 from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints, Sparse
@@ -27,7 +27,7 @@ from stochcore.risk._limits import Limit
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class StageProgram:
     """One stage's program: `row_lower <= technology @ x + matrix @ y <= row_upper`, where x holds earlier columns.
 
     `terms` use the stage's own numbering. `technology_terms` pair its rows with the columns of x.
@@ -180,7 +180,7 @@ class Program(Frozen):
         return bool(self.core.integer[self.column_starts[1] :].any())
 
     @property
-    def law(self) -> Law:
+    def distribution(self) -> ProductDistribution:
         """That of the whole path, which with two stages is the second stage's outcome."""
         return self.process.joint
 
@@ -189,27 +189,29 @@ class Program(Frozen):
         """Whether some random bound is infinite in some scenario."""
         return bool((np.abs(self.terms.of_kind(*BOUNDS).at(self.process.extent())) >= INFINITE).any())
 
-    def stage(self, stage: int) -> Stage:
+    def stage(self, stage: int) -> StageProgram:
         if stage not in self._stages:
             self._stages[stage] = self._cut_out(stage)
         return self._stages[stage]
 
     @cached_property
-    def _stages(self) -> dict[int, Stage]:
+    def _stages(self) -> dict[int, StageProgram]:
         return {}
 
-    def _cut_out(self, stage: int) -> Stage:
+    def _cut_out(self, stage: int) -> StageProgram:
         rows, columns = self.rows_of(stage), self.columns_of(stage)
         terms = self.terms[self.term_stages == stage]
         terms = replace(terms, row=np.where(terms.row < 0, -1, terms.row - rows.start))
         linking = (terms.kind == Kind.MATRIX) & (terms.column < columns.start)
         own = terms[~linking]
         own = replace(own, column=np.where(own.column < 0, -1, own.column - columns.start))
-        return Stage(self.core.part(rows, columns), own, self.core.matrix[rows][:, : columns.start], terms[linking])
+        return StageProgram(
+            self.core.part(rows, columns), own, self.core.matrix[rows][:, : columns.start], terms[linking]
+        )
 
-    def clairvoyant(self) -> Stage:
+    def clairvoyant(self) -> StageProgram:
         """All stages as one, to be decided with the whole path known. Like any stage, it leaves out the offset."""
-        return Stage(replace(self.core, offset=0.0), self.terms, self.core.matrix[:, :0], Terms.of([]))
+        return StageProgram(replace(self.core, offset=0.0), self.terms, self.core.matrix[:, :0], Terms.of([]))
 
     def with_decision(self, x: Floats) -> Program:
         """The program with its first stage fixed at x, which is taken to meet that stage's rows."""

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochcore._problem.laws import Law
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import Kind
-from stochcore._problem.process import Independent, certain_zero
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import StagewiseIndependent, certain_zero
 from stochcore._types import Floats
 
 
@@ -33,5 +33,5 @@ def recession_program(program: Program, boxed: bool = True) -> Program:
     )
     terms, process = program.terms.of_kind(Kind.COST, Kind.MATRIX), program.process
     if not len(terms) and process.normalized:  # all scenarios are then alike
-        process = Independent((Law(), *[certain_zero(0)] * (program.stages - 1)))
+        process = StagewiseIndependent((ProductDistribution(), *[certain_zero(0)] * (program.stages - 1)))
     return replace(program, core=core, terms=terms, process=process, ledger=Ledger())

@@ -14,18 +14,18 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
-from stochcore._problem.process import Chain, Tree
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.scaling import ORDINARY_SIZES
+from stochcore._problem.stage_dependence import Chain, Tree
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Subproblem:
     """One stage. The program's own columns and rows come first, and its outcome is the `inputs` of the drivers."""
 
-    stage: Stage
+    stage: StageProgram
     inputs: Ints  # the stage's own components, and then some remembered ones
     state_columns: Ints
     state: Ints  # what each of those holds: a column of the program, or -1 less a component
@@ -67,7 +67,7 @@ class Staging:
         kept_until = np.zeros(len(revealed), np.int64)
         np.maximum.at(kept_until, whole.terms.component, whole.term_stages)
         np.maximum.at(kept_until, lags.col[remembered[lags.row]], revealed[lags.row[remembered[lags.row]]])
-        self.plans = whole.cut_up(
+        self.subproblems = whole.cut_up(
             chain.spans, [np.flatnonzero((revealed <= t) & (t < kept_until)) for t in range(program.stages)]
         )
 
@@ -178,7 +178,7 @@ class _Whole:
         self._add_entries(sides.row, columns, -sides.weight * self._units[columns])
         self.terms, self.term_stages = self.terms[~moving], self.term_stages[~moving]
 
-    def cut_up(self, spans: list[slice], memories: list[Ints]) -> list[Plan]:
+    def cut_up(self, spans: list[slice], memories: list[Ints]) -> list[Subproblem]:
         entries, random, count = self._entries, self.terms.of_kind(Kind.MATRIX), len(spans)
         used_until, bounds = self._column_stages.copy(), self._columns.copy()
         np.maximum.at(
@@ -190,7 +190,7 @@ class _Whole:
         def by_stage(stages: Ints) -> list[Ints]:
             return np.split(np.argsort(stages, kind="stable"), np.bincount(stages, minlength=count).cumsum()[:-1])
 
-        plans, incoming, place = [], np.empty(0, np.int64), np.full(len(self._cost) + 1, -1)
+        subproblems, incoming, place = [], np.empty(0, np.int64), np.full(len(self._cost) + 1, -1)
         row_place = np.full(len(self._row_stages) + 1, -1)
         parts = map(by_stage, (self._column_stages, self._row_stages, self._row_stages[entries.row], self.term_stages))
         for t, (columns, rows, chosen, own_terms) in enumerate(zip(*parts, strict=True)):
@@ -225,9 +225,9 @@ class _Whole:
                 terms, row=row_place[terms.row], column=place[terms.column], component=component - span.start
             )
             incoming = np.append(incoming[carried], columns[kept])
-            stage = Stage(lp, terms[~linking], technology, terms[linking])
-            plans.append(
-                Plan(
+            stage = StageProgram(lp, terms[~linking], technology, terms[linking])
+            subproblems.append(
+                Subproblem(
                     stage,
                     inputs,
                     np.append(n + extra, kept),
@@ -238,4 +238,4 @@ class _Whole:
                     memories[t],
                 )
             )
-        return plans
+        return subproblems

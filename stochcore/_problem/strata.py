@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochcore._problem.events import Events
-from stochcore._problem.laws import Law
 from stochcore._problem.patterns import MOST_EVENTS, Patterns
-from stochcore._problem.process import Chain, Process
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.sampling import uniforms
+from stochcore._problem.stage_dependence import Chain, Process
 from stochcore._types import Bools, Floats, Ints
 
 _SIZES = (range(1, 2), range(2, 3), range(3, 4), range(4, MOST_EVENTS + 1))  # the events in each stratum's patterns
@@ -108,8 +108,8 @@ class _Unlisted:
 class Strata:
     """Of a law, or of the whole paths of a process. It is false if there are no rare events, or without `rare`."""
 
-    def __init__(self, source: Law | Process, rare: bool = True) -> None:
-        self.events = events = Events(source if isinstance(source, Law | Chain) else source.joint, rare)
+    def __init__(self, source: ProductDistribution | Process, rare: bool = True) -> None:
+        self.events = events = Events(source if isinstance(source, ProductDistribution | Chain) else source.joint, rare)
         self._source, self._long = source, (0, dict[int, tuple[Floats, Floats]]())
         self._patterns = patterns = Patterns(events)
         self.leads: Leads = {}
@@ -245,7 +245,7 @@ class Strata:
         """For each table with rows that so many draws may miss: where its rows end, and the ordinary ones' widths."""
         if (cached := self._long)[0] != total:
             found = {}
-            for k in range(len(self.events.law.tables)):
+            for k in range(len(self.events.distribution.tables)):
                 widths, rare, _ = self.events.cells[k]
                 own = np.where(rare, 0.0, widths)
                 if own[own > 0].min() * total < _SURELY_SEEN:
@@ -254,7 +254,7 @@ class Strata:
         return cached[1]
 
 
-def _rebuilt(source: Law | Process, leads: Leads) -> Strata:
+def _rebuilt(source: ProductDistribution | Process, leads: Leads) -> Strata:
     return Strata(source).focused(leads)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
-from stochcore._problem.program import Stage
+from stochcore._problem.program import StageProgram
 from stochcore._problem.scaling import equilibrate, typical
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._resolver import AffineMap, CompiledStage
@@ -50,7 +50,7 @@ class CompiledForm:
     Duals are kept for the `reported` rows, and values for the `shown` columns.
     """
 
-    def __init__(self, stage: Stage, center: Floats, extent: Floats, reported: Ints, shown: Ints = NONE) -> None:
+    def __init__(self, stage: StageProgram, center: Floats, extent: Floats, reported: Ints, shown: Ints = NONE) -> None:
         lp = stage.lp
         m, n = lp.rows, lp.columns
         width = (n + m + 7) // 8 * 8
@@ -126,7 +126,7 @@ class CompiledForm:
         )
 
 
-def _always_fixed(stage: Stage) -> Bools:
+def _always_fixed(stage: StageProgram) -> Bools:
     """Which columns, and then rows, have equal bounds under every outcome."""
     lp, terms = stage.lp, stage.terms.of_kind(*BOUNDS)
     fixed = np.concatenate([lp.column_lower == lp.column_upper, lp.row_lower == lp.row_upper])

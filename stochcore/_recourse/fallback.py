@@ -7,7 +7,7 @@ import numpy as np
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import Kind
-from stochcore._problem.program import Stage
+from stochcore._problem.program import StageProgram
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import Doubt, solver_for
 from stochcore._types import Floats, Ints
@@ -18,7 +18,7 @@ _OPEN_GAP = 1e-6  # an integer program's value serves as both bounds, so it may 
 
 
 class Fallback:
-    def __init__(self, stage: Stage, center: Floats) -> None:
+    def __init__(self, stage: StageProgram, center: Floats) -> None:
         self._stage, self.x = stage, np.zeros(stage.lp.columns)  # the last optimal solution
         lp = stage.lp.realized(stage.terms, center)
         self._unit = cost_unit(lp.cost)

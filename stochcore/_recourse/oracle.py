@@ -10,8 +10,8 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import NotApplicableError
 from stochcore._prepare import prepare
-from stochcore._problem.problem import Decision, Problem, require_problem
-from stochcore._recourse.engine import Engine
+from stochcore._problem.problem import Decision, Problem, decision_vector, program_of, require_problem, sign_of
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import CUTS_NEED, FeasibilityCuts, Pass, Sweep
 from stochcore._threads import thread_count
 from stochcore._types import Floats
@@ -30,27 +30,30 @@ class Recourse:
         self, problem: Problem, *, groups: int = 1, threads: int | None = None, lanes: int | None = None
     ) -> None:
         self._problem = require_problem(problem)
-        program = problem._program
+        program = program_of(problem)
         if obstacle := CUTS_NEED.obstacle(program):
             raise NotApplicableError(f"Recourse does not apply: {obstacle}")
         prepared = prepare(program, tighten=False)
-        engine, self._units = Engine(prepared.stage(1), program.process, thread_count(threads)), prepared.units
+        recourse, self._units = (
+            RecourseSolver(prepared.stage(1), program.process, thread_count(threads)),
+            prepared.units,
+        )
         lanes = None if lanes is None else _checks.whole("lanes", lanes)
-        self._sweep = Sweep(engine, program.process, groups=_checks.whole("groups", groups), lanes=lanes)
+        self._sweep = Sweep(recourse, program.process, groups=_checks.whole("groups", groups), lanes=lanes)
         self._lock = threading.Lock()
         self._last: tuple[Floats, Pass] | None = None
 
     def __call__(self, x: Decision) -> tuple[float, Floats | None]:
         """The value at `x` and a subgradient (a supergradient when maximizing); None where the value is infinite."""
-        found, sign = self._pass(x)[1], self._problem._sign
+        found, sign = self._pass(x)[1], sign_of(self._problem)
         cost = found.expected_cost
         return sign * cost + 0.0, sign * found.slopes.sum(axis=0) + 0.0 if math.isfinite(cost) else None
 
     def costs(self, x: Decision) -> Floats:
         """Each scenario's second-stage value: infinite, on the bad side, where `x` is infeasible for it."""
         with self._lock:
-            costs = self._sweep.costs(self._units.from_decision(self._problem._vector(x)))
-        return self._problem._sign * self._units.cost * costs + 0.0
+            costs = self._sweep.costs(self._units.from_decision(decision_vector(self._problem, x)))
+        return sign_of(self._problem) * self._units.cost * costs + 0.0
 
     def optimality_cuts(self, x: Decision) -> tuple[Floats, Floats] | None:
         """`(intercepts, slopes)`, with a row for each group; None where the value is infinite.
@@ -58,7 +61,7 @@ class Recourse:
         Group g's share of the value at any z is at least `intercepts[g] + slopes[g] @ z` (at most, when maximizing),
         and equals it at `x`. The shares add up to the value.
         """
-        (vector, found), sign = self._pass(x), self._problem._sign
+        (vector, found), sign = self._pass(x), sign_of(self._problem)
         if not math.isfinite(found.expected_cost):
             return None
         return sign * (found.values - found.slopes @ vector) + 0.0, sign * found.slopes + 0.0
@@ -71,7 +74,7 @@ class Recourse:
 
     def _pass(self, x: Decision) -> tuple[Floats, Pass]:
         """The value and the cuts at one point share a pass over the scenarios."""
-        vector = self._problem._vector(x)
+        vector = decision_vector(self._problem, x)
         with self._lock:
             if self._last is None or not np.array_equal(vector, self._last[0]):
                 self._last = vector, self._restored(self._sweep.cuts(self._units.from_decision(vector)))
@@ -90,4 +93,4 @@ class Recourse:
     @property
     def counters(self) -> Mapping[str, int]:
         """How many programs each path has solved so far, as in `Result.counters`."""
-        return self._sweep.engine.counters
+        return self._sweep.recourse.counters

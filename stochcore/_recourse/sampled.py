@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcore._problem.laws import Law
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.strata import Leads, Sightings, Strata
-from stochcore._recourse.engine import Engine, Lane
-from stochcore._statistics import Moments, chance_limit, reach_of, unseen_margin
+from stochcore._recourse.recourse_solver import Lane, RecourseSolver
+from stochcore._statistics import Moments, probability_limit, reach_of, unseen_margin
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
@@ -63,7 +63,7 @@ class Costs:
 
     def infeasibility(self, confidence: float) -> float:
         """An upper confidence limit on the probability of an infeasible outcome."""
-        return chance_limit(round(self.failed / self.count * self.trials, 9), self.trials, confidence)
+        return probability_limit(round(self.failed / self.count * self.trials, 9), self.trials, confidence)
 
 
 class _Findings(NamedTuple):
@@ -75,14 +75,14 @@ class _Findings(NamedTuple):
     leads: Leads
 
 
-def _largest_batch(law: Law) -> int:
-    size = max(min(_BATCH_NUMBERS // (law.dimension + 1), 2**14), 100)
+def _largest_batch(distribution: ProductDistribution) -> int:
+    size = max(min(_BATCH_NUMBERS // (distribution.dimension + 1), 2**14), 100)
     return size - size % (1000 if size >= 1000 else 100)
 
 
-def in_whole_batches(count: int, law: Law) -> int:
+def in_whole_batches(count: int, distribution: ProductDistribution) -> int:
     """At least `count`, such that the batches have a round size. Strata then line up with decimal probabilities."""
-    largest = _largest_batch(law)
+    largest = _largest_batch(distribution)
     if count >= _LEAST_BATCHES * largest:
         return -(-count // largest) * largest
     step = _LEAST_BATCHES * (1000 if count > 1000 * _LEAST_BATCHES else 100)
@@ -98,7 +98,7 @@ class Sample:
 
     def __init__(
         self,
-        engine: Engine,
+        recourse: RecourseSolver,
         strata: Strata,
         unit: float,
         count: int,
@@ -107,12 +107,12 @@ class Sample:
         purpose: Purpose,
         *position: int,
     ) -> None:
-        self._engine, self._strata, self._unit, self._count, self._sampler = engine, strata, unit, count, sampler
-        self._stream, self._law = partial(stream, seed, purpose, *position), strata.events.law
+        self._recourse, self._strata, self._unit, self._count, self._sampler = recourse, strata, unit, count, sampler
+        self._stream, self._distribution = partial(stream, seed, purpose, *position), strata.events.distribution
         batches = min(_LEAST_BATCHES, (count + 1) // 2)
         self._stratified = bool(strata) and count >= _FEWEST_STRATIFIED * strata.least_count
         batches = min(batches, count // strata.least_count) if self._stratified else batches
-        self._batches = max(batches, -(-count // _largest_batch(self._law)))
+        self._batches = max(batches, -(-count // _largest_batch(self._distribution)))
         self._phase = self._stream(self._batches + 1).random() if self._stratified else 0.0
         self.solved = 0  # for a progress bar
         self.keeps = False  # whether `kept` gets each batch's costs and weights
@@ -123,12 +123,12 @@ class Sample:
     def costs(
         self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None, lanes: int | None = None
     ) -> Costs:
-        lanes = min(lanes or self._engine.default_lanes(self._count), self._batches)
+        lanes = min(lanes or self._recourse.default_lanes(self._count), self._batches)
         # A few extra draws, whose costs are not used, give every lane good bases to start from.
         generator = self._stream(self._batches)
         points = self._strata.draw(min(self._count // 32, _PILOT), "iid", generator, stratified=False).points
         pilot, work = self._strata.events.paths(points, generator)[0], partial(self._batches_of, lanes)
-        found = _joined(self._engine.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick))
+        found = _joined(self._recourse.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick))
         self.kept, self.leads, self.unseen = (
             found.kept,
             found.leads,
@@ -152,20 +152,22 @@ class Sample:
         # Every stratum has at least nearly its share of the draws, and the least well served sets their worth.
         worth = min(count, int(1 / drawn.weights.max() + 1e-6))
         trials = {"iid": worth, "antithetic": (worth + 1) // 2}.get(self._sampler, 1)
-        if solved.verdicts.any():
-            failed, unbounded = np.flatnonzero(solved.verdicts == INFEASIBLE), int((solved.verdicts == UNBOUNDED).sum())
+        if solved.statuses.any():
+            failed, unbounded = np.flatnonzero(solved.statuses == INFEASIBLE), int((solved.statuses == UNBOUNDED).sum())
             worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:8]]])
             share = float(count * drawn.weights[failed].sum()) if self._stratified else len(failed)
             costs = Costs(
                 count, infeasible=len(failed), unbounded=unbounded, trials=trials, failed=share, failures=worst
             )
             return _Findings(costs, kept, sightings, {})
-        values = solved.values + (self.surcharge(self._engine.x, solved.values) if self.surcharge else 0)
+        values = solved.values + (self.surcharge(self._recourse.x, solved.values) if self.surcharge else 0)
         total = float(count * (drawn.weights * values).sum() if self._stratified else values.sum())
         units = values if self._sampler == "iid" and not self._stratified else np.array([total / count])
         spread = float(np.ptp(values[: drawn.ordinary]))
-        lumpy = 0.0 if self._sampler == "iid" or not self._law.tables else spread / len(self._law.blocks)
-        grain = count * max(lumpy, reach_of(total / count, spread, self._unit) if self._law.blocks else 0.0)
+        lumpy = (
+            0.0 if self._sampler == "iid" or not self._distribution.tables else spread / len(self._distribution.blocks)
+        )
+        grain = count * max(lumpy, reach_of(total / count, spread, self._unit) if self._distribution.blocks else 0.0)
         costs = Costs(count, total, Moments.of(units), trials=trials, grain=grain)
         return _Findings(costs, kept, sightings, strata.leads_in(drawn, values))
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from stochcore._cluster import Resident
 from stochcore._prepare import at_decision
-from stochcore._problem.process import Process
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
-from stochcore._recourse.engine import Engine, Lane, Memory, Solved
+from stochcore._problem.stage_dependence import Process
+from stochcore._recourse.recourse_solver import Answers, Lane, Memory, RecourseSolver
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
 from stochcore.risk._mean_risk import value_of
@@ -93,24 +93,30 @@ class Sweep(Resident):
     """Lanes and cut groups are both runs of consecutive scenarios. `repeated` keeps what speeds up later passes."""
 
     def __init__(
-        self, engine: Engine, process: Process, *, groups: int = 1, lanes: int | None = None, repeated: bool = True
+        self,
+        recourse: RecourseSolver,
+        process: Process,
+        *,
+        groups: int = 1,
+        lanes: int | None = None,
+        repeated: bool = True,
     ) -> None:
-        self.engine, self._process = engine, process
+        self.recourse, self._process = recourse, process
         self.scenarios = count = int(process.nodes[-1])
         self.groups = min(groups, count)
         self.solved = 0  # in the current pass, for a progress bar
-        self._lanes = min(lanes or engine.default_lanes(count), count)
+        self._lanes = min(lanes or recourse.default_lanes(count), count)
         self._repeated = repeated
-        self._caches = repeated and count * (len(engine.center) + 2) <= _CACHED_NUMBERS
-        self._remembers = repeated and engine.form is not None
-        self._remembered = _MEMORY_BYTES // engine.memory_per_outcome // self._lanes  # scenarios in each lane
+        self._caches = repeated and count * (len(recourse.center) + 2) <= _CACHED_NUMBERS
+        self._remembers = repeated and recourse.form is not None
+        self._remembered = _MEMORY_BYTES // recourse.memory_per_outcome // self._lanes  # scenarios in each lane
         self._cached: dict[int, _Chunk] = {}
         self._memories: dict[int, Memory] = {}
-        self._accumulator = engine.accumulator
+        self._accumulator = recourse.accumulator
 
     def recipe(self) -> Callable[[], "Sweep"]:
         return partial(
-            Sweep, self.engine, self._process, groups=self.groups, lanes=self._lanes, repeated=self._repeated
+            Sweep, self.recourse, self._process, groups=self.groups, lanes=self._lanes, repeated=self._repeated
         )
 
     def cuts(
@@ -122,13 +128,13 @@ class Sweep(Resident):
     ) -> Pass:
         """One optimality cut a group, and feasibility cuts if there are any. A measure needs a single group."""
         costs = self.costs(x, deadline, tick) if measure else np.full(1, np.inf)
-        finite = np.isfinite(costs).all() or (measure and np.isfinite(costs[self.chances > 0]).all())
-        weights = reweighted(measure, costs, self.chances) if measure and finite else None
+        finite = np.isfinite(costs).all() or (measure and np.isfinite(costs[self.probabilities > 0]).all())
+        weights = reweighted(measure, costs, self.probabilities) if measure and finite else None
         spans = map(self._span, range(self._lanes))
         inputs = None if weights is None else [(weights[span.start : span.stop],) for span in spans]
         sums, complete = self._accumulator.zeros(self.groups), np.ones(self.groups, dtype=bool)
         self.solved = 0
-        shares = self.engine.map(
+        shares = self.recourse.map(
             x, self._share, self._lanes, inputs=inputs, keep=self._repeated, deadline=deadline, tick=tick
         )
         for number, share in enumerate(shares):
@@ -146,15 +152,15 @@ class Sweep(Resident):
 
     def costs(self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None) -> Floats:
         """Each scenario's cost: infinite where it is infeasible, and minus infinite where it is unbounded."""
-        parts = self.engine.map(x, self._costs, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
+        parts = self.recourse.map(x, self._costs, self._lanes, keep=self._repeated, deadline=deadline, tick=tick)
         return np.concatenate(parts)
 
     def _costs(self, number: int, lane: Lane) -> Floats:
         found = (solved for _, solved in self._solve(number, lane, duals=False))
-        return np.concatenate([np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values) for solved in found])
+        return np.concatenate([np.where(solved.statuses == INFEASIBLE, np.inf, solved.values) for solved in found])
 
     @cached_property
-    def chances(self) -> Floats:
+    def probabilities(self) -> Floats:
         return self._process.outcomes(0, self.scenarios)[1]
 
     def objective(
@@ -163,8 +169,8 @@ class Sweep(Resident):
         """That of a program with these scenarios at its decision x, under its risk measure."""
         first, costs = program.first_stage.value(x), self.costs(x, deadline, tick)
         if program.objective is None:  # the first stage counts once, also if the chances do not sum to 1
-            return first + value_of(None, costs, self.chances)
-        return value_of(program.objective, first + costs, self.chances)
+            return first + value_of(None, costs, self.probabilities)
+        return value_of(program.objective, first + costs, self.probabilities)
 
     def _span(self, number: int) -> range:
         return range(self.scenarios * number // self._lanes, self.scenarios * (number + 1) // self._lanes)
@@ -172,8 +178,8 @@ class Sweep(Resident):
     def _group(self, scenario: int) -> int:
         return scenario * self.groups // self.scenarios
 
-    def _solve(self, number: int, lane: Lane, duals: bool) -> Iterator[tuple[_Chunk, Solved]]:
-        span, size = self._span(number), self.engine.chunk_size
+    def _solve(self, number: int, lane: Lane, duals: bool) -> Iterator[tuple[_Chunk, Answers]]:
+        span, size = self._span(number), self.recourse.chunk_size
         for start in span[::size]:
             stop = min(start + size, span.stop)
             chunk = self._cached.get(start)
@@ -183,7 +189,7 @@ class Sweep(Resident):
                 if self._caches:
                     self._cached[start] = chunk
             if self._remembers and start not in self._memories and stop - span.start <= self._remembered:
-                self._memories[start] = self.engine.new_memory(stop - start)
+                self._memories[start] = self.recourse.new_memory(stop - start)
             yield chunk, lane.solve(chunk.outcomes, duals=duals, memory=self._memories.get(start))
             self.solved += stop - start
 
@@ -194,23 +200,23 @@ class Sweep(Resident):
         for chunk, solved in self._solve(number, lane, duals=True):
             weights = chunk.probabilities
             weights = weights if reweighting is None else reweighting[chunk.start - span.start :][: len(weights)]
-            if solved.verdicts.any():
+            if solved.statuses.any():
                 self._note_failures(share, chunk, solved)
-                weights = np.where(solved.verdicts == OPTIMAL, weights, 0.0)
+                weights = np.where(solved.statuses == OPTIMAL, weights, 0.0)
             self._accumulator.add(
                 share.sums, solved.duals, solved.choice, chunk.groups, weights, solved.values, chunk.outcomes
             )
         return share
 
-    def _note_failures(self, share: _Share, chunk: _Chunk, solved: Solved) -> None:
-        infeasible = np.flatnonzero(solved.verdicts == INFEASIBLE)
-        unbounded = (solved.verdicts == UNBOUNDED) & (chunk.probabilities > 0)
+    def _note_failures(self, share: _Share, chunk: _Chunk, solved: Answers) -> None:
+        infeasible = np.flatnonzero(solved.statuses == INFEASIBLE)
+        unbounded = (solved.statuses == UNBOUNDED) & (chunk.probabilities > 0)
         share.complete[chunk.groups[infeasible]] = share.complete[chunk.groups[unbounded]] = False
         share.unbounded |= bool(unbounded.any())
         if len(infeasible):
             share.infeasible_probability += float(chunk.probabilities[infeasible].sum())
             worst = infeasible[np.argsort(-solved.values[infeasible], kind="stable")[:_RAYS]]
-            found = FeasibilityCuts(chunk.start + worst, *self.engine.single_cuts(solved, worst, chunk.outcomes))
+            found = FeasibilityCuts(chunk.start + worst, *self.recourse.single_cuts(solved, worst, chunk.outcomes))
             share.feasibility = [FeasibilityCuts.best([*share.feasibility, found])]
 
 
@@ -219,5 +225,5 @@ def total_costs(
 ) -> tuple[Floats, Floats]:
     """A decision's total cost under some of a program's outcomes, in the user's units; and their probabilities."""
     prepared, own = at_decision(program, x)
-    sweep = Sweep(Engine(prepared.stage(1), process, threads), process, repeated=False)
-    return program.first_stage.value(x) + prepared.units.cost * sweep.costs(own, deadline), sweep.chances
+    sweep = Sweep(RecourseSolver(prepared.stage(1), process, threads), process, repeated=False)
+    return program.first_stage.value(x) + prepared.units.cost * sweep.costs(own, deadline), sweep.probabilities

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.names import Values, flattened
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Problem, bounds_in_own_sense, random_values_of, require_problem
 from stochcore._problem.result import Result
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
@@ -99,13 +99,13 @@ class Clusters:
     @property
     def means(self) -> Values:
         """Of the random values, by name."""
-        observed = self.problem._random_values()
+        observed = random_values_of(self.problem)
         return Values._of(observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells])))
 
     @property
     def diameters(self) -> Floats:
         """The largest Euclidean distance between two of a cluster's scenarios."""
-        observed, points = self.problem._random_values(), self._partition.points
+        observed, points = random_values_of(self.problem), self._partition.points
         return np.array([_diameter(observed.at(points[cell.members])) for cell in self._partition.cells])
 
     def test(self, scenario: Mapping[str, ArrayLike], *, probability: float | None = None) -> NewScenario:
@@ -113,7 +113,7 @@ class Clusters:
 
         It is given by the names in `means`. By default it is as likely as the average one is then.
         """
-        x, partition, observed = self.result.x, self._partition, self.problem._random_values()
+        x, partition, observed = self.result.x, self._partition, random_values_of(self.problem)
         if x is None:
             raise InputError(f"there is no decision to test; the status is {self.result.status!r}")
         point = observed.paths_for(flattened("random value", observed.groups, scenario)[None])
@@ -130,7 +130,7 @@ class Clusters:
         new = run.program.first_stage.value(x) + refinement.stage.costs(x, refinement.roles.join(point, point))[0]
         run.offer(x, risk_of(None, np.array([old.upper, new]), np.array([1 - share, share])))
         run.bound(min(refinement.solve_lower(corners, x, old.tol / 100, None).lower, run.upper))
-        lower, upper = self.problem._bounds(units.objective(run.lower), units.objective(run.upper))
+        lower, upper = bounds_in_own_sense(self.problem, units.objective(run.lower), units.objective(run.upper))
         holds = bool(run.upper < np.inf and run.within_tolerance)
         return NewScenario(cluster=partition.locate(point[0]), lower=lower, upper=upper, holds=holds)
 

@@ -14,13 +14,22 @@ from stochcore._cluster import Cluster, spread
 from stochcore._errors import NotApplicableError, SolverError
 from stochcore._prepare import at_decision, checked_decision
 from stochcore._prepare.entries import doubt_about
-from stochcore._problem.problem import Decision, Judgement, Problem, require_problem
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.problem import (
+    Decision,
+    Judgement,
+    Problem,
+    bounds_in_own_sense,
+    program_of,
+    require_normalized,
+    require_problem,
+    sign_of,
+)
+from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.requirements import ADVICE, BUILT_IN, Requirements
 from stochcore._problem.result import Estimate
 from stochcore._problem.sampling import SAMPLERS, Purpose
 from stochcore._progress import Progress
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sampled import Sample
 from stochcore._recourse.sweep import Sweep
 from stochcore._solvers import Doubt
@@ -63,7 +72,7 @@ def evaluate(
         executor: As in `solve`.
         lanes: Into how many parts the scenarios are dealt, which limits the workers. By default up to 64.
     """
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     if obstacle := Requirements(two_stages=True, risk=(*BUILT_IN, Measure), limits=True).obstacle(program):
         raise NotApplicableError(f"evaluate does not apply: {obstacle}")
     decision = checked_decision(problem, x)
@@ -114,49 +123,49 @@ class Averaging:
     def mean_of(
         self,
         program: Program,
-        stage: Stage,
+        stage: StageProgram,
         x: Floats,
         constant: float,
         measure: Judgement = None,
         cluster: Cluster | None = None,
     ) -> Estimate:
         """`program` is the problem's prepared form, in whose units the other arguments are."""
-        engine = Engine(stage, program.process, self._threads, cluster=cluster)
+        recourse = RecourseSolver(stage, program.process, self._threads, cluster=cluster)
         try:
             with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
-                found = (self._of_all if self._exact else self._of_sample)(program, engine, x, constant, measure, bar)
+                found = (self._of_all if self._exact else self._of_sample)(program, recourse, x, constant, measure, bar)
         except Doubt as doubt:
             raise SolverError("; ".join(filter(None, (str(doubt), doubt_about(program))))) from None
         units = program.units
         found = found._replace(
-            mean=units.cost * found.mean + self._problem._program.core.offset,
+            mean=units.cost * found.mean + program_of(self._problem).core.offset,
             objective=units.objective(found.objective),
             **{name: units.cost * getattr(found, name) for name in ("below", "above", "error")},
         )
-        return self._estimate(found, engine.counters | (cluster.counters if cluster else {}))
+        return self._estimate(found, recourse.counters | (cluster.counters if cluster else {}))
 
     def _of_all(
-        self, program: Program, engine: Engine, x: Floats, constant: float, measure: Judgement, bar: Progress
+        self, program: Program, recourse: RecourseSolver, x: Floats, constant: float, measure: Judgement, bar: Progress
     ) -> _Value:
-        sweep = Sweep(engine, program.process, lanes=self.lanes, repeated=False)
+        sweep = Sweep(recourse, program.process, lanes=self.lanes, repeated=False)
         if measure is None:
             found = sweep.cuts(x, tick=lambda: bar.show(sweep.solved))
             mean = objective = constant + found.expected_cost
             share = found.infeasible_probability
         else:
             totals = constant + sweep.costs(x, tick=lambda: bar.show(sweep.solved))
-            mean, objective = (value_of(each, totals, sweep.chances) for each in (None, measure))
-            share = float(sweep.chances[totals == np.inf].sum())
+            mean, objective = (value_of(each, totals, sweep.probabilities) for each in (None, measure))
+            share = float(sweep.probabilities[totals == np.inf].sum())
         return _Value(mean, objective, share=share, chance=share)
 
     def _of_sample(
-        self, program: Program, engine: Engine, x: Floats, constant: float, measure: Judgement, bar: Progress
+        self, program: Program, recourse: RecourseSolver, x: Floats, constant: float, measure: Judgement, bar: Progress
     ) -> _Value:
-        self._problem._require_normalized()
+        require_normalized(self._problem)
         if measure is not None and type(measure) not in BUILT_IN:
             raise NotApplicableError(f"a sample gives no interval for {type(measure).__name__}; {ADVICE}")
         draws = self._count, self._sampler, self._seed, Purpose.EVALUATE
-        sample = Sample(engine, self._problem._program.strata, program.least_cost, *draws)
+        sample = Sample(recourse, program_of(self._problem).strata, program.least_cost, *draws)
         sample.keeps = measure is not None
         costs = sample.costs(x, tick=lambda: bar.show(sample.solved), lanes=self.lanes)
         mean, risk = constant + costs.mean, (1 - self._confidence) / 2
@@ -167,12 +176,12 @@ class Averaging:
             )
             below, above = (max(margin, unseen_margin(costs.reach, costs.count, risk)) for margin in margins)
         error = costs.moments.standard_error if math.isfinite(mean) else math.inf
-        chances = costs.failed / self._count, costs.infeasibility(self._confidence)
-        return _Value(mean, objective, below, above, error, *chances, sample.unseen)
+        probabilities = costs.failed / self._count, costs.infeasibility(self._confidence)
+        return _Value(mean, objective, below, above, error, *probabilities, sample.unseen)
 
     def under_limits(self, x: Floats) -> Estimate:
         """Limits tie the scenarios' recourse together, so it takes the extensive form."""
-        program = self._problem._program
+        program = program_of(self._problem)
         if not self._exact or program.risk:
             raise NotApplicableError(
                 "limits on risk tie the scenarios together, so a decision is valued only on all of them and under the "
@@ -183,8 +192,8 @@ class Averaging:
         return self._estimate(_Value(cost, cost, share=failed, chance=failed), result.counters)
 
     def _estimate(self, value: _Value, counters: Mapping[str, int]) -> Estimate:
-        lower, upper = self._problem._bounds(value.objective - value.below, value.objective + value.above)
-        sign = self._problem._sign
+        lower, upper = bounds_in_own_sense(self._problem, value.objective - value.below, value.objective + value.above)
+        sign = sign_of(self._problem)
         return Estimate(
             mean=sign * value.mean + 0.0,
             samples=self._count,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stochcore._errors import InputError, NotApplicableError
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Problem, program_of, require_problem, sign_of
 from stochcore._problem.requirements import BUILT_IN, Requirements
 from stochcore._problem.result import Result
 from stochcore._recourse.sweep import total_costs
@@ -30,7 +30,7 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
     The scenarios must be few enough to list. With integers there may be efficient points between these, which no
     aversion finds. Other arguments are those of `solve`.
     """
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     if not isinstance(measure, MeanRisk):
         raise InputError(f"frontier takes a CVaR, ExcessProbability, ExpectedExcess or Semideviation, not {measure!r}")
     if obstacle := Requirements(two_stages=True, finite=True, most_scenarios=10**7, risk=(*BUILT_IN, Measure)).obstacle(
@@ -44,12 +44,12 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
             raise NotApplicableError(
                 f"there is no decision at the aversion {each.aversion:g}; the status is {result.status}"
             )
-        costs, chances = total_costs(program, result.x, program.process, thread_count(options.get("threads")))
-        sample = costs[chances > 0], chances[chances > 0]
-        risk = problem._as_costs(each).risk(*sample) * (problem._sign if isinstance(each, CVaR) else 1)
+        costs, probabilities = total_costs(program, result.x, program.process, thread_count(options.get("threads")))
+        sample = costs[probabilities > 0], probabilities[probabilities > 0]
+        risk = problem._as_costs(each).risk(*sample) * (sign_of(problem) if isinstance(each, CVaR) else 1)
         points.append(
             FrontierPoint(
-                aversion=each.aversion, mean=problem._sign * float(sample[0] @ sample[1]), risk=risk, result=result
+                aversion=each.aversion, mean=sign_of(problem) * float(sample[0] @ sample[1]), risk=risk, result=result
             )
         )
     return points

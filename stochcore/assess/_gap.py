@@ -12,15 +12,15 @@ from stochcore import _checks
 from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision, prepare
-from stochcore._problem.problem import Decision, Problem, require_problem
-from stochcore._problem.process import Independent
+from stochcore._problem.problem import Decision, Problem, program_of, require_problem
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._statistics import Moments
 from stochcore._threads import thread_count
 from stochcore._types import Floats
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
-from stochcore.methods._sampled.replication import Chain, Replicator
+from stochcore.methods._sampled.sample_solver import Replicator, WarmSampleSolver
 
 T = TypeVar("T")
 
@@ -171,13 +171,13 @@ class _Test:
         threads: int | None,
         lanes: int | None,
     ) -> None:
-        program = require_problem(problem)._program
+        program = program_of(require_problem(problem))
         if obstacle := SAMPLING_NEEDS.obstacle(program):
             raise NotApplicableError(f"the gap tests do not apply: {obstacle}")
         program = prepare(program, tighten=False)
-        self._x, self._law = (
+        self._x, self._distribution = (
             program.first_stage.snapped(program.units.from_decision(checked_decision(problem, x))),
-            program.law,
+            program.distribution,
         )
         self._sampler, self._seed = _checks.one_of("sampler", sampler, SAMPLERS), _checks.whole("seed", seed, 0)
         self._confidence, self.unit = _checks.probability("confidence", confidence), program.units.cost
@@ -188,25 +188,25 @@ class _Test:
         """Workers need only the jobs."""
         return {name: value for name, value in vars(self).items() if name not in ("run", "_replicator")}
 
-    def replicate(self, work: Callable[[Chain, Floats], T], count: int, size: int) -> list[T]:
+    def replicate(self, work: Callable[[WarmSampleSolver, Floats], T], count: int, size: int) -> list[T]:
         return self._replicator.map(partial(self._job, work, size), range(count))
 
-    def _job(self, work: Callable[[Chain, Floats], T], size: int, chain: Chain, k: int) -> T:
-        return work(chain, self._law.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
+    def _job(self, work: Callable[[WarmSampleSolver, Floats], T], size: int, chain: WarmSampleSolver, k: int) -> T:
+        return work(chain, self._distribution.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
 
-    def gap(self, chain: Chain, outcomes: Floats) -> float:
-        replica = chain.solve(Independent.listing(outcomes), self._x, _TOL, None)
+    def gap(self, chain: WarmSampleSolver, outcomes: Floats) -> float:
+        replica = chain.solve(StagewiseIndependent.listing(outcomes), self._x, _TOL, None)
         return max(replica.gap, 0.0) if math.isfinite(replica.gap) else math.inf
 
-    def excesses(self, chain: Chain, outcomes: Floats) -> Moments:
+    def excesses(self, chain: WarmSampleSolver, outcomes: Floats) -> Moments:
         """Of the decision's cost over that of the sample's own optimum, scenario by scenario."""
-        sample = Independent.listing(outcomes)
+        sample = StagewiseIndependent.listing(outcomes)
         replica = chain.solve(sample, self._x, _TOL, None)
         if replica.x is None or not math.isfinite(replica.gap):
             return Moments(len(outcomes), math.inf)
         return replace(Moments.of(chain.costs(sample, self._x) - chain.costs(sample, replica.x)), mean=replica.gap)
 
-    def jackknife(self, chain: Chain, outcomes: Floats, groups: int, order: float) -> float:
+    def jackknife(self, chain: WarmSampleSolver, outcomes: Floats, groups: int, order: float) -> float:
         whole, part = self.gap(chain, outcomes), np.arange(len(outcomes)) % groups
         smaller = float(np.mean([self.gap(chain, outcomes[part != left_out]) for left_out in range(groups)]))
         shrink = (1 - 1 / groups) ** order

@@ -8,12 +8,12 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import prepare
-from stochcore._problem.laws import Law, Marginal
 from stochcore._problem.linear import Terms
-from stochcore._problem.problem import Problem, require_problem
-from stochcore._problem.process import Chain, Independent
+from stochcore._problem.problem import Problem, program_of, require_problem
+from stochcore._problem.product_distribution import Marginal, ProductDistribution
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Estimate, Result
+from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
 from stochcore.assess._evaluate import Averaging, evaluate
 from stochcore.methods._solve import solve
 
@@ -30,11 +30,11 @@ class Difference:
 
 def expected_value(problem: Problem) -> Result:
     """Solve the problem with every random entry at its mean. The result's bounds are for that problem alone."""
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     for block in Chain.of(program.process).noise.joint.blocks:
         if isinstance(block, Marginal) and not block.has_mean:
             raise NotApplicableError(f"there is no mean-value problem: the law of {block.name!r} has no mean")
-    certain = Independent((Law(),) * program.stages)
+    certain = StagewiseIndependent((ProductDistribution(),) * program.stages)
     path = program.process.mean()
     mean = replace(program, core=program.along(path), terms=Terms.of([]), ledger=program.ledger.along(path))
     mean = replace(mean, process=certain, risk=(), limits=())
@@ -52,7 +52,7 @@ def wait_and_see(
     progress: bool | None = None,
 ) -> Estimate:
     """The mean optimum when the whole scenario is known before deciding. The arguments are those of `evaluate`."""
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     if obstacle := Requirements().obstacle(program):
         raise NotApplicableError(f"waiting and seeing does not apply: {obstacle}")
     task = Averaging(problem, samples, sampler, confidence, seed, threads, progress)

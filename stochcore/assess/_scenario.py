@@ -16,7 +16,7 @@ from stochcore._prepare import checked_decision, prepare
 from stochcore._problem.extensive import extensive_form, extensive_obstacle
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.names import Values, flattened, groups_of
-from stochcore._problem.problem import Decision, Problem, require_problem
+from stochcore._problem.problem import Decision, Problem, program_of, require_problem, sign_of
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Result
@@ -52,7 +52,7 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
     `which` is a scenario's number from 0 or its name. With two stages it may be any values for the model's random
     arrays, by name. With more stages, each call solves the extensive form with the first stage fixed.
     """
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     if isinstance(x, Result):
         if x.x is None:
             raise InputError(f"the result holds no decision; its status is {x.status!r}")
@@ -73,7 +73,7 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
     else:
         solution, columns, duals = _in_tree(prepared, own, number)
 
-    observed, sign = problem._observed, problem._sign
+    observed, sign = problem._observed, sign_of(problem)
     random = Values._of(observed.groups, observed.at(path)) if observed else Values()
     found = Scenario(
         status=solution.status,

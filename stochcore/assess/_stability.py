@@ -9,7 +9,7 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision
-from stochcore._problem.problem import Problem, require_problem
+from stochcore._problem.problem import Problem, program_of, require_problem
 from stochcore._problem.result import relative_gap
 from stochcore._types import Floats
 from stochcore.assess._evaluate import evaluate
@@ -66,7 +66,7 @@ def stability(
             shared = {name: options[name] for name in ("seed", "threads") if name in options}
             return evaluate(problem, x, samples=samples, **shared).objective
         return solve(
-            replace(problem, _program=problem._program.with_decision(checked_decision(problem, x))), **options
+            replace(problem, _program=program_of(problem).with_decision(checked_decision(problem, x))), **options
         ).objective
 
     judges = [[reference] if reference else problems[:k] + problems[k + 1 :] for k in range(len(problems))]

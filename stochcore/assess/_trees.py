@@ -13,7 +13,7 @@ from stochcore._prepare import checked_decision
 from stochcore._prepare.scale import unscaled
 from stochcore._problem.extensive import extensive_form
 from stochcore._problem.names import Values
-from stochcore._problem.problem import Decision, Problem, require_problem
+from stochcore._problem.problem import Decision, Problem, decision_vector, require_problem
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import Accuracy, solver_for
 from stochcore.bounds._saddle import CONCAVE
@@ -54,7 +54,7 @@ class BarycentricTrees:
     def contains(self, x: Decision) -> bool:
         """Whether a first decision is in the bounding set."""
         self._require_decision()
-        vector, program = self._problem._vector(x), self._programs[CONCAVE]
+        vector, program = decision_vector(self._problem, x), self._programs[CONCAVE]
         try:
             checked_decision(self._problem, vector)
         except InputError:

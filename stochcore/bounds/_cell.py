@@ -9,7 +9,7 @@ import numpy as np
 
 from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints
-from stochcore.bounds._simplex import fitted, outline
+from stochcore.bounds._enclosing_simplex import fitted, outline
 from stochcore.kernels import _cells
 
 _BLOCK = 4096  # points that stay in the cache
@@ -51,24 +51,30 @@ class Cell:
     """`members` are rows of `points`. Splitting reuses the arrays, after which only `corners` still holds."""
 
     def __init__(
-        self, points: Floats, vertices: Floats, coordinates: Floats, chances: Floats, members: Ints, newest: int = 0
+        self,
+        points: Floats,
+        vertices: Floats,
+        coordinates: Floats,
+        probabilities: Floats,
+        members: Ints,
+        newest: int = 0,
     ) -> None:
-        self.points, self.members, self.chances = points, members, chances
+        self.points, self.members, self.probabilities = points, members, probabilities
         self._vertices, self._coordinates = vertices, coordinates
         if len(members) <= len(vertices):  # the scenarios themselves are the best vertices
-            self.corners, self.exact = Corners(points[members], chances.copy(), points[members]), True
+            self.corners, self.exact = Corners(points[members], probabilities.copy(), points[members]), True
             return
         _cells.redefine(vertices, coordinates, newest)
-        products = _cells.moments(coordinates, chances)
+        products = _cells.moments(coordinates, probabilities)
         weights = products.sum(axis=1)
         self._used = used = np.flatnonzero(weights > 1e-300)
         self.corners = Corners(vertices[used], weights[used], products[used] / weights[used, None] @ vertices)
         self.exact = len(used) == 1 or not np.ptp(vertices[used], axis=0).any()
 
     @classmethod
-    def around(cls, points: Floats, chances: Floats) -> Cell:
+    def around(cls, points: Floats, probabilities: Floats) -> Cell:
         """The cell of all the points that have a chance."""
-        members = np.flatnonzero(chances > 0)
+        members = np.flatnonzero(probabilities > 0)
         chosen = points if len(members) == len(points) else points[members]
         coordinates = np.empty((points.shape[1] + 1, len(members)))
         spans = [slice(start, start + _BLOCK) for start in range(0, len(members), _BLOCK)]
@@ -91,22 +97,22 @@ class Cell:
         for span in spans if len(vertices) > 1 else ():
             coordinates[:, span] -= least[:, None]
             coordinates[:, span] *= -1 / least.sum()
-        return cls(points, vertices, coordinates, chances[members], members)
+        return cls(points, vertices, coordinates, probabilities[members], members)
 
     def afresh(self) -> Cell:
         """A new cell around the same points."""
-        chances = np.zeros(len(self.points))
-        chances[self.members] = self.chances
-        return Cell.around(self.points, chances)
+        probabilities = np.zeros(len(self.points))
+        probabilities[self.members] = self.probabilities
+        return Cell.around(self.points, probabilities)
 
     def split(self, one: int, other: int, *, threads: int = 1, in_place: bool = True) -> list[Cell]:
         """The parts on each side of the plane through the mean and all corners but these two (6.71)."""
         i, j, weights = int(self._used[one]), int(self._used[other]), self.corners.weights
         share = min(max(weights[one] / (weights[one] + weights[other]), 1e-3), 1 - 1e-3)
-        coordinates, chances, members = self._coordinates, self.chances, self.members
+        coordinates, probabilities, members = self._coordinates, self.probabilities, self.members
         if not in_place:
-            coordinates, chances, members = coordinates.copy(), chances.copy(), members.copy()
-        middle = _cells.split(coordinates, chances, members, i, j, share)
+            coordinates, probabilities, members = coordinates.copy(), probabilities.copy(), members.copy()
+        middle = _cells.split(coordinates, probabilities, members, i, j, share)
         point, count = share * self._vertices[i] + (1 - share) * self._vertices[j], len(members)
         parts = [(slice(0, middle), j), (slice(middle, count), i)]
         if middle in (0, count):
@@ -117,7 +123,7 @@ class Cell:
         def part(k: int) -> Cell:
             (span, replaced), vertices = parts[k], self._vertices.copy()
             vertices[replaced] = point
-            return Cell(self.points, vertices, coordinates[:, span], chances[span], members[span], replaced)
+            return Cell(self.points, vertices, coordinates[:, span], probabilities[span], members[span], replaced)
 
         if threads > 1 and coordinates.size > _THREADED:
             return run_tasks(part, len(parts), threads=threads)

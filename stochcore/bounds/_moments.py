@@ -19,9 +19,9 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.problem import Problem, require_problem
 from stochcore._types import Ints
 from stochcore.bounds._cell import Corners
+from stochcore.bounds._enclosing_simplex import Simplex
 from stochcore.bounds._polyhedra import domain_of, extreme_measure, separable_lower
 from stochcore.bounds._saddle import CONCAVE, CONVEX
-from stochcore.bounds._simplex import Simplex
 from stochcore.bounds._subject import Decision, MomentBounds, Side, Subject, subject_of
 from stochcore.bounds._support import MOST_DEGREE, require_few
 

@@ -15,8 +15,8 @@ from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import solve_once, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
+from stochcore.bounds._enclosing_simplex import Simplex
 from stochcore.bounds._saddle import CONCAVE, CONVEX
-from stochcore.bounds._simplex import Simplex
 from stochcore.bounds._subject import Decision, Side, Subject
 from stochcore.bounds._support import Support, require_few
 
@@ -160,7 +160,7 @@ def separable_lower(subject: Decision) -> float:
     interval (6.32). Every such pair averages to one common recourse.
     """
     subject.require_decision()
-    support, stage, join = subject.support, subject.second.engine.stage, subject.roles.join
+    support, stage, join = subject.support, subject.second.recourse.stage, subject.roles.join
 
     def at(convex: Floats, concave: Floats) -> LinearProgram:
         return stage.at(subject.x, join(convex[None], concave[None])[0])

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from stochcore._problem.linear import Kind, Terms
-from stochcore._problem.process import Independent, Process
-from stochcore._problem.program import Program, Stage
-from stochcore._recourse.engine import Engine
+from stochcore._problem.program import Program, StageProgram
+from stochcore._problem.stage_dependence import Process, StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.kernels._resolver import INFEASIBLE
@@ -66,23 +66,27 @@ class SecondStage:
     """Solves the second stage at joined vectors, of which `typical` holds a few."""
 
     def __init__(self, roles: Roles, typical: Floats, threads: int = 1, deadline: float = math.inf) -> None:
-        self.program, self._threads, self._deadline = roles.program(Independent.listing(typical)), threads, deadline
+        self.program, self._threads, self._deadline = (
+            roles.program(StagewiseIndependent.listing(typical)),
+            threads,
+            deadline,
+        )
 
     @cached_property
-    def engine(self) -> Engine:
-        return Engine(self.program.stage(1), self.program.process, self._threads)
+    def recourse(self) -> RecourseSolver:
+        return RecourseSolver(self.program.stage(1), self.program.process, self._threads)
 
     def costs(self, x: Floats, outcomes: Floats) -> Floats:
         """Infinite where an outcome cannot be met."""
-        costs, size = np.empty(len(outcomes)), max(2**21 // self.engine.stage.size, 1)
+        costs, size = np.empty(len(outcomes)), max(2**21 // self.recourse.stage.size, 1)
         for start in range(0, len(outcomes), size):
             check_deadline(self._deadline)
-            solved = self.engine.solve_here(x, outcomes[start : start + size])
-            costs[start : start + size] = np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values)
+            solved = self.recourse.solve_here(x, outcomes[start : start + size])
+            costs[start : start + size] = np.where(solved.statuses == INFEASIBLE, np.inf, solved.values)
         return costs
 
 
-def slopes(stage: Stage, outcomes: Floats, x: Floats, y: Floats, duals: Floats) -> Floats:
+def slopes(stage: StageProgram, outcomes: Floats, x: Floats, y: Floats, duals: Floats) -> Floats:
     """How a stage's cost changes with each component, from rows of outcomes, earlier columns, solutions and duals."""
     terms, linking = stage.terms, stage.technology_terms
     reduced, priced = stage.lp.cost - duals @ stage.lp.matrix, terms.of_kind(Kind.COST)

@@ -13,11 +13,11 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision
-from stochcore._problem.distributions import Discrete, as_distribution, is_law
-from stochcore._problem.laws import Drawn, Law, Marginal, Table
-from stochcore._problem.problem import Problem
-from stochcore._problem.process import Chain, Independent
+from stochcore._problem.distributions import Discrete, as_distribution, is_distribution
+from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.product_distribution import Drawn, Marginal, ProductDistribution, Table
 from stochcore._problem.requirements import ADVICE, Requirements
+from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
 from stochcore._recourse.fallback import Fallback
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
@@ -66,17 +66,23 @@ class Subject:
     used: tuple[Ints, Ints]
     is_valued = True
 
-    def __init__(self, name: str, law: Law, offset: Floats | None = None, matrix: Any = None) -> None:
-        self.name, self._law, self._offset, self._matrix = name, law, offset, matrix
+    def __init__(
+        self, name: str, distribution: ProductDistribution, offset: Floats | None = None, matrix: Any = None
+    ) -> None:
+        self.name, self._distribution, self._offset, self._matrix = name, distribution, offset, matrix
 
     @cached_property
     def support(self) -> Support:
-        return Support(self._law, self._offset, self._matrix)
+        return Support(self._distribution, self._offset, self._matrix)
 
     def at_mean(self) -> Corners:
-        if any(isinstance(b, Drawn) or (isinstance(b, Marginal) and not b.has_mean) for b in self._law.blocks):
+        if any(isinstance(b, Drawn) or (isinstance(b, Marginal) and not b.has_mean) for b in self._distribution.blocks):
             raise NotApplicableError(f"{self.name} needs the mean, which is not known for this law; take a sample")
-        mean = self._law.mean() if self._offset is None else self._offset + self._matrix @ self._law.mean()
+        mean = (
+            self._distribution.mean()
+            if self._offset is None
+            else self._offset + self._matrix @ self._distribution.mean()
+        )
         return Corners(mean[None], np.ones(1), mean[None])
 
     @property
@@ -126,11 +132,13 @@ class Subject:
 
 
 class Function(Subject):
-    def __init__(self, name: str, function: Callable[[Any], Any], law: Any, concave: Any, gradient: Any) -> None:
-        if law is None:
+    def __init__(
+        self, name: str, function: Callable[[Any], Any], distribution: Any, concave: Any, gradient: Any
+    ) -> None:
+        if distribution is None:
             raise InputError(f"{name} needs a law, or an array of outcomes, after the function")
-        given = as_distribution(law, "the law") if is_law(law) else Discrete(law)
-        super().__init__(name, given._law, given._offset, given._matrix)
+        given = as_distribution(distribution, "the law") if is_distribution(distribution) else Discrete(distribution)
+        super().__init__(name, given._distribution, given._offset, given._matrix)
         self._function, self._gradient, self._shape = function, gradient, given.shape
         self._concave = np.zeros(len(given._offset), dtype=bool)
         try:
@@ -165,48 +173,53 @@ class Function(Subject):
 
 class Decision(Subject):
     def __init__(self, name: str, problem: Problem, x: Any) -> None:
-        program = problem._program
+        program = program_of(problem)
         if obstacle := _NEEDS.obstacle(program) or saddle_obstacle(program):
             raise NotApplicableError(f"{name} does not apply: {obstacle}")
-        law = program.law
+        distribution = program.distribution
         if isinstance(program.process, Chain):
             if program.scenarios > 10**7:
                 raise NotApplicableError(f"{name} needs the moments of a function of random values; {ADVICE}")
-            law = Law((Table(*program.process.outcomes(0, int(program.scenarios))),))
-        super().__init__(name, law)
+            distribution = ProductDistribution((Table(*program.process.outcomes(0, int(program.scenarios))),))
+        super().__init__(name, distribution)
         self._problem, self.roles, self.is_valued = problem, Roles(program), x is not None
         self.used, self.x = self.roles.used, np.empty(0) if x is None else checked_decision(problem, x)
 
     @cached_property
     def second(self) -> SecondStage:
         ends = np.array(
-            [self._law.mean(), self._law.median(), self._law.extent(), 2 * self._law.mean() - self._law.extent()]
+            [
+                self._distribution.mean(),
+                self._distribution.median(),
+                self._distribution.extent(),
+                2 * self._distribution.mean() - self._distribution.extent(),
+            ]
         )
         return SecondStage(self.roles, self.roles.join(ends, ends))
 
     @property
     def first_cost(self) -> float:
-        return self._problem._program.first_stage.value(self.x)
+        return program_of(self._problem).first_stage.value(self.x)
 
     def costs(self, convex: Floats, concave: Floats) -> Floats:
         return self.first_cost + self.second.costs(self.x, self.roles.join(convex, concave))
 
     @cached_property
     def _fallback(self) -> Fallback:
-        return Fallback(self.second.engine.stage, self.second.engine.center)
+        return Fallback(self.second.recourse.stage, self.second.recourse.center)
 
     def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
         outcome = self.roles.join(convex[None], concave[None])
-        verdict, cost, duals = self._fallback.solve(self.x, outcome[0])
-        if verdict != OPTIMAL:
+        status, cost, duals = self._fallback.solve(self.x, outcome[0])
+        if status != OPTIMAL:
             return None
-        slope = slopes(self.second.engine.stage, outcome, self.x[None], self._fallback.x[None], duals[None])[0]
+        slope = slopes(self.second.recourse.stage, outcome, self.x[None], self._fallback.x[None], duals[None])[0]
         return self.first_cost + cost, slope[self.roles.places[role, self.used[role]]]
 
     def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
         points, problem = self.roles.join(convex, concave), None
         if universal:
-            program = self.roles.program(Independent.listing(points, weights))
+            program = self.roles.program(StagewiseIndependent.listing(points, weights))
             observed = self._problem._observed if points.shape == convex.shape else None
             problem = replace(self._problem, _program=program, _parameters=None, _observed=observed)
         return DiscreteMeasure(points=points, probabilities=weights, problem=problem)
@@ -217,7 +230,7 @@ class Decision(Subject):
         return super().bounds(lower, upper)
 
     def _keeps_impossible(self) -> bool:
-        return not all(table.probabilities.all() for table in self._law.tables)
+        return not all(table.probabilities.all() for table in self._distribution.tables)
 
 
 def subject_of(name: str, subject: Any, given: Any, concave: Any = (), gradient: Any = None) -> Subject:

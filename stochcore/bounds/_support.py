@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._errors import NotApplicableError
-from stochcore._problem.laws import Block, Law, Marginal, Table
+from stochcore._problem.product_distribution import Block, Marginal, ProductDistribution, Table
 from stochcore._problem.program import format_count
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.bounds._cell import Corners
-from stochcore.bounds._simplex import Simplex, enclosing
+from stochcore.bounds._enclosing_simplex import Simplex, enclosing
 
 MOST_CORNERS = 100_000
 MOST_DEGREE = 17  # of the polynomials whose means are exact for a continuous law
@@ -29,10 +29,10 @@ def require_few(corners: int | float, what: str) -> None:
 
 def unbounded(block: Block) -> str | None:
     """Why a block has no bounded support to work with."""
-    if isinstance(block, Table) or (isinstance(block, Marginal) and np.isfinite(block.law.support()).all()):
+    if isinstance(block, Table) or (isinstance(block, Marginal) and np.isfinite(block.distribution.support()).all()):
         return None
-    law = f"the law of {block.name!r}" if block.name else "a law"
-    return f"{law} is not known to be bounded; truncate it, or take a sample of it"
+    distribution = f"the law of {block.name!r}" if block.name else "a law"
+    return f"{distribution} is not known to be bounded; truncate it, or take a sample of it"
 
 
 @functools.cache
@@ -90,9 +90,9 @@ def _product(pieces: Sequence[Piece], part: str, dimension: int) -> tuple[Floats
 class Support:
     """That of `offset + matrix @ z`, where z has the law."""
 
-    def __init__(self, law: Law, offset: Floats | None = None, matrix: Sparse = None) -> None:
+    def __init__(self, distribution: ProductDistribution, offset: Floats | None = None, matrix: Sparse = None) -> None:
         pieces = []
-        for start, block in zip(law.positions, law.blocks, strict=False):
+        for start, block in zip(distribution.positions, distribution.blocks, strict=False):
             if reason := unbounded(block):
                 raise NotApplicableError(f"this bound needs a bounded law, and {reason}")
             if isinstance(block, Table):
@@ -103,11 +103,13 @@ class Support:
                 ends, points, weights = between_quantiles(block, k, 0, 1)  # type: ignore[arg-type]
                 points, weights = _gauss_rule(points, weights)
                 pieces.append(Piece(np.array([start + k]), points[:, None], weights, ends[:, None]))
-        self.dimension = law.dimension if offset is None else len(offset)
+        self.dimension = distribution.dimension if offset is None else len(offset)
         if offset is not None and (
             offset.any() or matrix.shape[1] != len(offset) or (matrix - sparse.eye_array(len(offset))).count_nonzero()
         ):
-            (points, weights), (hull, _) = (_product(pieces, part, law.dimension) for part in ("points", "hull"))
+            (points, weights), (hull, _) = (
+                _product(pieces, part, distribution.dimension) for part in ("points", "hull")
+            )
             pieces = [Piece(np.arange(len(offset)), offset + points @ matrix.T, weights, offset + hull @ matrix.T)]
         self._pieces = pieces
         self.mean, self.covariance, self._shape = (

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._problem.distributions import is_law
+from stochcore._problem.distributions import is_distribution
 from stochcore._problem.processes import Autoregressive, MarkovChain
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._statistics import Moments
@@ -196,7 +196,7 @@ class _Source(NamedTuple):
 
 
 def is_drawn(returns: object) -> bool:
-    return is_law(returns) or isinstance(returns, MarkovChain | Autoregressive) or callable(returns)
+    return is_distribution(returns) or isinstance(returns, MarkovChain | Autoregressive) or callable(returns)
 
 
 def _source(returns: Any, periods: int | None, samples: int | None, drop_missing: bool, seed: int) -> _Source:

@@ -23,7 +23,7 @@ def asset_allocation(*, aversion: float = 0.6, fee: float = 0.0, target: float =
     correlation[np.tril_indices(6, -1)] = correlation.T[np.tril_indices(6, -1)] = [*_CORRELATIONS, 0.303]
     spread = _DEVIATIONS / (1 + _MEANS)
     covariance = np.log1p(correlation * np.outer(spread, spread))
-    law = MultivariateLognormal(np.log1p(_MEANS) - covariance.diagonal() / 2, covariance)
+    distribution = MultivariateLognormal(np.log1p(_MEANS) - covariance.diagonal() / 2, covariance)
 
     model = Model("asset-allocation", sense="max")
     weight, loss, goal = map(model.parameter, ("aversion", "fee", "target"), (aversion, fee, target))
@@ -34,7 +34,7 @@ def asset_allocation(*, aversion: float = 0.6, fee: float = 0.0, target: float =
     now.objective = (1 + _MEANS) @ held
 
     later = model.stage("later")
-    returns = later.random("returns", law, labels=ASSETS)
+    returns = later.random("returns", distribution, labels=ASSETS)
     mild, severe = later.var("shortfall", 2, ub=0.1 * goal), later.var("severe")
     later.subject_to(mild.sum() + severe >= goal - returns @ held, name="wealth")
     later.objective = -weight * (mild @ np.array([1.0, 3.0]) + 5 * severe)

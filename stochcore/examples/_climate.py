@@ -82,7 +82,7 @@ def climate_outlook(
 
     def surplus(weights: Floats) -> Floats:
         states = [scenario(problem.with_values(weights=weights), [], k) for k in range(2)]
-        chances = np.array([state.probability for state in states])
+        probabilities = np.array([state.probability for state in states])
 
         def joined(kind: str, name: str) -> Floats:
             return np.array([np.concatenate(list(getattr(state, kind)[name])) for state in states])
@@ -93,14 +93,16 @@ def climate_outlook(
         found.append(
             ClimateOutlook(
                 weights=weights,
-                welfare=float(chances @ [state.objective for state in states]),
+                welfare=float(probabilities @ [state.objective for state in states]),
                 years=np.arange(2000, horizon + 1, 10, dtype=float),
                 emissions=fossil.sum(axis=2),
                 carbon_price=1000 * carbon / goods,
             )
         )
         return (
-            chances @ earned.sum(axis=1) / (chances @ (goods * joined("variables", "consumed").sum(axis=2)).sum(axis=1))
+            probabilities
+            @ earned.sum(axis=1)
+            / (probabilities @ (goods * joined("variables", "consumed").sum(axis=2)).sum(axis=1))
         )
 
     if weights is None:
@@ -151,8 +153,8 @@ def _model(learned: int, chance: float, weights: ArrayLike, horizon: int, priced
 
     # The loss factor scales consumption, so that its logarithm, which is concave, adds to utility.
     risky = _checks.probability("chance", chance)
-    law = Discrete(1 / np.array(_CATASTROPHE), [1 - risky, risky], names=["low damage", "high damage"])
-    nearness = stage.random("damage", law) * _PPMV * (emitted.cumsum() - emitted / 2 - emitted[0] / 2)
+    distribution = Discrete(1 / np.array(_CATASTROPHE), [1 - risky, risky], names=["low damage", "high damage"])
+    nearness = stage.random("damage", distribution) * _PPMV * (emitted.cumsum() - emitted / 2 - emitted[0] / 2)
     share, loss = stage.var("nearness", decades, ub=0.99), stage.var("log_loss_factor", decades, lb=None)
     stage.subject_to(share == nearness, name="carbon")
     _under_tangents(stage, "loss", loss, share, np.linspace(0, 0.99, 200), _log_loss_factor)

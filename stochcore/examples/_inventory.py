@@ -46,9 +46,9 @@ def _outlet(name: str, periods: int, points: int | None) -> Problem:
     if points is None:
         from scipy import stats
 
-        law = stats.uniform(70, 10)
+        distribution = stats.uniform(70, 10)
     else:
-        law = Discrete(70 + 10 * (np.arange(_checks.whole("points", points)) + 0.5) / points)
+        distribution = Discrete(70 + 10 * (np.arange(_checks.whole("points", points)) + 0.5) / points)
     model = Model(name)
     stage = model.stage()
     at_factory: Any = 30
@@ -59,7 +59,7 @@ def _outlet(name: str, periods: int, points: int | None) -> Problem:
         stage.objective += shipped
         stage = model.stage()
         bought, left = stage.var("bought"), stage.var("left")
-        stage.subject_to(at_outlet + shipped + bought - left == stage.random("demand", law), name="outlet")
+        stage.subject_to(at_outlet + shipped + bought - left == stage.random("demand", distribution), name="outlet")
         stage.objective = 2 * bought
         at_factory, at_outlet = stored, left
     return model.build()

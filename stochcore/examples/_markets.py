@@ -94,14 +94,14 @@ def pension_fund(*, years: int = 5, outflow: float = 0.04, liability: float = 0.
 
     The objective is the last wealth, less `penalty` for each unit by which it is under `liability`.
     """
-    model, law = Model("pension-fund", sense="max"), Discrete(pension_returns())
+    model, distribution = Model("pension-fund", sense="max"), Discrete(pension_returns())
     stage = model.stage()
     wealth: Any = 1.0
     for _ in range(_checks.whole("years", years)):
         held = stage.var("held", 2, labels=["stocks", "bonds"])
         stage.subject_to(held.sum() == wealth, name="budget")
         stage = model.stage()
-        wealth = (1 + stage.random("returns", law)) @ held - outflow
+        wealth = (1 + stage.random("returns", distribution)) @ held - outflow
     short = stage.var("shortfall")
     stage.subject_to(short >= liability - wealth, name="funding")
     stage.objective = wealth - penalty * short

@@ -32,11 +32,11 @@ class ProductionLine:
     die_yield: float = 0.9
 
     def __post_init__(self) -> None:
-        chances = _checks.real_array("advance", self.advance)
-        every = np.append(chances, _checks.real_array("the yields", [self.line_yield, self.die_yield]))
-        if chances.ndim != 1 or not len(chances) or every.min() <= 0 or every.max() > 1:
+        probabilities = _checks.real_array("advance", self.advance)
+        every = np.append(probabilities, _checks.real_array("the yields", [self.line_yield, self.die_yield]))
+        if probabilities.ndim != 1 or not len(probabilities) or every.min() <= 0 or every.max() > 1:
             raise InputError("advance needs a chance for each stage, and these and the yields must lie in (0, 1]")
-        object.__setattr__(self, "advance", tuple(chances.tolist()))
+        object.__setattr__(self, "advance", tuple(probabilities.tolist()))
 
     @property
     def transitions(self) -> Floats:
@@ -68,8 +68,8 @@ class ProductionLine:
             raise InputError(f"counts has lots that took {time} periods, but a line of {stages} stages needs {stages}")
 
         def misfit(advance: Floats) -> float:
-            chances = replace(self, advance=tuple(advance.clip(1e-4, 1))).throughput(len(seen) - 1)
-            return float(-seen @ np.log(chances + 1e-300) / seen.sum())
+            probabilities = replace(self, advance=tuple(advance.clip(1e-4, 1))).throughput(len(seen) - 1)
+            return float(-seen @ np.log(probabilities + 1e-300) / seen.sum())
 
         even = stages * seen.sum() / (seen @ np.arange(len(seen)))
         starts = [(even * np.linspace(1 - tilt, 1 + tilt, stages)).clip(0.01, 0.99) for tilt in (0.05, 0.6)]
@@ -111,15 +111,17 @@ class Orders:
 
     def multipliers(self, periods: int) -> tuple[Floats, Floats]:
         """The ratios of an order's last quantity to its first, and the chance of each by the end of `periods`."""
-        due, walk, chances = self.due_dates(periods), np.ones(1), np.zeros(4 * periods + 1)
+        due, walk, probabilities = self.due_dates(periods), np.ones(1), np.zeros(4 * periods + 1)
         for t, chance in enumerate(due):
-            chances += chance * np.pad(walk, 2 * (periods - t))
+            probabilities += chance * np.pad(walk, 2 * (periods - t))
             walk = np.convolve(walk, self.changes)
-        return np.exp(_LOG_STEP * np.arange(-2 * periods, 2 * periods + 1)), chances
+        return np.exp(_LOG_STEP * np.arange(-2 * periods, 2 * periods + 1)), probabilities
 
     def _step(self, rng: np.random.Generator, left: Floats, sizes: Floats) -> tuple[Floats, Floats]:
         """The periods left and the quantities, one period on, of orders that are not yet due."""
-        shifts, changes = (rng.choice(_STEPS, left.shape, p=chances) for chances in (self.shifts, self.changes))
+        shifts, changes = (
+            rng.choice(_STEPS, left.shape, p=probabilities) for probabilities in (self.shifts, self.changes)
+        )
         return (left - 1 + shifts).clip(0), sizes * np.exp(_LOG_STEP * changes)
 
 

@@ -64,7 +64,7 @@ class CompiledLane:
     def solve(
         self,
         outcomes: Floats,
-        verdicts: Ints,
+        statuses: Ints,
         values: Floats,
         choice: Ints | None = None,
         duals: Floats | None = None,

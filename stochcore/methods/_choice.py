@@ -5,8 +5,8 @@ import functools
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._problem.extensive import extensive_size
-from stochcore._problem.process import Tree
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Tree
 from stochcore.methods import (
     PH,
     SAA,
@@ -23,7 +23,7 @@ from stochcore.methods import (
     SampledBenders,
 )
 from stochcore.methods._exact import exact_method
-from stochcore.methods._method import Method
+from stochcore.methods._method import Method, obstacle_to, traits_of
 from stochcore.methods._saa import bounds_the_truth
 from stochcore.risk import ExcessProbability
 
@@ -55,7 +55,7 @@ def choose(program: Program, method: str | Method, tol: float | None) -> Method:
         method = METHODS[method]()
     if not isinstance(method, Method):
         raise InputError(f"method must be a name or an instance of a class in stochcore.methods, not {method!r}")
-    if obstacle := method._obstacle(program):
+    if obstacle := obstacle_to(method, program):
         others = [name for name, reason in obstacles(program).items() if reason is None]
         advice = f"Methods that do apply: {', '.join(others)}" if others else "No other method applies either"
         raise NotApplicableError(f"{method.name} does not apply: {obstacle}. {advice}.")
@@ -73,20 +73,20 @@ def with_policy(program: Program, method: str | Method, tol: float | None) -> Me
 def resumable(program: Program, chosen: Method, automatic: bool) -> Method:
     """The chosen method if it keeps a checkpoint. An automatic choice gives way to one that does."""
     others = [METHODS[name] for name in ("lshaped", "nested", "saa", "sd", "sddp")]
-    others = [method for method in others if not method()._obstacle(program)]
-    if chosen._resumes or (automatic and others and (others[0] in (LShaped, Nested) or program.stages > 2)):
-        return chosen if chosen._resumes else others[0]()
+    others = [method for method in others if not obstacle_to(method(), program)]
+    if traits_of(chosen).resumes or (automatic and others and (others[0] in (LShaped, Nested) or program.stages > 2)):
+        return chosen if traits_of(chosen).resumes else others[0]()
     advice = f"Methods that do: {', '.join(method.name for method in others)}" if others else "None that does applies"
     raise NotApplicableError(f"{chosen.name} keeps no checkpoint. {advice}.")
 
 
 def _multistage(program: Program, tol: float | None) -> Method:
     listed = isinstance(program.process, Tree) or program.tree_size <= 5e7 or (tol is not None and tol <= 1e-6)
-    return Nested() if listed and not Nested()._obstacle(program) else SDDP()
+    return Nested() if listed and not obstacle_to(Nested(), program) else SDDP()
 
 
 def _against(program: Program, name: str) -> str | None:
-    return METHODS[name]()._obstacle(program)
+    return obstacle_to(METHODS[name](), program)
 
 
 def obstacles(program: Program) -> dict[str, str | None]:

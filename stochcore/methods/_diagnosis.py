@@ -8,11 +8,11 @@ from stochcore._errors import InputError
 from stochcore._prepare import prepare
 from stochcore._problem.extensive import extensive_form, extensive_size
 from stochcore._problem.linear import Kind
-from stochcore._problem.process import Chain, Tree
 from stochcore._problem.program import Program
 from stochcore._problem.recession import recession_program
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import Chain, Tree
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._solvers import solve_once
 from stochcore._solvers.causes import descent_direction, listed, rows_in_conflict
@@ -115,6 +115,6 @@ def declare_infeasible(run: Run) -> None:
 
 
 def _culprit(run: Run, program: Program) -> int | None:
-    engine = Engine(program.clairvoyant(), program.process, run.threads)
-    found = Sweep(engine, program.process, repeated=False).cuts(np.empty(0), run.deadline, run.tick).feasibility
+    recourse = RecourseSolver(program.clairvoyant(), program.process, run.threads)
+    found = Sweep(recourse, program.process, repeated=False).cuts(np.empty(0), run.deadline, run.tick).feasibility
     return None if found is None else int(found.scenarios[0])

@@ -7,14 +7,14 @@ from stochcore._prepare.entries import doubt_about
 from stochcore._problem.extensive import extensive_obstacle
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN, Requirements
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._solvers import Accuracy, Solution, Solver, solver_for
 from stochcore._threads import on_worker
 from stochcore._types import Floats
-from stochcore.methods._big import written_out
+from stochcore.methods._big_m import written_out
 from stochcore.methods._diagnosis import declare_infeasible
-from stochcore.methods._method import Method
+from stochcore.methods._method import Method, solve_with
 from stochcore.methods._run import Finished, Run
 
 
@@ -75,7 +75,7 @@ def mean_cost(run: Run) -> float:
     """For the big-M of an excess probability, the mean cost of a fair decision. A run may end here, with no optimum."""
     inner = run.nested(replace(run.program, risk=()), tol=0.05)
     with contextlib.suppress(Finished):
-        Extensive()._solve(inner)
+        solve_with(Extensive(), inner)
     if inner.status in ("infeasible", "unbounded"):
         run.declare(inner.status, inner.message)
         raise Finished
@@ -88,6 +88,9 @@ def _first_stage(program: Program, solution: Floats) -> Floats:
 
 def value_exactly(run: Run, program: Program, decision: Floats) -> None:
     """A run that stops at a gap may not have the best recourse, or the best threshold of CVaR, for its own decision."""
-    x, engine = decision[: program.first_stage.columns], Engine(program.stage(1), program.process, run.threads)
-    run.counters.append(lambda: engine.counters)
-    run.offer(decision, Sweep(engine, program.process, repeated=False).objective(program, x, run.deadline, run.tick))
+    x, recourse = (
+        decision[: program.first_stage.columns],
+        RecourseSolver(program.stage(1), program.process, run.threads),
+    )
+    run.counters.append(lambda: recourse.counters)
+    run.offer(decision, Sweep(recourse, program.process, repeated=False).objective(program, x, run.deadline, run.tick))

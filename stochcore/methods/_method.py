@@ -1,7 +1,7 @@
 """What every method provides."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
@@ -33,3 +33,30 @@ class Method(ABC):
     @abstractmethod
     def _solve(self, run: Run) -> None:
         """Feed decisions and bounds to `run`. Returning before it has a status means that the method has stalled."""
+
+
+def solve_with(method: Method, run: Run) -> None:
+    """Have the method feed decisions and bounds to the run."""
+    method._solve(run)
+
+
+def obstacle_to(method: Method, program: Program) -> str | None:
+    """Why the method does not apply to the program, or None if it does."""
+    return method._obstacle(program)
+
+
+class Traits(NamedTuple):
+    """What `solve` has to know of a method before it starts."""
+
+    samples: bool
+    resumes: bool
+    tightens: bool
+
+
+def traits_of(method: Method) -> Traits:
+    return Traits(method._samples, method._resumes, method._tightens)
+
+
+def usual_tol(method: Method, program: Program) -> float:
+    """The relative gap at which the method stops on this program, unless the user gives another."""
+    return method._usual_tol(program)

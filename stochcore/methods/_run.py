@@ -14,9 +14,9 @@ from stochcore._cluster import Cluster
 from stochcore._errors import SolverError
 from stochcore._files.arrays import Saved
 from stochcore._problem.problem import Problem
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.result import Status, relative_gap
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import Checkpoint, State
@@ -93,9 +93,9 @@ class Run:
         """A run with the same program and tolerances, and no bounds or limits."""
         return Run(program=self.program, tol=self.tol, atol=self.atol, threads=self.threads, _constant=self._constant)
 
-    def engine(self, stage: Stage, **options: Any) -> Engine:
+    def recourse(self, stage: StageProgram, **options: Any) -> RecourseSolver:
         """For the program's outcomes, on the run's cluster if it has one."""
-        return Engine(stage, self.program.process, self.threads, cluster=self.cluster, **options)
+        return RecourseSolver(stage, self.program.process, self.threads, cluster=self.cluster, **options)
 
     def remember(self, part: str, state: Callable[[], State]) -> Saved | None:
         """Have a part of the method's state go into the checkpoint. Returns what that holds of it from before."""

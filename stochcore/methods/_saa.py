@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochcore import _checks
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN, EXPECTATIONS
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._types import Floats
 from stochcore.methods._exact import exact_method
 from stochcore.methods._lshaped.start import under_the_mean
-from stochcore.methods._method import Method
+from stochcore.methods._method import Method, solve_with
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
-from stochcore.methods._sampled.judge import Judge
+from stochcore.methods._sampled.evaluator import Evaluator
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
-from stochcore.methods._sampled.replication import Solved
 from stochcore.methods._sampled.rescue import with_time_in_reserve
+from stochcore.methods._sampled.sample_solver import SolvedSample
 from stochcore.risk import Chance, Semideviation
 
 
@@ -59,32 +59,38 @@ class SAA(Method):
             return
         if type(run.program.objective) in EXPECTATIONS:
             under_the_mean(run)
-        judge, first = Judge(run, self.sampler, self.lanes), run.program.first_stage
+        evaluator, first = Evaluator(run, self.sampler, self.lanes), run.program.first_stage
         convex = not (run.program.integer_recourse or run.program.risk)
-        size, known_hard = self.samples or (default_sample_size(judge) if convex else 25), len(judge.hard)
+        size, known_hard = self.samples or (default_sample_size(evaluator) if convex else 25), len(evaluator.hard)
 
-        def improve(x: Floats, replicas: list[Solved], size: int) -> Floats:
+        def improve(x: Floats, replicas: list[SolvedSample], size: int) -> Floats:
             """Solutions of earlier samples are independent of later ones, and their mean beats most of them."""
             nonlocal known_hard
             solutions = [replica.x for replica in replicas if replica.x is not None]
-            if len(judge.hard) > known_hard or not solutions:
-                known_hard = len(judge.hard)
-                return judge.decision_from_sample(4 * size, x)
+            if len(evaluator.hard) > known_hard or not solutions:
+                known_hard = len(evaluator.hard)
+                return evaluator.decision_from_sample(4 * size, x)
             if first.integer.any():
-                return judge.best_of([x, *solutions])
+                return evaluator.best_of([x, *solutions])
             mean = first.snapped(np.mean(solutions, axis=0))
-            return mean if convex else judge.best_of([x, mean, *solutions])
+            return mean if convex else evaluator.best_of([x, mean, *solutions])
 
-        narrowing = Narrowing(judge, size, self.replications, improve)
-        with_time_in_reserve(judge, lambda: narrowing.run(lambda: judge.decision_from_sample(4 * size, run.start)))
+        narrowing = Narrowing(evaluator, size, self.replications, improve)
+        with_time_in_reserve(
+            evaluator, lambda: narrowing.run(lambda: evaluator.decision_from_sample(4 * size, run.start))
+        )
 
     def _solve_one_sample(self, run: Run) -> None:
         program = run.program
         whole = program.core.integer.any() or any(isinstance(limit, Chance) for limit in program.limits)
         count = self.samples or (200 if whole else 1000)
         sample = program.strata.sample(count, self.sampler, stream(run.seed, Purpose.SOLVE))
-        run.program, run.scope, run.certain = replace(program, process=Independent.listing(*sample)), "sample", True
-        exact_method(run.program)._solve(run)
+        run.program, run.scope, run.certain = (
+            replace(program, process=StagewiseIndependent.listing(*sample)),
+            "sample",
+            True,
+        )
+        solve_with(exact_method(run.program), run)
 
 
 def bounds_the_truth(program: Program) -> bool:

@@ -14,12 +14,20 @@ from stochcore import _checks
 from stochcore._cluster import Cluster, spread
 from stochcore._errors import InputError
 from stochcore._files.text import path_of
-from stochcore._policy.policy import Policy
+from stochcore._policy.policy import Policy, contents_of
 from stochcore._prepare import checked_decision, prepare
 from stochcore._prepare.entries import doubt_about, doubt_about_costs
 from stochcore._prepare.floors import objective_floor
 from stochcore._problem.names import Values
-from stochcore._problem.problem import Decision, Problem, require_problem
+from stochcore._problem.problem import (
+    Decision,
+    Problem,
+    bounds_in_own_sense,
+    decision_vector,
+    program_of,
+    require_problem,
+    sign_of,
+)
 from stochcore._problem.result import Iteration, Result, Status, describe_unseen, relative_gap
 from stochcore._progress import Progress
 from stochcore._solvers import Doubt
@@ -29,7 +37,7 @@ from stochcore.methods._checkpoint import Checkpoint, statement_to_resume
 from stochcore.methods._choice import choose, resumable, with_policy
 from stochcore.methods._diagnosis import explain_ending
 from stochcore.methods._lshaped.start import nearest_feasible
-from stochcore.methods._method import Method
+from stochcore.methods._method import Method, solve_with, traits_of, usual_tol
 from stochcore.methods._multistage import SDDP, Nested
 from stochcore.methods._run import Finished, Run
 
@@ -83,7 +91,7 @@ def solve(
         NotApplicableError: The method cannot handle this problem. The message names those that can.
     """
     started = time.monotonic()
-    program = require_problem(problem)._program
+    program = program_of(require_problem(problem))
     confidence = _checks.probability("confidence", confidence)
     tol = None if tol is None else _checks.non_negative("tol", tol)
     chosen = (with_policy if isinstance(start, Policy) else choose)(program, method, tol)
@@ -92,15 +100,15 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
     policy = start.policy if isinstance(start, Result) else start if isinstance(start, Policy) else None
-    problem = statement_to_resume(problem, checkpoint, policy._made_for if policy else None)
-    program = problem._program
+    problem = statement_to_resume(problem, checkpoint, contents_of(policy).made_for if policy else None)
+    program = program_of(problem)
     first, usable = (None, True) if isinstance(start, Policy) else _first_trial(problem, start)
     run = Run(
         program=program,
         problem=problem,
-        certain=not chosen._samples,
+        certain=not traits_of(chosen).samples,
         policy=policy if isinstance(chosen, Nested | SDDP) else None,
-        tol=chosen._usual_tol(program) if tol is None else tol,
+        tol=usual_tol(chosen, program) if tol is None else tol,
         atol=None if atol is None else _checks.non_negative("atol", atol),
         threads=thread_count(threads),
         deadline=math.inf if time_limit is None else started + _checks.non_negative("time_limit", time_limit),
@@ -135,14 +143,14 @@ def _watch(
     repair: bool,
 ) -> Result:
     """Run the method, with its history, its bar and its checkpoints."""
-    program, history = problem._program, list[Iteration]()
+    program, history = program_of(problem), list[Iteration]()
 
     def decision() -> Floats | None:
         """A method may have added columns of its own."""
         return None if run.x is None else run.program.units.decision(run.x[: program.first_stage.columns])
 
     def bounds() -> tuple[float, float]:
-        return problem._bounds(*map(run.program.units.objective, (run.lower, run.upper)))
+        return bounds_in_own_sense(problem, *map(run.program.units.objective, (run.lower, run.upper)))
 
     def show() -> None:
         if run.checkpoint is not None:
@@ -176,7 +184,7 @@ def _watch(
         status=status,
         x=x,
         first_stage=None if x is None else Values._of(program.first_stage_groups, x),
-        objective=problem._sign * run.program.units.objective(run.upper if run.estimate is None else run.estimate)
+        objective=sign_of(problem) * run.program.units.objective(run.upper if run.estimate is None else run.estimate)
         + 0.0,
         lower=lower,
         upper=upper,
@@ -200,9 +208,9 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
     given = start.x if isinstance(start, Result) else start
     if given is None:
         return None, True
-    x = problem._vector(given)
+    x = decision_vector(problem, given)
     try:
-        return problem._program.first_stage.snapped(checked_decision(problem, x)), True
+        return program_of(problem).first_stage.snapped(checked_decision(problem, x)), True
     except InputError:
         if isinstance(start, Result):
             return x, False
@@ -214,10 +222,12 @@ def _drive(method: Method, run: Run, repair: bool) -> Status:
     stated, prepared = run.program, None
     try:
         with contextlib.suppress(Finished):
-            run.begin_with(prepared := on_worker(partial(prepare, stated, tighten=method._tightens), run.deadline))
+            run.begin_with(
+                prepared := on_worker(partial(prepare, stated, tighten=traits_of(method).tightens), run.deadline)
+            )
             if repair and run.start is not None:
                 run.start = nearest_feasible(run, run.start)
-            method._solve(run)
+            solve_with(method, run)
         explain_ending(run, stated)
     except Doubt as doubt:
         run.note(str(doubt))

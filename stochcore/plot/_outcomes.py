@@ -10,6 +10,7 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._policy.simulation import Simulation
 from stochcore._problem.names import Names
+from stochcore._problem.problem import random_values_of
 from stochcore._problem.processes import ScenarioTree
 from stochcore._types import Floats
 from stochcore.assess import Clusters
@@ -92,14 +93,14 @@ def tree(tree: ScenarioTree, *, component: int = 0, label: str = "value", ax: An
         raise InputError(f"tree takes a ScenarioTree, not {type(tree).__name__}")
     tables = [values.reshape(len(values), -1) for values in tree.values]
     _component(component, min(table.shape[1] for table in tables))
-    ax, chances = axes_for(ax, "step", label), np.ones(1)
+    ax, probabilities = axes_for(ax, "step", label), np.ones(1)
     lines = _checks.optional("matplotlib.collections", "plot").LineCollection
     for step, (parents, given, table) in enumerate(zip(tree.parents, tree.probabilities, tables, strict=True)):
-        chances, at, values = chances[parents] * given, np.full(len(parents), step), table[:, component]
+        probabilities, at, values = probabilities[parents] * given, np.full(len(parents), step), table[:, component]
         if step:
             ends = np.column_stack([at - 1, tables[step - 1][parents, component], at, values]).reshape(-1, 2, 2)
-            ax.add_collection(lines(ends, linewidths=0.3 + 4 * np.sqrt(chances), color=MAIN, alpha=0.6))
-        ax.scatter(at, values, 4 + 60 * chances, MAIN, linewidths=0, zorder=3)
+            ax.add_collection(lines(ends, linewidths=0.3 + 4 * np.sqrt(probabilities), color=MAIN, alpha=0.6))
+        ax.scatter(at, values, 4 + 60 * probabilities, MAIN, linewidths=0, zorder=3)
     count_along_x(ax)
     return ax
 
@@ -108,7 +109,7 @@ def cells(clusters: Clusters, *, components: Sequence[int] | None = None, ax: An
     """The scenarios by cluster and the outline of each cell, in one or two random values: by default the first."""
     if not isinstance(clusters, Clusters):
         raise InputError(f"cells takes an assess.Clusters, not {type(clusters).__name__}")
-    observed, partition = clusters.problem._random_values(), clusters._partition
+    observed, partition = random_values_of(clusters.problem), clusters._partition
     components = range(len(observed.offset))[:2] if components is None else components
     if np.shape(components) not in ((1,), (2,)):
         raise InputError(f"components must be a list of one or two numbers, not {components!r}")

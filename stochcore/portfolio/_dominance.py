@@ -77,7 +77,7 @@ def dominance(
         raise InputError(f"floating is a price above 0, not {floating!r}")
     levels, masses, sums = ordered(*_benchmark(market, benchmark, benchmark_probabilities, options))
     market.reach()
-    count, unit, chances, table = market.count, market.unit, market.chances, market.returns
+    count, unit, probabilities, table = market.count, market.unit, market.probabilities, market.returns
     allowed, reach = masses[1:] * levels - sums[1:], 0 if floating is None else _FAR
     lp = with_free_column(replace(market.allowed, cost=-market.means / unit), floating or 0.0)
     lower, upper = lp.column_lower.clip(-_FAR), lp.column_upper.clip(max=_FAR)
@@ -89,7 +89,10 @@ def dominance(
             return Dominant(**market.facts(None, solution.status), cuts=len(made))
         outcomes = table @ solution.x[:count] + unit * solution.x[count]
         worst = np.argsort(outcomes, kind="stable")
-        shares, totals = np.append(0, chances[worst].cumsum()), np.append(0, (chances * outcomes)[worst].cumsum())
+        shares, totals = (
+            np.append(0, probabilities[worst].cumsum()),
+            np.append(0, (probabilities * outcomes)[worst].cumsum()),
+        )
         if inverse:
             sizes, which = np.arange(1, len(worst) + 1), masses[1:-1].searchsorted(shares[1:] - 1e-13)
         else:
@@ -101,7 +104,7 @@ def dominance(
             k = part[gaps[part].argmax()]
             members, share = np.sort(worst[: sizes[k]]), shares[sizes[k]]
             if (key := (int(which[k]), hash(members.tobytes()))) not in seen:
-                row = np.append(chances[members] @ table[members] / share / unit, 1.0)
+                row = np.append(probabilities[members] @ table[members] / share / unit, 1.0)
                 solver.add_rows(sparse.csr_array(row[None]), needed[[k]] / share / unit, np.full(1, np.inf))
                 made.append((levels[which[k]], share))
                 seen.add(key)
@@ -132,7 +135,7 @@ def _benchmark(market: Market, given: Any, probabilities: ArrayLike | None, opti
     values, whole = complete_rows("benchmark", column, options.get("drop_missing", False))
     chances = _checks.probabilities_of("benchmark_probabilities", probabilities, len(values))
     if probabilities is None and len(values) == len(market.kept):
-        chances[market.kept], chances[~market.kept] = market.chances, 0
+        chances[market.kept], chances[~market.kept] = market.probabilities, 0
     if not chances[whole].any():
         raise InputError("benchmark has no value in the periods that are kept")
     warn_if_not_returns(values[whole], "the benchmark's returns")

@@ -40,7 +40,7 @@ def tangency(
     if _checks.one_of("model", model, ("mad", "variance")) == "mad":
         # Where a deviation is zero, its sign is the program's dual.
         _, x, slopes = least_deviation(market, lp)
-        exposures = (market.chances * slopes) @ (market.means - market.returns)
+        exposures = (market.probabilities * slopes) @ (market.means - market.returns)
     else:
         x = least_variance(market, lp)
         exposures = market.covariance @ x
@@ -48,7 +48,7 @@ def tangency(
     if x.sum() <= 1e-9 * np.abs(x).sum():
         raise InputError("there is no tangency portfolio: riskless is above the mean of the least risky portfolio")
     facts = market.facts(x := x / x.sum(), risk=deviation if model == "mad" else variance)
-    if deviation(market.returns @ x, market.chances) <= 1e-9 * market.unit:
+    if deviation(market.returns @ x, market.probabilities) <= 1e-9 * market.unit:
         raise InputError("there is no tangency portfolio: some portfolio beats riskless with no risk")
     return Tangency(**facts, betas=market.labelled(exposures / (exposures @ x)), riskless=float(riskless))
 

@@ -53,17 +53,20 @@ def kelly(
     else:
         most = _checks.non_negative("leverage", leverage)
         lp = replace(lp, row_lower=lp.row_lower - np.inf, row_upper=np.append(most, lp.row_upper[1:]))
-    x = _most_growth(lp, (market.returns - rate) / (1 + rate), market.chances)
+    x = _most_growth(lp, (market.returns - rate) / (1 + rate), market.probabilities)
     if x is None:
         return Growth(**market.facts(None, "unbounded"), growth=math.nan)
     x = fraction * market.cleaned(x)
     wealth = 1 + rate + (market.returns - rate) @ x
-    mean, growth = market.chances @ wealth - 1, market.chances @ np.log(wealth) if wealth.min() > 0 else -math.inf
-    risk = float(market.chances @ (wealth - 1 - mean) ** 2) ** 0.5
+    mean, growth = (
+        market.probabilities @ wealth - 1,
+        market.probabilities @ np.log(wealth) if wealth.min() > 0 else -math.inf,
+    )
+    risk = float(market.probabilities @ (wealth - 1 - mean) ** 2) ** 0.5
     return Growth(status="optimal", weights=market.labelled(x), mean=float(mean), risk=risk, growth=float(growth))
 
 
-def _most_growth(lp: LinearProgram, excess: Floats, chances: Floats) -> Floats | None:
+def _most_growth(lp: LinearProgram, excess: Floats, probabilities: Floats) -> Floats | None:
     """Newton's method, each step a quadratic program. It starts from the allowed weights that are nearest to none."""
     x = solve_dense(np.eye(lp.columns), lp)
     if (excess @ x).min() <= -1:
@@ -73,14 +76,14 @@ def _most_growth(lp: LinearProgram, excess: Floats, chances: Floats) -> Floats |
     lp = replace(lp, column_lower=lp.column_lower.clip(-_FAR), column_upper=lp.column_upper.clip(max=_FAR))
     for _ in range(200):
         ratios = excess / (1 + excess @ x)[:, None]
-        gradient, hessian = chances @ ratios, (ratios.T * chances) @ ratios
+        gradient, hessian = probabilities @ ratios, (ratios.T * probabilities) @ ratios
         unit = hessian.diagonal().mean() or 1.0
         step = solve_dense(hessian / unit, replace(lp, cost=-(gradient + hessian @ x) / unit)) - x
         change, promised, length = ratios @ step, gradient @ step, 1.0
         if promised <= 1e-13 * unit**0.5:
             return None if np.abs(x).max() > _FAR / 2 else x + step
         while length > 1e-12 and (
-            length * change.min() <= -1 or chances @ np.log1p(length * change) < length * promised / 4
+            length * change.min() <= -1 or probabilities @ np.log1p(length * change) < length * promised / 4
         ):
             length /= 2
         x = x + length * step
@@ -105,14 +108,14 @@ def growth_with_floor(
     periods, rate = _checks.whole("periods", periods), _checks.finite("riskless", riskless)
     if not _checks.finite("floor", floor) > 0:
         raise InputError(f"floor must be above 0, not {floor!r}")
-    model, law = Model("growth-with-floor", sense="max"), Discrete(market.returns, market.chances)
+    model, distribution = Model("growth-with-floor", sense="max"), Discrete(market.returns, market.probabilities)
     stage = model.stage()
     wealth: Any = 1.0
     for _ in range(periods):
         held, cash = stage.var("held", market.count), stage.var("cash")
         stage.subject_to(held.sum() + cash == wealth, name="budget")
         stage = model.stage()
-        wealth = (1 + stage.random("returns", law)) @ held + (1 + rate) * cash
+        wealth = (1 + stage.random("returns", distribution)) @ held + (1 + rate) * cash
         stage.subject_to(wealth >= floor, name="floor")
     most = max(1 + max(market.returns.max(), rate), 1.01) ** periods
     stage.objective = stage.utility("growth", wealth, np.log, lb=floor, ub=max(most, 1.01 * floor), error=1e-6)

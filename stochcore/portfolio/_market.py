@@ -83,14 +83,14 @@ class Market:
         for name in set(options) - set(Options.__annotations__):
             raise TypeError(f"unexpected keyword argument {name!r}{_checks.suggestion(name, Options.__annotations__)}")
         table, whole = complete_rows("returns", returns, options.get("drop_missing", False))
-        chances = _checks.probabilities_of("the probabilities", options.get("probabilities"), len(table))
-        self.kept, self.labels = whole & (chances > 0), labels_of(returns)
+        probabilities = _checks.probabilities_of("the probabilities", options.get("probabilities"), len(table))
+        self.kept, self.labels = whole & (probabilities > 0), labels_of(returns)
         if not self.kept.any():
             raise InputError("no period with all its values has a probability above 0")
         self.returns = np.ascontiguousarray(table if self.kept.all() else table[self.kept])
-        self.chances, self.count = chances[self.kept] / chances[self.kept].sum(), table.shape[1]
+        self.probabilities, self.count = probabilities[self.kept] / probabilities[self.kept].sum(), table.shape[1]
         warn_if_not_returns(self.returns)
-        self.means = self.chances @ self.returns
+        self.means = self.probabilities @ self.returns
         self.unit = float(np.abs(self.returns[:: len(table) // 1000 + 1]).mean()) or 1.0
         limits = _checks.real_array("A_ub", options.get("A_ub", np.empty((0, self.count))))
         if limits.shape[1:] != (self.count,) or ("A_ub" in options) != ("b_ub" in options):
@@ -119,7 +119,7 @@ class Market:
 
     @cached_property
     def covariance(self) -> Floats:
-        centered = (self.returns - self.means) * np.sqrt(self.chances)[:, None]
+        centered = (self.returns - self.means) * np.sqrt(self.probabilities)[:, None]
         return centered.T @ centered
 
     def reach(self) -> tuple[float, float]:
@@ -169,13 +169,13 @@ class Market:
         if x is None:
             return {"status": status, "weights": None, "mean": math.nan, "risk": math.nan}
         outcomes = self.returns @ (x := self.cleaned(x))
-        size = variance(outcomes, self.chances) ** 0.5 if risk is None else risk(outcomes, self.chances)
+        size = variance(outcomes, self.probabilities) ** 0.5 if risk is None else risk(outcomes, self.probabilities)
         return {"status": status, "weights": self.labelled(x), "mean": float(self.means @ x), "risk": size}
 
 
-def variance(outcomes: Floats, chances: Floats) -> float:
-    return float(chances @ (outcomes - chances @ outcomes) ** 2)
+def variance(outcomes: Floats, probabilities: Floats) -> float:
+    return float(probabilities @ (outcomes - probabilities @ outcomes) ** 2)
 
 
-def deviation(outcomes: Floats, chances: Floats) -> float:
-    return float(chances @ np.abs(outcomes - chances @ outcomes))
+def deviation(outcomes: Floats, probabilities: Floats) -> float:
+    return float(probabilities @ np.abs(outcomes - probabilities @ outcomes))

@@ -74,11 +74,11 @@ def frontier(
 
 def _tail_loss(tail: float) -> Any:
     measure = CVaR(tail=tail)
-    return lambda outcomes, chances: measure.risk(-outcomes, chances)
+    return lambda outcomes, probabilities: measure.risk(-outcomes, probabilities)
 
 
 def least_deviation(market: Market, lp: LinearProgram) -> Hinged:
-    return least_hinges(lp, (market.means - market.returns) / market.unit, market.chances)
+    return least_hinges(lp, (market.means - market.returns) / market.unit, market.probabilities)
 
 
 def least_variance(market: Market, lp: LinearProgram) -> Floats:
@@ -94,7 +94,7 @@ def _solved(market: Market, model: str, target: float | None, tail: float) -> Po
     else:  # with the threshold of Rockafellar and Uryasev (2000) as a last column
         risk, lp = _tail_loss(tail), with_free_column(lp, 1.0)
         losses = np.column_stack([market.returns / -market.unit, np.full(len(market.returns), -1.0)])
-        found = least_hinges(lp, losses, market.chances / tail)
+        found = least_hinges(lp, losses, market.probabilities / tail)
     return Portfolio(**market.facts(None if found.x is None else found.x[: market.count], found.status, risk))
 
 

@@ -11,10 +11,10 @@ from stochcore._types import Floats
 from stochcore.risk._measures import checked_sample
 
 
-def ordered(outcomes: Floats, chances: Floats) -> tuple[Floats, Floats, Floats]:
+def ordered(outcomes: Floats, probabilities: Floats) -> tuple[Floats, Floats, Floats]:
     """The distinct values; and from 0 on, the running sums of their chances and of chance times value."""
-    values, kind = np.unique(outcomes[chances > 0], return_inverse=True)
-    masses = np.bincount(kind, chances[chances > 0])
+    values, kind = np.unique(outcomes[probabilities > 0], return_inverse=True)
+    masses = np.bincount(kind, probabilities[probabilities > 0])
     return values, np.append(0, masses.cumsum()), np.append(0, (masses * values).cumsum())
 
 

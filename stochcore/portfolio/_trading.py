@@ -88,7 +88,7 @@ def traded(
         mean, below = (market.means @ weights - cost) / market.unit, stage.var("below", len(market.returns))
         level = market.means @ weights / market.unit if tail is None else stage.var("threshold", lb=None)
         stage.subject_to(below >= level - market.returns / market.unit @ weights)
-        risk = 2 * market.chances @ below if tail is None else market.chances / tail @ below - level
+        risk = 2 * market.probabilities @ below if tail is None else market.probabilities / tail @ below - level
         if least is not None:
             stage.subject_to(mean >= least / market.unit)
         if most is not None:

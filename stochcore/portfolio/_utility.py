@@ -22,7 +22,7 @@ def _stated(market: Market) -> tuple[Model, Stage, Expression]:
     market.reach()
     model = Model("portfolio", sense="max")
     weights, end = market.weights_in(model.stage()), model.stage()
-    return model, end, end.random("returns", Discrete(market.returns / market.unit, market.chances)) @ weights
+    return model, end, end.random("returns", Discrete(market.returns / market.unit, market.probabilities)) @ weights
 
 
 def expected_utility(

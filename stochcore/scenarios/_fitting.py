@@ -82,8 +82,8 @@ def _means(values: Floats, weights: Floats, labels: Ints) -> Floats:
 
 
 def _transitions(before: Ints, after: Ints, weights: Floats, states: int) -> Sparse:
-    chances = weights / np.bincount(before, weights)[before]
-    return sparse.csr_array((chances, (before, after)), (before.max() + 1, states))
+    probabilities = weights / np.bincount(before, weights)[before]
+    return sparse.csr_array((probabilities, (before, after)), (before.max() + 1, states))
 
 
 def fit_autoregressive(
@@ -107,12 +107,14 @@ def fit_autoregressive(
         past = table[times[:, None] - np.arange(1, lags + 1)].reshape(len(times), -1)
         slopes, intercept, residuals = _regression(past, table[times])
         if noise == "normal":
-            law: Any = _normal(residuals.T @ residuals / (len(times) - 1 - lags * size), values.ndim == 1)
+            distribution: Any = _normal(residuals.T @ residuals / (len(times) - 1 - lags * size), values.ndim == 1)
         else:
-            law = Discrete(residuals.reshape(len(times), *values.shape[1:]))
-        parts.append((slopes.reshape(size, lags, size).swapaxes(0, 1), law, intercept.reshape(values.shape[1:])))
-    coefficients, laws, intercepts = zip(*parts, strict=True)
-    return Autoregressive.periodic(coefficients, laws, initial=values[: -lags - 1 : -1], intercept=intercepts)
+            distribution = Discrete(residuals.reshape(len(times), *values.shape[1:]))
+        parts.append(
+            (slopes.reshape(size, lags, size).swapaxes(0, 1), distribution, intercept.reshape(values.shape[1:]))
+        )
+    coefficients, distributions, intercepts = zip(*parts, strict=True)
+    return Autoregressive.periodic(coefficients, distributions, initial=values[: -lags - 1 : -1], intercept=intercepts)
 
 
 def fit_factor_model(data: ArrayLike, factors: int | ArrayLike, *, law: str = "normal") -> FactorModel:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import memory_limit
-from stochcore._problem.distributions import Distribution, as_distribution, is_law
+from stochcore._problem.distributions import Distribution, as_distribution, is_distribution
 from stochcore._problem.processes import Autoregressive, MarkovChain, ScenarioTree, checked_paths
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream, uniforms
 from stochcore._types import Floats
@@ -70,8 +70,8 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
             return draw(parents * count, "iid")
         return np.concatenate([draw(count, sampler) for _ in range(parents)])
 
-    def noise(law: Distribution, parents: int, count: int) -> Floats:
-        return for_each(lambda n, how: law._draw(n, how, generator), parents, count)
+    def noise(distribution: Distribution, parents: int, count: int) -> Floats:
+        return for_each(lambda n, how: distribution._draw(n, how, generator), parents, count)
 
     def chain(number: int, states: Any, count: int) -> tuple[Floats, Any]:
         values, matrix = process._step(number, "sampling")
@@ -82,9 +82,9 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
         return values[states], states
 
     def autoregressive(number: int, past: Floats, count: int) -> tuple[Floats, Any]:
-        lags, law, intercept = process._steps[number % len(process._steps)]
+        lags, distribution, intercept = process._steps[number % len(process._steps)]
         mean = intercept + np.einsum("lij,nlj->ni", lags, past[:, : len(lags)])
-        values = mean.repeat(count, axis=0) + noise(law, len(past), count).reshape(len(past) * count, -1)
+        values = mean.repeat(count, axis=0) + noise(distribution, len(past), count).reshape(len(past) * count, -1)
         later = np.concatenate([values[:, None], past[:, :-1].repeat(count, axis=0)], axis=1)
         return values.reshape(len(values), *process.shape), later
 
@@ -99,7 +99,7 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
         return chain, np.zeros(1, np.int64)
     if isinstance(process, Autoregressive):
         return autoregressive, process._initial[None]
-    if callable(process) and not is_law(process):
+    if callable(process) and not is_distribution(process):
         return function, np.empty((1, 0))
     own = as_distribution(process, "process")
     return lambda _, parents, count: (noise(own, parents, count), parents * count), 1

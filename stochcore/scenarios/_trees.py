@@ -40,8 +40,8 @@ class BuiltTree(ScenarioTree):
         self._stretches: list[tuple[Ints, Floats, Floats]] = []
         nodes = np.zeros(len(values), np.int64)
         for center, (start, stop) in zip(centers, pairwise(cuts.tolist()), strict=True):
-            first, nodes, parents, chances = level_of(nodes, center, weights)
-            self._stretches.append((parents, chances, values[center[first], start:stop]))
+            first, nodes, parents, probabilities = level_of(nodes, center, weights)
+            self._stretches.append((parents, probabilities, values[center[first], start:stop]))
             self._nodes.append(nodes)
         self.assignment = nodes
 
@@ -58,14 +58,14 @@ class BuiltTree(ScenarioTree):
 
     def _level(self, step: int) -> tuple[Ints, Floats, Floats]:
         stretch = self._stretch_of(step)
-        parents, chances, values = self._stretches[stretch]
+        parents, probabilities, values = self._stretches[stretch]
         if within := step - self._cuts[stretch]:
-            parents, chances = np.arange(len(parents)), np.ones(len(parents))
-        return parents, chances, values[:, within]
+            parents, probabilities = np.arange(len(parents)), np.ones(len(parents))
+        return parents, probabilities, values[:, within]
 
     def _at(self, step: int) -> tuple[Floats, Sparse]:
-        parents, chances, values = self._level(step)
-        return values, sparse.csr_array((chances, (parents, np.arange(len(parents)))))
+        parents, probabilities, values = self._level(step)
+        return values, sparse.csr_array((probabilities, (parents, np.arange(len(parents)))))
 
 
 def build_tree(

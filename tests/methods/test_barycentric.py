@@ -103,7 +103,7 @@ def test_lags_ranges_and_incomplete_recourse(seed):
     plan = Plan(
         seed, ("noise", "ar", "ar-costs", "ar-bounds", "old-rhs", "old-costs", "lag", "ranges"), 3, seed % 2 == 0
     )
-    plan.noise, plan.chances = np.random.default_rng(seed).uniform(-1, 1, 4), np.array([0.3, 0.2, 0.5, 0.0 + 0])
+    plan.noise, plan.probabilities = np.random.default_rng(seed).uniform(-1, 1, 4), np.array([0.3, 0.2, 0.5, 0.0 + 0])
     result = sc.solve(plan.problem(), "barycentric")
     assert result.status == ("optimal" if math.isfinite(plan.optimum()) else "infeasible")
     assert encloses(result, plan.optimum(), 1e-6)

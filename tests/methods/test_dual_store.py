@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import stochcore as sc
-from stochcore._problem.process import Independent
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore.methods._run import Run
 from stochcore.methods._sd.duals import DualStore
-from stochcore.methods._sd.replica import Feasibility, Replica
+from stochcore.methods._sd.iterations import Feasibility, Replica
 
 from support.cases import random_case
 
@@ -18,7 +18,7 @@ PARTS = [("rhs",), ("rhs", "bounds", "constant"), ("rhs", "technology"), ("rhs",
 
 
 def filled(program, x, cache_bytes):
-    engine = Engine(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
+    engine = RecourseSolver(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
     store = DualStore(engine.stage, engine.center, cache_bytes, 1)
     for outcome in program.process.outcomes(0, program.scenarios)[0]:
         store.add_outcome(outcome)
@@ -71,7 +71,9 @@ def test_a_huge_dual_turns_the_cache_to_single_precision(problem_of):
 def test_the_model_stays_below_the_sample_mean_with_negative_costs():
     farmer = sc.examples.farmer()
     run = Run(program=farmer._program, tol=0.01, atol=None, threads=1)
-    engine = Engine(run.program.stage(1), run.program.process, 1, reported=np.arange(run.program.stage(1).lp.rows))
+    engine = RecourseSolver(
+        run.program.stage(1), run.program.process, 1, reported=np.arange(run.program.stage(1).lp.rows)
+    )
     store = DualStore(engine.stage, engine.center, 10**6, 1)
     replica = Replica(run, Feasibility(run, engine), store, np.zeros(3), np.random.default_rng(0))
     replica.step(1.0)
@@ -82,7 +84,7 @@ def test_the_model_stays_below_the_sample_mean_with_negative_costs():
     for x in (replica.incumbent, *np.random.default_rng(1).uniform(0, 160, (5, 3))):
         mean = run.program.first_stage.value(x) + shares @ sc.Recourse(farmer).costs(x)
         assert replica.model(x) <= mean + 1e-6
-    sampled = replace(farmer, _program=replace(run.program, process=Independent.listing(store.outcomes)))
+    sampled = replace(farmer, _program=replace(run.program, process=StagewiseIndependent.listing(store.outcomes)))
     assert sc.evaluate(sampled, replica.incumbent).mean == pytest.approx(sc.solve(sampled).objective, rel=1e-3)
     assert len(replica.model.origins) <= 30
     assert replica.passes_bootstrap(1e5)

@@ -9,8 +9,8 @@ from scipy import stats
 
 import stochcore as sc
 from stochcore._policy.rules import Decider, InnerRules
-from stochcore._policy.valuation import path_costs, steady_costs, unfold
-from stochcore._recourse.team import Team
+from stochcore._policy.valuation import control_variate_costs, path_costs, unfold
+from stochcore._recourse.graph_solver import GraphSolver
 from stochcore.methods import SDDP, Nested
 
 from support.plans import USES, Plan
@@ -121,7 +121,7 @@ def test_the_inner_bound_holds_for_the_policy_that_is_returned(uses):
         result = sc.solve(problem, SDDP(exact=False), tol=1e-9, iterations=iterations)
         policy = result.policy
         assert isinstance(policy._rules, InnerRules)
-        value, _ = unfold(Decider(policy._layers, policy._rules))
+        value, _ = unfold(Decider(policy._graph, policy._rules))
         assert result.lower - 1e-7 <= optimum <= value + 1e-7 <= result.upper + 2e-7
         assert (result.confidence, list(policy.decide(0).variables["make"])) == (
             1,
@@ -142,9 +142,9 @@ def test_both_estimators_of_a_policy_have_its_exact_mean():
     policy = sc.solve(
         sc.examples.hydro_thermal(stages=5, outcomes=6), "sddp", callback=lambda step: step.iteration == 2
     ).policy
-    decider = Decider(policy._layers, policy._rules)
-    drawn = policy._layers.chain.draw(4000, np.random.default_rng(0))
-    plain, steady, exact = path_costs(decider, *drawn), steady_costs(decider, *drawn)[0], unfold(decider)[0]
+    decider = Decider(policy._graph, policy._rules)
+    drawn = policy._graph.chain.draw(4000, np.random.default_rng(0))
+    plain, steady, exact = path_costs(decider, *drawn), control_variate_costs(decider, *drawn)[0], unfold(decider)[0]
     assert all(abs(costs.mean() - exact) < 3.5 * stats.sem(costs) for costs in (plain, steady))
     assert steady.std() < plain.std()
 
@@ -154,7 +154,7 @@ def test_intervals_of_a_finite_problem_cover_the_policy():
     optimum = sc.solve(problem, tol=1e-9).objective
     for seed in range(30):
         result = sc.solve(problem, SDDP(exact=False), seed=seed, tol=0.02)
-        value, _ = unfold(Decider(result.policy._layers, result.policy._rules))
+        value, _ = unfold(Decider(result.policy._graph, result.policy._rules))
         assert (result.status, result.confidence) == ("optimal", 0.95)
         held += result.lower - 1e-6 <= optimum and value <= result.upper + 1e-6
     assert held >= 28
@@ -234,9 +234,9 @@ def test_the_three_ways_to_stop():
 
 def test_selection_keeps_the_model_at_every_visited_state():
     result = sc.solve(sc.examples.hydro_thermal(stages=8), "sddp", iterations=1)
-    team, rng = Team(result.policy._layers.layers), np.random.default_rng(0)
+    team, rng = GraphSolver(result.policy._graph.stages), np.random.default_rng(0)
     team.each(lambda walker: [walker.walk(rng.random(8)) or walker.commit(True) for _ in range(300)])
-    (_, kept), (_, points), (_, every) = team.graph.contents(2), team.graph.contents(2, "points"), team.cuts()[2]
+    (_, kept), (_, points), (_, every) = team.compiled.contents(2), team.compiled.contents(2, "points"), team.cuts()[2]
     points[:, 0] = 1
     heights = kept @ points.T
     assert np.isclose(heights, heights.max(axis=0), rtol=1e-9, atol=1e-6).any(axis=1).all()
@@ -252,9 +252,9 @@ def test_lazy_cuts_give_what_highs_gives_with_all_of_them(options):
         tol=0,
         callback=lambda s: s.iteration == 80,
     )
-    layers, rules = result.policy._layers, result.policy._rules
-    layer, (models, cuts), outcomes = layers.layers[1], rules.cuts[1], layers.levels[1].outcomes
-    states = np.random.default_rng(0).random((len(outcomes), 1)) * layers.staging.plans[0].state_bounds[1]
+    layers, rules = result.policy._graph, result.policy._rules
+    layer, (models, cuts), outcomes = layers.stages[1], rules.cuts[1], layers.nodes_by_stage[1].outcomes
+    states = np.random.default_rng(0).random((len(outcomes), 1)) * layers.staging.subproblems[0].state_bounds[1]
     decider = Decider(layers, rules)
     for warm in (False, True):
         found = decider.decide(1, np.zeros(len(states), np.int32), states, outcomes, warm=warm)

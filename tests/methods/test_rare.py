@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import stochcore as sc
-from stochcore.methods._sampled import judge
+from stochcore.methods._sampled import evaluator
 
 from support import rare
 
@@ -13,7 +13,7 @@ from support import rare
 @pytest.mark.parametrize("name", rare.TWO_STAGE)
 @pytest.mark.parametrize("method", ["saa", "sd", "sampled-benders"])
 def test_two_stages(monkeypatch, name, method):
-    monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 12_800)
+    monkeypatch.setattr(evaluator, "PLENTY_OF_SAMPLES", 12_800)
     problem, optimum, value_of = rare.TWO_STAGE[name]()
     result = sc.solve(problem, method, confidence=0.999, tol=0.08)
     assert result.status == "optimal"

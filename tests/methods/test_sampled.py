@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import stochcore as sc
-from stochcore._problem.laws import Law, Table
-from stochcore.methods._benders.importance import AdditiveDensity
-from stochcore.methods._sampled import judge
+from stochcore._problem.product_distribution import ProductDistribution, Table
+from stochcore.methods._sampled import evaluator
+from stochcore.methods._sampled_benders.importance import AdditiveDensity
 
 from support import shop
 from support.cases import random_case
@@ -64,7 +64,7 @@ def _one_disaster(chance, sense="min"):
 @EACH
 @pytest.mark.parametrize("sense", ["min", "max"])
 def test_an_upper_limit_that_the_mean_outcome_refutes_is_not_returned(monkeypatch, method, sense):
-    monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 6400)
+    monkeypatch.setattr(evaluator, "PLENTY_OF_SAMPLES", 6400)
     seen = sc.solve(_one_disaster(1e-9, sense), method)
     assert (seen.status, abs(seen.objective)) == ("optimal", pytest.approx(201, abs=0.1))
     result = sc.solve(_one_disaster(1e-13, sense), method)
@@ -75,7 +75,7 @@ def test_an_upper_limit_that_the_mean_outcome_refutes_is_not_returned(monkeypatc
 
 
 def test_a_refuted_limit_is_taken_again_from_a_larger_sample(monkeypatch):
-    monkeypatch.setattr(judge, "PLENTY_OF_SAMPLES", 6400)
+    monkeypatch.setattr(evaluator, "PLENTY_OF_SAMPLES", 6400)
     results = [sc.solve(_one_disaster(3e-5), "saa", iterations=1, seed=seed) for seed in range(4)]
     assert all(result.lower <= 201 + 1e-6 and 201 <= result.upper < math.inf for result in results)
 
@@ -132,7 +132,7 @@ def test_a_decision_that_was_never_valued_has_no_bounds(uniform, method):
 
 @EACH
 def test_a_default_run_ends_at_its_cap(folder_of, monkeypatch, method):
-    monkeypatch.setattr(judge, "MOST_WORK", 10**8)
+    monkeypatch.setattr(evaluator, "MOST_WORK", 10**8)
     core = shop.CORE.replace("BOUNDS", f" RHS COST {BEST}\nBOUNDS")  # no relative gap is small around zero
     result = sc.solve(sc.read(folder_of(core, shop.TIME, shop.UNIFORM)), method, confidence=0.999)
     assert result.status == "iteration_limit"
@@ -170,7 +170,7 @@ def test_auto_samples_what_it_cannot_list(uniform, folder_of):
 
 def test_importance_sampling_is_unbiased_and_exact_for_additive_costs():
     rng = np.random.default_rng(0)
-    law = Law(tuple(Table(rng.random((size, 1)), rng.dirichlet(np.ones(size))) for size in (3, 5, 4)))
+    law = ProductDistribution(tuple(Table(rng.random((size, 1)), rng.dirichlet(np.ones(size))) for size in (3, 5, 4)))
     outcomes, probabilities = law.outcomes(0, 60)
     for cost, slack in ((lambda v: np.exp(3 * v).sum(axis=1) - 9, 1e-12), (lambda v: np.exp(v.sum(axis=1)), 0.02)):
         density = AdditiveDensity(law, cost)

@@ -8,10 +8,10 @@ from scipy import stats
 
 import stochcore as sc
 from stochcore import _threads
-from stochcore._problem import graph
+from stochcore._problem import nodes
 from stochcore._threads import OutOfTime
 from stochcore.methods._multistage.training import Trainer
-from stochcore.methods._sampled.judge import Judge
+from stochcore.methods._sampled.evaluator import Evaluator
 
 
 def strike(monkeypatch, owner, name, after=0):
@@ -41,7 +41,7 @@ def seller(price, integer=False):
     ("method", "integer"), [("saa", False), ("saa", True), ("sd", False), ("sampled-benders", False)]
 )
 def test_a_run_that_has_solved_no_sample_still_has_bounds(monkeypatch, method, integer, price):
-    strike(monkeypatch, Judge, "value" if method == "sd" else "replicate")
+    strike(monkeypatch, Evaluator, "value" if method == "sd" else "replicate")
     problem = seller(price, integer)
     result = sc.solve(problem, method, time_limit=1000, confidence=0.999)
     bought = result.x[0]
@@ -69,13 +69,13 @@ def test_building_the_stages_is_called_off_with_the_run(monkeypatch):
         stock, sold = stage.var("stock", ub=5), stage.var("sold", lb=-1, ub=1)
         stage.subject_to(stock == before - sold)
         stage.objective, before = price * sold, stock
-    levels, original = [], graph.Level
+    levels, original = [], nodes.StageNodes
 
     def level(*arguments):
         levels.append(original(*arguments))
         _threads.current_batch().failed = len(levels) == 2  # as the waiting thread does at the deadline
         return levels[-1]
 
-    monkeypatch.setattr(graph, "Level", level)
+    monkeypatch.setattr(nodes, "StageNodes", level)
     result = sc.solve(model.build(), time_limit=1000)
     assert (result.status, len(levels), result.upper < math.inf) == ("time_limit", 2, True)

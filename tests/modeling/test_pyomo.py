@@ -32,7 +32,7 @@ def test_the_farmer():
     problem = sc.from_pyomo(farmer.scenario_creator, names(3))
     result = sc.solve(problem, "lshaped")
     assert (result.objective, result.first_stage["DevotedAcreage[WHEAT0]"]) == pytest.approx((-108_390, 170))
-    assert problem._program.law.dimension <= 6
+    assert problem._program.distribution.dimension <= 6
     assert sc.assess.scenario(problem, result, "scen0").variables["QuantityPurchased[CORN0]"] == pytest.approx(48)
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import stochcore as sc
 from stochcore._policy.fingerprint import fingerprint
+from stochcore._problem.problem import random_values_of
 from stochcore._problem.roots import roots_of
 
 from support import shop
@@ -71,7 +72,7 @@ def test_the_program_has_the_random_values_that_the_user_sees(name, stages):
     problem = supply(laws(covariances(4)["equal"])[name], 4, stages).with_values(price=5).sample(3)
     for own in (problem, problem._as_former()):
         path = own._program.process.outcomes(1, 2)[0][0]
-        demands, lp = own._random_values().at(path), own._program.along(path)
+        demands, lp = random_values_of(own).at(path), own._program.along(path)
         np.testing.assert_array_equal(lp.row_lower, lp.row_upper)
         np.testing.assert_allclose(abs(lp.row_lower), abs(demands))
         assert lp.offset == pytest.approx(0.05 * demands[::4].sum())

@@ -10,13 +10,13 @@ from scipy import stats
 
 import stochcore as sc
 from stochcore._problem import strata as module
-from stochcore._problem.laws import Law, Marginal, Table
-from stochcore._problem.process import Chain
+from stochcore._problem.product_distribution import Marginal, ProductDistribution, Table
+from stochcore._problem.stage_dependence import Chain
 from stochcore._problem.strata import Strata, phases
 
 
 def failures(chances):
-    return Law(tuple(Table(np.array([[0.0], [1.0]]), np.array([1 - p, p])) for p in chances))
+    return ProductDistribution(tuple(Table(np.array([[0.0], [1.0]]), np.array([1 - p, p])) for p in chances))
 
 
 def mean_of(strata, cost, count, batches, seed=0, sampler="iid"):
@@ -28,7 +28,9 @@ def mean_of(strata, cost, count, batches, seed=0, sampler="iid"):
 @given(st.integers(0, 10**6), st.integers(1, 300), st.sampled_from(["iid", "lhs", "antithetic"]))
 def test_weights_are_positive_and_add_up_to_one(seed, count, sampler):
     rng = np.random.default_rng(seed)
-    law = Law(tuple(Table(rng.random((n, 1)), rng.dirichlet(np.full(n, 0.3))) for n in rng.integers(1, 9, 5)))
+    law = ProductDistribution(
+        tuple(Table(rng.random((n, 1)), rng.dirichlet(np.full(n, 0.3))) for n in rng.integers(1, 9, 5))
+    )
     outcomes, weights = Strata(law).sample(count, sampler, rng)
     assert (len(outcomes), weights.sum()) == (count, pytest.approx(1, abs=1e-12))
     assert (weights > 0).all()
@@ -44,7 +46,7 @@ def test_the_probability_of_several_failures_is_exact(least):
 def test_each_outcome_gets_its_own_probability_on_average(monkeypatch, listed):
     monkeypatch.setattr(module, "_MOST_LISTED", listed)
     tables = [[0.9, 0.03, 0.07], [0.02, 0.5, 0.48], [0.95, 0.05], [0.01, 0.9, 0.09], [0.92, 0.08]]
-    law = Law(tuple(Table(np.arange(len(p), dtype=float)[:, None], np.array(p)) for p in tables))
+    law = ProductDistribution(tuple(Table(np.arange(len(p), dtype=float)[:, None], np.array(p)) for p in tables))
     (everything, chances), code = law.outcomes(0, law.size), 3.0 ** np.arange(5)
     strata, rng, found = Strata(law), np.random.default_rng(0), np.zeros(243)
     for count in [40] * 300 + [40_000] * 10:
@@ -74,7 +76,7 @@ def test_a_costly_pair_is_then_in_every_sample():
 
 def test_a_poisson_count_and_an_outlier_in_a_long_table_are_events():
     values = np.append(np.random.default_rng(0).random(4999), 1e4)[:, None]
-    law = Law((Table(values, np.full(5000, 2e-4)), Marginal(stats.poisson(1e-5))))
+    law = ProductDistribution((Table(values, np.full(5000, 2e-4)), Marginal(stats.poisson(1e-5))))
     assert mean_of(Strata(law), lambda v: v[:, 0] > 2, 100, 1) == pytest.approx(2e-4)
     assert mean_of(Strata(law), lambda v: v[:, 1], 100, 1) == pytest.approx(1e-5, rel=1e-4)
 
@@ -97,5 +99,5 @@ def test_unseen_probability_is_that_of_the_patterns_and_rows_not_drawn():
         met = np.unique(Strata(law).events.paths(drawn.points)[0], axis=0).sum(axis=1)
         unseen = Strata(law).unseen([Strata(law).sightings(drawn, 200)], 200)
         assert unseen == pytest.approx(1 - (0.01**met * 0.99 ** (12 - met)).sum())
-    long = Strata(Law((Table(np.arange(1000.0)[:, None], np.full(1000, 1e-3)),)))
+    long = Strata(ProductDistribution((Table(np.arange(1000.0)[:, None], np.full(1000, 1e-3)),)))
     assert long.unseen([long.sightings(long.draw(250, "lhs", rng), 250)], 250) == pytest.approx(0.75)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import stochcore as sc
-from stochcore._recourse import engine, sweep
+from stochcore._recourse import recourse_solver, sweep
 from stochcore._threads import OutOfTime
 
 from support import shop
@@ -35,7 +35,7 @@ def assert_agrees(case, costs, x):
 @pytest.mark.parametrize("path", ["compiled", "highs"])
 def test_costs_agree_with_highs(problem_of, monkeypatch, family, path):
     if path == "highs":
-        monkeypatch.setattr(engine, "LARGEST", -1)
+        monkeypatch.setattr(recourse_solver, "LARGEST", -1)
     for seed in range(1 if path == "highs" else 2):
         case = random_case(seed, **{"branches": 25, **LINEAR[family]})
         oracle = sc.Recourse(problem_of(case))
@@ -102,7 +102,7 @@ def test_value_and_subgradient(problem_of, seed, maximize):
 
 @pytest.mark.parametrize("largest", [-1, 1000])
 def test_an_infeasible_decision_gets_a_cut(folder_of, monkeypatch, largest):
-    monkeypatch.setattr(engine, "LARGEST", largest)
+    monkeypatch.setattr(recourse_solver, "LARGEST", largest)
     oracle = sc.Recourse(sc.read(folder_of(shop.MUST_SELL, shop.TIME, shop.STOCH)))
     assert oracle([25.0]) == (np.inf, None)
     assert oracle.costs([25.0]).tolist() == [-30, -60, np.inf]
@@ -138,7 +138,7 @@ def test_a_repeated_call_needs_fewer_pivots(problem_of):
 def test_streaming_in_small_chunks_changes_nothing(problem_of, monkeypatch):
     case = random_case(0, branches=50, random=RANDOM_PARTS)
     value, slope = sc.Recourse(problem_of(case))(case.point)
-    monkeypatch.setattr(engine.Engine, "chunk_size", 7)
+    monkeypatch.setattr(recourse_solver.RecourseSolver, "chunk_size", 7)
     monkeypatch.setattr(sweep, "_CACHED_NUMBERS", 0)
     monkeypatch.setattr(sweep, "_MEMORY_BYTES", 1000)
     oracle = sc.Recourse(problem_of(case), lanes=3)
@@ -154,7 +154,7 @@ def test_the_engine_works_again_after_being_cut_short():
         raise OutOfTime
 
     with pytest.raises(OutOfTime):
-        oracle._sweep.engine.map(x / 2, task, 4)
+        oracle._sweep.recourse.map(x / 2, task, 4)
     assert oracle(x)[0] == pytest.approx(expected)
 
 

@@ -42,14 +42,16 @@ def costs_at(x):
 
 @pytest.mark.parametrize(("measure", "optimum"), FIXTURE)
 def test_the_chapters_fixture_three_ways(measure, optimum):
-    judge = measure or np.mean
-    assert min(judge(costs_at(x)) for x in itertools.product(range(6), repeat=2)) == pytest.approx(optimum, abs=1e-4)
+    evaluator = measure or np.mean
+    assert min(evaluator(costs_at(x)) for x in itertools.product(range(6), repeat=2)) == pytest.approx(
+        optimum, abs=1e-4
+    )
     for method, sense in itertools.product(("extensive", "dual-decomposition", "auto"), ("min", "max")):
         sign = 1 if sense == "min" else -1
         problem = knapsack(sense).with_risk(measure._negated() if measure and sign < 0 else measure)
         result = sc.solve(problem, method)
         assert (result.status, sign * result.objective) == ("optimal", pytest.approx(optimum, abs=1e-4))
-        assert judge(costs_at(tuple(result.x))) == pytest.approx(sign * result.objective)
+        assert evaluator(costs_at(tuple(result.x))) == pytest.approx(sign * result.objective)
         assert all(step.lower - 1e-4 <= sign * optimum <= step.upper + 1e-4 for step in result.history)
         assert sc.evaluate(problem, result.x).objective == pytest.approx(result.objective)
     assert sc.assess.wait_and_see(knapsack()).mean == pytest.approx(-67.6667, abs=1e-4)

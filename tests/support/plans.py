@@ -26,7 +26,7 @@ class Plan:
     def __post_init__(self):
         rng = np.random.default_rng(self.seed)
         self.regimes, self.moves = np.array([0.0, 1.0]), np.array([[0.7, 0.3], [0.4, 0.6]])
-        self.noise, self.chances = rng.uniform(-1, 1, 2), rng.dirichlet([3, 3])
+        self.noise, self.probabilities = rng.uniform(-1, 1, 2), rng.dirichlet([3, 3])
         self.shocks, self.memory = np.array([-0.4, 0.5]), [0.6, -0.2]
         self.costs, self.mix = rng.uniform(1, 4, (self.stages, 3)), rng.uniform(0.2, 0.9, (2, 2))
         self.sign = 1 if self.sense == "min" else -1
@@ -66,7 +66,7 @@ class Plan:
             stage = model.stage()
             wanted = (
                 ("regime", chain, "markov" in self.uses),
-                ("noise", sc.Discrete(self.noise, self.chances), "noise" in self.uses),
+                ("noise", sc.Discrete(self.noise, self.probabilities), "noise" in self.uses),
                 ("ar", process, self.has_ar),
             )
             now = tuple(stage.random(name, law) if used and t else 0.0 for name, law, used in wanted)
@@ -85,7 +85,7 @@ class Plan:
         regimes = (
             zip(self.regimes, self.moves[int(past[-1][0])], strict=True) if "markov" in self.uses else [(0.0, 1.0)]
         )
-        noises = zip(self.noise, self.chances, strict=True) if "noise" in self.uses else [(0.0, 1.0)]
+        noises = zip(self.noise, self.probabilities, strict=True) if "noise" in self.uses else [(0.0, 1.0)]
         lags = [*(now[2] for now in past[:1:-1]), 0.3, -0.1][:2]
         values = (
             [(0.1 + np.dot(self.memory, lags) + shock, 0.5) for shock in self.shocks] if self.has_ar else [(0.0, 1.0)]

@@ -21,7 +21,7 @@ from unittest import mock
 import numpy as np
 
 import stochcore as sc
-from stochcore.methods._sampled import judge
+from stochcore.methods._sampled import evaluator
 
 from support.cases import RANDOM_PARTS, random_case
 
@@ -125,13 +125,13 @@ def trial(seed, plenty=False, only=()):
     leaky = seed % 8 == 7 and len({scenario.constant for scenario in case.scenarios}) == 1
     problem, optimum, found = problem_of(case, 0.99 if leaky else 1.0), case.optimum(), []
     value_of = functools.cache(lambda x: case.optimum(np.array(x)))
-    draws = judge.PLENTY_OF_SAMPLES if plenty else judge.FEWEST_SAMPLES
+    draws = evaluator.PLENTY_OF_SAMPLES if plenty else evaluator.FEWEST_SAMPLES
     for method in methods_of(seed):
         if only and method.name not in only:
             continue
         started, limit = time.perf_counter(), LIMITS.get(method.name, 1 if method.name in SAMPLED else 200)
         try:
-            with warnings.catch_warnings(action="error"), mock.patch.object(judge, "PLENTY_OF_SAMPLES", draws):
+            with warnings.catch_warnings(action="error"), mock.patch.object(evaluator, "PLENTY_OF_SAMPLES", draws):
                 result = sc.solve(problem, method, iterations=limit, confidence=CONFIDENCE, threads=1, time_limit=20)
         except sc.NotApplicableError:
             continue

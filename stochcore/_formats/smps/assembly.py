@@ -10,8 +10,8 @@ from stochcore._formats.smps.core_file import OBJECTIVE, CoreFile
 from stochcore._formats.smps.entries import Entry
 from stochcore._formats.smps.time_file import TimeFile
 from stochcore._problem.linear import Kind, LinearProgram, Terms, as_bounds
-from stochcore._problem.process import Process
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Process
 
 _COLUMN_KINDS = {"LO": [Kind.COLUMN_LOWER], "UP": [Kind.COLUMN_UPPER], "FX": [Kind.COLUMN_LOWER, Kind.COLUMN_UPPER]}
 

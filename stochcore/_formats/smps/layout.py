@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from stochcore._problem.linear import Kind
-from stochcore._problem.problem import Problem
+from stochcore._problem.problem import Problem, program_of, sign_of
 
 
 @dataclass
@@ -41,8 +41,8 @@ class Layout:
     """What the three files say about a problem. `program` is the problem at the mean of its random entries."""
 
     def __init__(self, problem: Problem) -> None:
-        program, core = problem._program, problem._program.core
-        self.sign = problem._sign
+        program, core = program_of(problem), program_of(problem).core
+        self.sign = sign_of(problem)
         self.columns = usable_names(program.column_names)
         self.rows = usable_names(program.row_names)
         self.periods = usable_names(program.stage_names)

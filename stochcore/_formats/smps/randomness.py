@@ -9,9 +9,9 @@ from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source
 from stochcore._formats.smps.stoch_file import AffineBlock, DiscreteBlock, Outcome, StochFile
 from stochcore._limits import excess
-from stochcore._problem.laws import Block, Law, Marginal, Table
-from stochcore._problem.process import Independent, Process, Tree
+from stochcore._problem.product_distribution import Block, Marginal, ProductDistribution, Table
 from stochcore._problem.rotation import Rotation
+from stochcore._problem.stage_dependence import Process, StagewiseIndependent, Tree
 from stochcore._types import Floats, Ints
 
 
@@ -37,7 +37,9 @@ class Randomness:
                 self._discrete(block)
             else:
                 self._affine(block)
-        self.process: Process = tree or Independent(tuple(Law(tuple(blocks)) for blocks in self._blocks))
+        self.process: Process = tree or StagewiseIndependent(
+            tuple(ProductDistribution(tuple(blocks)) for blocks in self._blocks)
+        )
         if self._rescaled:
             total, label, line = max(self._rescaled, key=lambda item: abs(item[0] - 1))
             others = f", as were those of {len(self._rescaled) - 1} more" if len(self._rescaled) > 1 else ""
@@ -132,18 +134,20 @@ class Randomness:
     def _affine(self, block: AffineBlock) -> None:
         self._claim(list(block.constants), block.line)
         varying = [entry for entry in block.constants if any(column.get(entry) for column in block.columns)]
-        stage = self._revealed(block, varying, bool(block.laws))
+        stage = self._revealed(block, varying, bool(block.distributions))
         first = self._dimensions[stage]
-        if block.rotation is not None and block.laws:
+        if block.rotation is not None and block.distributions:
             self._rotations.append((stage, first, block.rotation))
-        self._blocks[stage] += [Marginal(law) for law in block.laws]
-        self._dimensions[stage] += len(block.laws)
+        self._blocks[stage] += [Marginal(distribution) for distribution in block.distributions]
+        self._dimensions[stage] += len(block.distributions)
         for entry, constant in block.constants.items():
             weights = {(stage, first + k): column[entry] for k, column in enumerate(block.columns) if entry in column}
             if entry.code != "RANGES":
                 self.settings.append(Setting(entry, constant, weights))
                 continue
-            ends = [sorted(w * np.array(block.laws[k - first].support())) for (_, k), w in weights.items() if w]
+            ends = [
+                sorted(w * np.array(block.distributions[k - first].support())) for (_, k), w in weights.items() if w
+            ]
             low, high = constant + np.reshape(ends, (-1, 2)).sum(axis=0)
             if low < 0 < high:
                 raise self._source.error(f"the law of {entry.label} must keep one sign", block.line)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import FormatError, InputError
-from stochcore._formats.smps import laws
+from stochcore._formats.smps import continuous_distributions
 from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source, as_number
 from stochcore._formats.smps.time_file import TimeFile
@@ -20,7 +20,7 @@ _LIMITS = {"CHANCE": "G", "ICC": "L"}  # with their codes
 _REFUSED = ("SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 _LAWS = {
-    "INDEP": ("DISCRETE", *laws.NAMES),
+    "INDEP": ("DISCRETE", *continuous_distributions.NAMES),
     "BLOCKS": ("DISCRETE", "MVNORMAL", "LINTR"),
     "SCENARIOS": ("DISCRETE",),
 }
@@ -54,7 +54,7 @@ class AffineBlock:
     line: int
     stage: int | None
     constants: dict[Entry, float] = field(default_factory=dict)
-    laws: list[Any] = field(default_factory=list)
+    distributions: list[Any] = field(default_factory=list)
     columns: list[dict[Entry, float]] = field(default_factory=list)
     rotation: Floats | None = None  # of a multivariate normal law: its draws are this times the canonical factors
 
@@ -69,7 +69,7 @@ class StochFile:
         self._limit_sets: dict[str, str] = {}
         self.ended = False
         self._source, self._entries, self._time = source, entries, time
-        self._law, self._mode = "", "REPLACE"
+        self._distribution, self._mode = "", "REPLACE"
         self._scenario_numbers: dict[str, int] = {}
         self._outcome: Outcome | None = None
         self._open: AffineBlock | None = None  # the MVNORMAL or LINTR block being read
@@ -117,14 +117,14 @@ class StochFile:
         if name in _LIMITS:
             return partial(self._limit, name)
         self._mode = words.pop() if words and words[-1] in _MODES else "REPLACE"
-        self._law = " ".join(words).replace("LOGNORMAL", "LOGNORM") or "DISCRETE"
-        if self._law not in _LAWS[name]:
+        self._distribution = " ".join(words).replace("LOGNORMAL", "LOGNORM") or "DISCRETE"
+        if self._distribution not in _LAWS[name]:
             raise self._source.error(
-                f"{name} {self._law} is not supported; the law is one of {', '.join(_LAWS[name])}, "
+                f"{name} {self._distribution} is not supported; the law is one of {', '.join(_LAWS[name])}, "
                 f"and the mode one of {', '.join(_MODES)}"
             )
         if name == "BLOCKS":
-            return self._discrete_block if self._law == "DISCRETE" else self._affine_block
+            return self._discrete_block if self._distribution == "DISCRETE" else self._affine_block
         return self._independent if name == "INDEP" else self._scenario
 
     def _limit(self, section: str, fields: list[str]) -> None:
@@ -195,9 +195,9 @@ class StochFile:
     def _continuous(self, name: str, first: str, second: str) -> Any:
         """A frozen law, or a float if it has no spread."""
         parameters = (name, self._source.number(first), self._source.number(second))
-        value = laws.point_mass(*parameters)
+        value = continuous_distributions.point_mass(*parameters)
         try:
-            return laws.from_parameters(*parameters) if value is None else value
+            return continuous_distributions.from_parameters(*parameters) if value is None else value
         except ValueError as error:
             raise self._source.error(str(error)) from None
 
@@ -207,12 +207,12 @@ class StochFile:
             raise self._source.malformed(fields, "a column or set, a row, a number, a period if any, and a number")
         if entry is None:
             return
-        if self._law == "DISCRETE":
+        if self._distribution == "DISCRETE":
             outcome = self._add_outcome(entry, entry.label, rest[1:-1], rest[-1])
             outcome.values[entry] = self._entries.value(entry, rest[0], self._mode)
         else:
             self._open = self._add_affine(entry, entry.label, rest[1:-1])
-            self._open.laws.append(self._continuous(self._law, rest[0], rest[-1]))
+            self._open.distributions.append(self._continuous(self._distribution, rest[0], rest[-1]))
             self._open.columns.append({entry: 1.0})
             self._close()
 
@@ -253,13 +253,15 @@ class StochFile:
             self._open = self._add_affine((fields[1], self._stage(period)), f"block {fields[1]!r}", period)
         elif self._open is None:
             raise self._source.malformed(fields, "a BL record")
-        elif self._law == "MVNORMAL":
+        elif self._distribution == "MVNORMAL":
             self._normal_record(self._open, fields)
         elif self._starts("RV", fields):
             name = fields[2].upper().replace("LOGNORMAL", "LOGNORM") if len(fields) >= 5 else ""
-            if name not in laws.NAMES:
-                raise self._source.malformed(fields, f"RV, a name, a law ({', '.join(laws.NAMES)}) and two numbers")
-            self._open.laws.append(self._continuous(name, fields[3], fields[-1]))
+            if name not in continuous_distributions.NAMES:
+                raise self._source.malformed(
+                    fields, f"RV, a name, a law ({', '.join(continuous_distributions.NAMES)}) and two numbers"
+                )
+            self._open.distributions.append(self._continuous(name, fields[3], fields[-1]))
             self._open.columns.append({})
         else:
             target = self._open.columns[-1] if self._open.columns else self._open.constants
@@ -315,7 +317,7 @@ class StochFile:
         block.rotation = (vectors[:, kept] / np.sqrt(values[kept])).T @ root
         for k in kept:
             column = spread * vectors[:, k] * np.sqrt(values[k])
-            block.laws.append(laws.from_parameters("NORMAL", 0.0, 1.0))
+            block.distributions.append(continuous_distributions.from_parameters("NORMAL", 0.0, 1.0))
             block.columns.append({e: float(w) for e, w in zip(entries, column, strict=True) if e is not None})
 
     def _close(self) -> None:
@@ -326,13 +328,17 @@ class StochFile:
         if self._aliases:
             self._factor_covariance(block)
         self._aliases, self._covariances, self._pair_code = {}, {}, ""
-        for law, column in zip(block.laws, block.columns, strict=True):
+        for distribution, column in zip(block.distributions, block.columns, strict=True):
             for entry, weight in column.items():
-                block.constants[entry] = block.constants.get(entry, 0.0) + weight * (law if type(law) is float else 0)
+                block.constants[entry] = block.constants.get(entry, 0.0) + weight * (
+                    distribution if type(distribution) is float else 0
+                )
         block.columns = [
-            column for law, column in zip(block.laws, block.columns, strict=True) if type(law) is not float
+            column
+            for distribution, column in zip(block.distributions, block.columns, strict=True)
+            if type(distribution) is not float
         ]
-        block.laws = [law for law in block.laws if type(law) is not float]
+        block.distributions = [distribution for distribution in block.distributions if type(distribution) is not float]
         for entry, value in block.constants.items():
             constant, factor = self._entries.affine(entry, self._mode)
             block.constants[entry] = constant + factor * value

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._errors import NotApplicableError
-from stochcore._formats.smps import laws
+from stochcore._formats.smps import continuous_distributions
 from stochcore._formats.smps.layout import Formula, Layout, number, usable_names
-from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Chain, Independent, Process, Tree
+from stochcore._problem.product_distribution import ProductDistribution, Table
 from stochcore._problem.requirements import ADVICE
+from stochcore._problem.stage_dependence import Chain, Process, StagewiseIndependent, Tree
 from stochcore._types import Floats
 
 _LARGEST_MERGE = 1_000_000
@@ -24,8 +24,8 @@ def stoch_lines(layout: Layout, process: Process) -> Iterator[str]:
             "SMPS can hold a Markov chain or an autoregressive process only as a tree, of at most "
             f"{_LARGEST_MERGE:,} scenarios whose probabilities sum to 1; {ADVICE}"
         )
-    if not isinstance(process, Independent) or (
-        len(process.laws) == 2 and len(process.joint.blocks) == len(process.joint.tables) == 1
+    if not isinstance(process, StagewiseIndependent) or (
+        len(process.distributions) == 2 and len(process.joint.blocks) == len(process.joint.tables) == 1
     ):
         yield from _scenarios(layout, process.tree())
     else:
@@ -65,12 +65,12 @@ def _scenarios(layout: Layout, tree: Tree) -> Iterator[str]:
                 yield _record(formula.address, number(value))
 
 
-def _blocks(layout: Layout, process: Independent) -> Iterator[str]:
+def _blocks(layout: Layout, process: StagewiseIndependent) -> Iterator[str]:
     """SMPS gives an entry to one block only, so blocks that share an entry are written as one, and if those are
     of different stages, the whole process is written as a tree.
     """
     blocks, positions = process.joint.blocks, process.joint.positions
-    stages = [stage for stage, law in enumerate(process.laws) for _ in law.blocks]
+    stages = [stage for stage, distribution in enumerate(process.distributions) for _ in distribution.blocks]
     owner = np.repeat(np.arange(len(blocks)), np.diff(positions))
     leads = [owner[next(iter(formula.weights))] for formula in layout.formulas]
     links = np.array(
@@ -91,26 +91,30 @@ def _blocks(layout: Layout, process: Independent) -> Iterator[str]:
 
     section = ""
     for label, members in merged:
-        law = Law(tuple(blocks[k] for k in members))
-        if not formulas[label] and not law.tables:
+        distribution = ProductDistribution(tuple(blocks[k] for k in members))
+        if not formulas[label] and not distribution.tables:
             continue
-        mixed = 0 < len(law.tables) < len(members) or stages[members[0]] != stages[members[-1]]
-        if mixed or (len(law.tables) > 1 and law.size > _LARGEST_MERGE):
+        mixed = 0 < len(distribution.tables) < len(members) or stages[members[0]] != stages[members[-1]]
+        if mixed or (len(distribution.tables) > 1 and distribution.size > _LARGEST_MERGE):
             entries = ", ".join(formula.address for formula in formulas[label][:3])
             raise NotApplicableError(
                 f"SMPS cannot hold the entries {entries}: they depend on several laws that it cannot combine; {ADVICE}"
             )
         components = [c for k in members for c in range(positions[k], positions[k + 1])]
-        write = _discrete if isinstance(law.blocks[0], Table) else _continuous
-        lines = write(f"BLOCK{label + 1}", layout.periods[stages[members[0]]], law, components, formulas[label])
+        write = _discrete if isinstance(distribution.blocks[0], Table) else _continuous
+        lines = write(
+            f"BLOCK{label + 1}", layout.periods[stages[members[0]]], distribution, components, formulas[label]
+        )
         header = next(lines)
         if header != section:
             yield (section := header)
         yield from lines
 
 
-def _discrete(name: str, period: str, law: Law, components: list[int], formulas: list[Formula]) -> Iterator[str]:
-    outcomes, probabilities = law.outcomes(0, int(law.size))
+def _discrete(
+    name: str, period: str, distribution: ProductDistribution, components: list[int], formulas: list[Formula]
+) -> Iterator[str]:
+    outcomes, probabilities = distribution.outcomes(0, int(distribution.size))
     yield "INDEP         DISCRETE" if len(formulas) == 1 else "BLOCKS        DISCRETE"
     for values, probability in zip(_values(formulas, components, outcomes).tolist(), probabilities, strict=True):
         if len(formulas) == 1:
@@ -120,8 +124,15 @@ def _discrete(name: str, period: str, law: Law, components: list[int], formulas:
             yield from (_record(f.address, number(value)) for f, value in zip(formulas, values, strict=True))
 
 
-def _continuous(name: str, period: str, law: Law, components: list[int], formulas: list[Formula]) -> Iterator[str]:
-    parameters = [each for block in law.blocks if not isinstance(block, Table) for each in laws.to_parameters(block)]
+def _continuous(
+    name: str, period: str, distribution: ProductDistribution, components: list[int], formulas: list[Formula]
+) -> Iterator[str]:
+    parameters = [
+        each
+        for block in distribution.blocks
+        if not isinstance(block, Table)
+        for each in continuous_distributions.to_parameters(block)
+    ]
     own = {next(iter(f.weights)): f for f in formulas if f.constant == 0 and list(f.weights.values()) == [1.0]}
     if len(own) == len(formulas) == len(components) and len({kind for kind, _, _ in parameters}) == 1:
         yield f"INDEP         {parameters[0][0]}"

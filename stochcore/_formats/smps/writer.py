@@ -15,11 +15,11 @@ from stochcore._formats.smps.layout import Layout, number, usable_names
 from stochcore._formats.smps.locate import split_name
 from stochcore._formats.smps.stoch_writer import stoch_lines
 from stochcore._problem.extensive import extensive_form, extensive_obstacle
-from stochcore._problem.laws import Law
 from stochcore._problem.linear import Terms
-from stochcore._problem.problem import Problem
-from stochcore._problem.process import Independent
+from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore.risk import Chance, CVaRLimit
 
 
@@ -34,11 +34,11 @@ def write_smps(problem: Problem, path: str) -> None:
     layout, name = Layout(problem), usable_names([problem.name or stem])[0]
     contents = {
         ".cor": chain([f"NAME          {name}"], _core_lines(layout), ["ENDATA"]),
-        ".tim": chain([f"TIME          {name}"], _time_lines(layout, problem._program), ["ENDATA"]),
+        ".tim": chain([f"TIME          {name}"], _time_lines(layout, program_of(problem)), ["ENDATA"]),
         ".sto": chain(
             [f"STOCH         {name}"],
-            _limit_lines(layout, problem._program),
-            stoch_lines(layout, problem._program.process),
+            _limit_lines(layout, program_of(problem)),
+            stoch_lines(layout, program_of(problem).process),
             ["ENDATA"],
         ),
     }
@@ -48,7 +48,7 @@ def write_smps(problem: Problem, path: str) -> None:
 
 def write_mps(problem: Problem, path: str) -> None:
     """A copy of a later stage's column or row has its node's number, from 0, after an `@`."""
-    program = problem._program
+    program = program_of(problem)
     if obstacle := extensive_obstacle(program):
         raise NotApplicableError(f"MPS cannot hold the problem: {obstacle}")
 
@@ -63,7 +63,13 @@ def write_mps(problem: Problem, path: str) -> None:
 
     lp = extensive_form(program)
     whole = Program(
-        *(lp, Terms.of([]), Independent((Law(),)), np.array([0, lp.columns]), np.array([0, lp.rows])),
+        *(
+            lp,
+            Terms.of([]),
+            StagewiseIndependent((ProductDistribution(),)),
+            np.array([0, lp.columns]),
+            np.array([0, lp.rows]),
+        ),
         *(
             copies(program.column_names, program.columns_of, lp.columns),
             copies(program.row_names, program.rows_of, lp.rows),

@@ -19,12 +19,12 @@ from stochcore._formats.smps.locate import split_name
 from stochcore._formats.sof.subproblem import Entry, Monomial, Subproblem
 from stochcore._limits import MOST_NODES, excess, excess_of_stages
 from stochcore._problem.draft import Draft
-from stochcore._problem.laws import Law, Table
 from stochcore._problem.linear import BOUNDS, Kind
 from stochcore._problem.names import Group
 from stochcore._problem.parameters import Observed
 from stochcore._problem.problem import Problem
-from stochcore._problem.process import Chain, Independent, Process, certain_zero
+from stochcore._problem.product_distribution import ProductDistribution, Table
+from stochcore._problem.stage_dependence import Chain, Process, StagewiseIndependent, certain_zero
 from stochcore._types import Floats
 
 _SUFFIXES = (".sof.json", ".sof.json.gz")
@@ -37,12 +37,13 @@ class _Node:
     name: str
     successors: dict[str, float]
     subproblem: Subproblem | None
-    chances: Floats
+    probabilities: Floats
     support: dict[str, Floats]
 
     def values(self, monomial: Monomial) -> Floats:
         return math.prod(
-            (self.support.get(name, 0 * self.chances) for name in monomial), start=np.ones(len(self.chances))
+            (self.support.get(name, 0 * self.probabilities) for name in monomial),
+            start=np.ones(len(self.probabilities)),
         )
 
 
@@ -119,9 +120,9 @@ class _Graph:
         subproblem, realizations = self._subproblems[key], list(part.get("realizations", []))
         if subproblem.random and not realizations:
             raise part.error(f"there is no realization of the random variable {subproblem.random[0]!r}")
-        chances = np.array([each["probability"].number() for each in realizations] or [1.0])
-        if chances.min() < 0 or abs(chances.sum() - 1) > 1e-3:
-            raise part["realizations"].error(f"the probabilities sum to {chances.sum():.10g}, or one is negative")
+        probabilities = np.array([each["probability"].number() for each in realizations] or [1.0])
+        if probabilities.min() < 0 or abs(probabilities.sum() - 1) > 1e-3:
+            raise part["realizations"].error(f"the probabilities sum to {probabilities.sum():.10g}, or one is negative")
         for each in realizations:
             for extra in each["support"].items() if len(each["support"].items()) > len(subproblem.random) else ():
                 if extra[0] not in subproblem.random:
@@ -131,7 +132,7 @@ class _Graph:
             name,
             self._successors(part, name),
             subproblem,
-            chances / (1 if self._as_written else chances.sum()),
+            probabilities / (1 if self._as_written else probabilities.sum()),
             support,
         )
 
@@ -149,7 +150,7 @@ class _Graph:
         # What the nodes of a stage all fall short of 1 is a discount on all later costs.
         sums = [max(sum(node.successors.values()) for node in layer) for layer in layers[:-1]]
         self._shortfalls, discounts = [1.0, *sums], np.cumprod([1.0, *sums])
-        if len(layers[1]) == len(layers[1][0].chances) == 1:
+        if len(layers[1]) == len(layers[1][0].probabilities) == 1:
             layers, self._shortfalls, discounts = layers[1:], self._shortfalls[1:], discounts[1:]
         self._layers = layers
         self._leaks = self._as_written or any(
@@ -163,7 +164,7 @@ class _Graph:
         for t, layer in enumerate(layers):
             if any(node.subproblem for node in layer):
                 self._add_stage(draft, t, layer, self._sign * float(discounts[t]))
-        program = draft.program([sum(len(node.chances) for node in layer) for layer in layers], self._process)
+        program = draft.program([sum(len(node.probabilities) for node in layer) for layer in layers], self._process)
         groups = tuple(
             Group(str(key), (), name) for name, own in zip(names, draft.components, strict=True) for key in own
         )
@@ -232,29 +233,33 @@ class _Graph:
         layers, transitions = self._layers, [sparse.csr_array(np.ones((1, 1)))]
         linear = all(len(layer) == 1 for layer in layers[:-1])
         for before, layer, shortfall in zip(layers, layers[1:], self._shortfalls[1:], strict=False):
-            firsts = dict(zip(layer, np.cumsum([0, *(len(node.chances) for node in layer)]).tolist(), strict=False))
+            firsts = dict(
+                zip(layer, np.cumsum([0, *(len(node.probabilities) for node in layer)]).tolist(), strict=False)
+            )
             rows = []
             for node in before:
                 following = self._following(node).items()
                 data = np.concatenate(
-                    [p / (shortfall if node.successors else 1) * after.chances for after, p in following]
+                    [p / (shortfall if node.successors else 1) * after.probabilities for after, p in following]
                 )
-                columns = np.concatenate([firsts[after] + np.arange(len(after.chances)) for after, _ in following])
+                columns = np.concatenate(
+                    [firsts[after] + np.arange(len(after.probabilities)) for after, _ in following]
+                )
                 rows.append(sparse.csr_array((data, (0 * columns, columns)), shape=(1, len(tables[len(transitions)]))))
-            copies = [1] if len(before) == 1 and linear else [len(node.chances) for node in before]
+            copies = [1] if len(before) == 1 and linear else [len(node.probabilities) for node in before]
             count = sum(row.nnz * times for row, times in zip(rows, copies, strict=True))
             if cause := excess(2 * count, f"the {count:,} transitions into stage {len(transitions) + 1}"):
                 raise self._top["nodes"].error(cause)
             transitions.append(sparse.vstack(rows, format="csr")[np.arange(len(before)).repeat(copies)])
         if linear:
-            return Independent(
+            return StagewiseIndependent(
                 (
-                    Law(),
+                    ProductDistribution(),
                     *(
-                        Law((Table(table, step.toarray()[0]),))
+                        ProductDistribution((Table(table, step.toarray()[0]),))
                         for table, step in zip(tables[1:], transitions[1:], strict=True)
                     ),
                 )
             )
-        noise = Independent(tuple(certain_zero(table.shape[1]) for table in tables))
+        noise = StagewiseIndependent(tuple(certain_zero(table.shape[1]) for table in tables))
         return Chain(noise, tuple(tables), tuple(transitions), sparse.csr_array((sum(noise.dimensions),) * 2))

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from stochcore._errors import SolverError
-from stochcore._problem.laws import Marginal
+from stochcore._problem.product_distribution import Marginal
 from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
 from stochcore.bounds._support import between_quantiles
@@ -41,14 +41,14 @@ class Outcomes(Region):
         return [Outcomes(part) for part in self._cell.split(i, j, in_place=False)]
 
     def nodes(self) -> tuple[Floats, Floats]:
-        return self._cell.points[self._cell.members], self._cell.chances
+        return self._cell.points[self._cell.members], self._cell.probabilities
 
 
 class Interval(Region):
     """A bounded component between two of its quantiles."""
 
     def __init__(self, block: Marginal, column: int, low: float = 0.0, high: float = 1.0) -> None:
-        self._law, self._levels = (block, column), (low, high)
+        self._distribution, self._levels = (block, column), (low, high)
         ends, self._points, self._weights = between_quantiles(block, column, low, high)
         self.exact = not ends[1] - ends[0] > 1e-13 * np.abs(ends).max()
         share = np.full(len(self._points), 0.5) if self.exact else (self._points - ends[0]) / (ends[1] - ends[0])
@@ -58,7 +58,7 @@ class Interval(Region):
 
     def halves(self, role: int, i: int, j: int) -> list[Region]:
         (low, high), middle = self._levels, sum(self._levels) / 2
-        return [Interval(*self._law, low, middle), Interval(*self._law, middle, high)]
+        return [Interval(*self._distribution, low, middle), Interval(*self._distribution, middle, high)]
 
     def nodes(self) -> tuple[Floats, Floats]:
         return self._points[:, None], self._weights

@@ -13,8 +13,8 @@ import numpy as np
 
 from stochcore._errors import InputError
 from stochcore._problem.linear import Kind, Terms
-from stochcore._problem.process import Curve
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Curve
 from stochcore._types import Floats
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.noise import Noise, chain_of
@@ -70,8 +70,8 @@ class Corrector:
                     _check_shape(curve, _argument(noise, component, role, spread=True, bins=32)[0])
         self._means = np.zeros(2)  # of the sum of the terms: at least, and at most
         for curve, component, role, multiple in found:
-            laws = (_argument(noise, component, role, spread) for spread in (False, True))
-            self._means += np.sort([multiple * (weights @ curve(points)) for points, weights in laws])
+            distributions = (_argument(noise, component, role, spread) for spread in (False, True))
+            self._means += np.sort([multiple * (weights @ curve(points)) for points, weights in distributions])
 
     def applied(self, program: Program, role: int) -> Program:
         """To the program of a role's tree."""
@@ -97,9 +97,9 @@ def _argument(noise: Noise, component: int, role: int, spread: bool, bins: int =
             direction = part.bases[role] @ noise.response[span, component]
             if direction.any():
                 nodes, masses = map(np.concatenate, zip(*(region.nodes() for region in part.roots), strict=True))
-                added, chances = _binned(nodes @ direction, masses / masses.sum(), spread, bins)
+                added, probabilities = _binned(nodes @ direction, masses / masses.sum(), spread, bins)
                 sums = np.add.outer(points, added).ravel()
-                points, weights = _binned(sums, np.outer(weights, chances).ravel(), spread, bins)
+                points, weights = _binned(sums, np.outer(weights, probabilities).ravel(), spread, bins)
     return points, weights
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stochcore._policy.policy import Policy
+from stochcore._policy.policy import Policy, contents_of
 from stochcore._policy.rules import Decider
 from stochcore._policy.valuation import follow
 from stochcore._types import Floats
@@ -47,12 +47,14 @@ def node_errors(noise: Noise, roles: Roles, bounding: Bounding, policy: Policy, 
 
 def _gradients(noise: Noise, roles: Roles, bounding: Bounding, policy: Policy, threads: int) -> Floats:
     """For each path of the tree, the slope of its cost in the role's copy of the noise."""
-    program, paths = policy._layers.program, bounding.tree.outcomes(0, len(bounding.linear))[0]
-    chain, visited = policy._layers.chain, np.zeros((len(paths), program.stages), np.int64)
+    program, paths = contents_of(policy).graph.program, bounding.tree.outcomes(0, len(bounding.linear))[0]
+    chain, visited = contents_of(policy).graph.chain, np.zeros((len(paths), program.stages), np.int64)
     for t, span in enumerate(chain.spans[1:], 1):
         visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
     joined, used = np.zeros(paths.shape), roles.used[bounding.role]
-    for step in follow(Decider(policy._layers, policy._rules, threads), paths, visited, whole=True):
+    for step in follow(
+        Decider(contents_of(policy).graph, contents_of(policy).rules, threads), paths, visited, whole=True
+    ):
         stage, solved = program.stage(step.stage), np.isfinite(step.found.costs)[:, None]
         y, duals = step.found.x[:, : stage.lp.columns], step.found.duals[:, : stage.lp.rows]
         joined[step.rows] += np.where(solved, slopes(stage, paths[step.rows], y[:, :0], y, duals), 0)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stochcore._problem.laws import Block, Law, Marginal, Table
 from stochcore._problem.linear import Kind
-from stochcore._problem.process import Chain, Independent, Tree
+from stochcore._problem.product_distribution import Block, Marginal, ProductDistribution, Table
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Chain, StagewiseIndependent, Tree
 from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
 from stochcore.bounds._saddle import CONCAVE, CONVEX
@@ -24,12 +24,14 @@ _CLOSE = 0.8  # a correlation from which a convex and a concave coordinate share
 
 def chain_of(program: Program) -> Chain:
     listed = isinstance(program.process, Tree) and program.stages == 2
-    return Chain.of(Independent((Law(), program.law)) if listed else program.process)
+    return Chain.of(StagewiseIndependent((ProductDistribution(), program.distribution)) if listed else program.process)
 
 
 def is_normal(block: Block) -> bool:
-    law = getattr(block, "law", None)
-    return getattr(getattr(law, "dist", None), "name", "") == "norm" or type(getattr(law, "_law", None)).__name__ in (
+    distribution = getattr(block, "distribution", None)
+    return getattr(getattr(distribution, "dist", None), "name", "") == "norm" or type(
+        getattr(distribution, "_distribution", None)
+    ).__name__ in (
         "Normal",
         "StandardNormal",
     )
@@ -71,7 +73,10 @@ class Noise:
         self.base = chain.noise.mean() + np.concatenate([states[0] for states in chain.states])
         self.mean_path = self.base @ self.response
         self._effects = [self._effect(program, role) for role in (CONVEX, CONCAVE)]
-        self.parts = [self._parts(law, span) for law, span in zip(chain.noise.laws, chain.spans, strict=True)]
+        self.parts = [
+            self._parts(distribution, span)
+            for distribution, span in zip(chain.noise.distributions, chain.spans, strict=True)
+        ]
 
     def _effect(self, program: Program, role: int) -> Floats:
         """A row for each linear function of the noise that a role's entries depend on."""
@@ -82,9 +87,9 @@ class Noise:
         matrix = sparse.csr_array((terms.weight, (entry, terms.component)), (entry.max(initial=-1) + 1, len(self.base)))
         return matrix @ self.response.T
 
-    def _parts(self, law: Law, span: slice) -> list[Part]:
-        identity, effects = np.eye(law.dimension), [effect[:, span] for effect in self._effects]
-        parts, normals, base = [], [np.empty((0, law.dimension))], self.base[span]
+    def _parts(self, distribution: ProductDistribution, span: slice) -> list[Part]:
+        identity, effects = np.eye(distribution.dimension), [effect[:, span] for effect in self._effects]
+        parts, normals, base = [], [np.empty((0, distribution.dimension))], self.base[span]
 
         def add(rows: slice, root: Region, impossible: Floats) -> None:
             convex, concave = (identity[rows] * effect[:, rows].any() for effect in effects)
@@ -94,7 +99,7 @@ class Noise:
                 units = np.sqrt(weights @ (points - root.corners[0].mean) ** 2) + 1e-100
                 parts.append(Part((convex, concave), [root], units, impossible))
 
-        for start, block in zip(law.positions, law.blocks, strict=False):
+        for start, block in zip(distribution.positions, distribution.blocks, strict=False):
             rows = slice(start, start + block.dimension)
             if isinstance(block, Table):
                 root = Outcomes(Cell.around(block.values, block.probabilities))
@@ -102,7 +107,9 @@ class Noise:
                 continue
             assert isinstance(block, Marginal)
             if is_normal(block):
-                normals.append(identity[rows] * np.sqrt(np.broadcast_to(block.law.var(), block.shape).reshape(-1, 1)))
+                normals.append(
+                    identity[rows] * np.sqrt(np.broadcast_to(block.distribution.var(), block.shape).reshape(-1, 1))
+                )
             for k in () if is_normal(block) else range(block.dimension):
                 add(slice(start + k, start + k + 1), Interval(block, k), np.empty((0, 1)))
         return parts + self._normal_parts(np.vstack(normals), effects)

@@ -16,6 +16,7 @@ from stochcore.methods._barycentric.errors import node_errors
 from stochcore.methods._barycentric.noise import Noise
 from stochcore.methods._barycentric.trees import MOST_PARTS, Bounding, Split, first_forks, levels, node_count
 from stochcore.methods._extensive import Extensive
+from stochcore.methods._method import solve_with
 from stochcore.methods._multistage import Nested
 from stochcore.methods._run import Finished, Run
 
@@ -82,7 +83,7 @@ class Bracketing:
         if not exact and math.isfinite(run.upper - run.lower):
             inner.atol = max(inner.atol or 0.0, (run.upper - run.lower) / 100)
         with contextlib.suppress(Finished):
-            (Extensive() if program.core.integer.any() else Nested())._solve(inner)
+            solve_with(Extensive() if program.core.integer.any() else Nested(), inner)
         self._counts.update(inner.counts())
         return inner
 

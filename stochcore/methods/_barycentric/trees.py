@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcore._problem.process import Tree
+from stochcore._problem.stage_dependence import Tree
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles

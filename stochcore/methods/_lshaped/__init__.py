@@ -86,8 +86,8 @@ class IntegerLShaped(Method):
 
     def _solve(self, run: Run) -> None:
         program, counts = run.program, {"exact_values": 0}
-        sweep = Sweep(run.engine(program.stage(1)), program.process)
-        run.counters += [lambda: sweep.engine.counters, lambda: counts]
+        sweep = Sweep(run.recourse(program.stage(1)), program.process)
+        run.counters += [lambda: sweep.recourse.counters, lambda: counts]
 
         def exact(x: Floats) -> float:
             counts["exact_values"] += 1

@@ -11,12 +11,12 @@ import numpy as np
 from stochcore._errors import SolverError
 from stochcore._prepare.floors import stage_floors
 from stochcore._problem.linear import INFINITE
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.recession import recession_program
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.scaling import typical
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
@@ -24,8 +24,8 @@ from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._lshaped.dense import DenseMaster
 from stochcore.methods._lshaped.integers import IntegerSearch, exclude
 from stochcore.methods._lshaped.master import Master, Proposal
-from stochcore.methods._lshaped.region import Region
 from stochcore.methods._lshaped.start import mean_value_start
+from stochcore.methods._lshaped.trust_region import TrustRegion
 from stochcore.methods._run import Finished, Run
 
 _PILOT = 1000  # scenarios
@@ -67,15 +67,15 @@ class Search:
         lanes: int | None,
         idle: int | None,
         stabilized: bool,
-        engine: Engine | None = None,
+        recourse: RecourseSolver | None = None,
         exact: Callable[[Floats], float] | None = None,
     ) -> None:
         program = run.program
         self._run, self._stabilized = run, stabilized
         self._first = program.first_stage
         stage, self._exact, self._measure = program.stage(1), exact, program.measure(1)
-        shared = engine or run.engine(replace(stage, lp=stage.lp.relaxed()))
-        self._region: Region | None = None
+        shared = recourse or run.recourse(replace(stage, lp=stage.lp.relaxed()))
+        self._region: TrustRegion | None = None
         self._saved = saved = None if exact else run.remember("search", self._state)
         groups = int(saved.number("groups", 1, 2**31)) if saved else groups
         groups = 1 if self._measure else groups or default_groups(program)
@@ -100,7 +100,7 @@ class Search:
                 best := units.from_decision(saved.array("x", columns)), center
             ):
                 self._trial(best, None)
-            self._solve_relaxation(Region(center, saved.number("radius", 1e-300) / units.typical_column(columns)))
+            self._solve_relaxation(TrustRegion(center, saved.number("radius", 1e-300) / units.typical_column(columns)))
         else:
             x, bound = mean_value_start(run) if run.start is None else (run.start, -math.inf)
             if x is None:
@@ -109,7 +109,7 @@ class Search:
             pilot = pilot_decision(run) if run.start is None else None
             x = x if pilot is None else pilot
             used = x[np.abs(x) > _ROUND_OFF * np.abs(x).max(initial=0)]
-            self._solve_relaxation(Region(x, 0.05 * typical(used, 0.75)))
+            self._solve_relaxation(TrustRegion(x, 0.05 * typical(used, 0.75)))
         if self._first.integer.any() or self._exact:
             IntegerSearch(run, self._master, self._cut_at, self._exact).solve()
 
@@ -152,7 +152,7 @@ class Search:
         self._learned, self._last_x = (len(groups) > 0 or found.feasibility is not None) and not repeated, x
         return cost
 
-    def _solve_relaxation(self, region: Region) -> None:
+    def _solve_relaxation(self, region: TrustRegion) -> None:
         run, master, x, self._region = self._run, self._master, region.center, region
         proposal, lower, center_label = None, -math.inf, 0
         while True:
@@ -178,7 +178,7 @@ class Search:
                 return
             x = proposal.x
 
-    def _propose(self, region: Region, width: float, bound_due: bool) -> tuple[Proposal, float]:
+    def _propose(self, region: TrustRegion, width: float, bound_due: bool) -> tuple[Proposal, float]:
         """The next trial, and a lower bound. If the region promises no decrease worth having, the box is widened."""
         master, whole, radius = self._master, None, region.radius
         if not self._stabilized or (bound_due and master.modelled.all()):
@@ -200,7 +200,7 @@ class Search:
             radius *= 4
 
     @staticmethod
-    def _drawn_in(proposal: Proposal, region: Region) -> Proposal:
+    def _drawn_in(proposal: Proposal, region: TrustRegion) -> Proposal:
         """Move a proposal from outside the region back toward the center.
 
         If the cost does not fall that way, a cut near the center rules out the far point just as well. Unlike a cut
@@ -227,7 +227,7 @@ class Search:
     def _is_integral(self, x: Floats) -> bool:
         return bool((x == x.round())[self._first.integer].all())
 
-    def _test_directions(self, region: Region) -> None:
+    def _test_directions(self, region: TrustRegion) -> None:
         """End the run if the cost falls without limit along some direction from the region's center."""
         run = self._run
         if self._known_bounded or region.value == math.inf or run.lower > -math.inf:
@@ -269,18 +269,18 @@ class Search:
         raise Finished
 
 
-def solve_by_cuts(run: Run, engine: Engine | None = None, groups: int | None = None) -> None:
+def solve_by_cuts(run: Run, recourse: RecourseSolver | None = None, groups: int | None = None) -> None:
     """The L-shaped method with its usual options, as a step of another method."""
     with contextlib.suppress(Finished):
-        Search(run, groups=groups, lanes=None, idle=None, stabilized=True, engine=engine).solve()
+        Search(run, groups=groups, lanes=None, idle=None, stabilized=True, recourse=recourse).solve()
 
 
-def pilot_decision(run: Run, engine: Engine | None = None) -> Floats | None:
+def pilot_decision(run: Run, recourse: RecourseSolver | None = None) -> Floats | None:
     """With very many scenarios, the best decision for a few of them saves most passes over the rest."""
     program = run.program
     if program.scenarios < 20 * _PILOT or not program.process.normalized or program.first_stage.integer.any():
         return None
-    outcomes = program.law.draw(min(int(program.scenarios) // 50, 4 * _PILOT), "iid", stream(0, Purpose.SOLVE))
-    inner = run.nested(replace(program, process=Independent.listing(outcomes)), tol=max(run.tol / 10, 1e-4))
-    solve_by_cuts(inner, engine, groups=min(default_groups(inner.program), 8 * program.first_stage.columns // 3 + 1))
+    outcomes = program.distribution.draw(min(int(program.scenarios) // 50, 4 * _PILOT), "iid", stream(0, Purpose.SOLVE))
+    inner = run.nested(replace(program, process=StagewiseIndependent.listing(outcomes)), tol=max(run.tol / 10, 1e-4))
+    solve_by_cuts(inner, recourse, groups=min(default_groups(inner.program), 8 * program.first_stage.columns // 3 + 1))
     return inner.x

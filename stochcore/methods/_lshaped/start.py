@@ -28,7 +28,7 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
         if convex and not program.has_vanishing_bounds and process.normalized and not program.risk:
             bound = solution.bound
     else:
-        solution = best_for(program.law.median())
+        solution = best_for(program.distribution.median())
     if solution.status != "optimal":
         solution = solve_once(first.without_costs(), run.deadline)
     return first.snapped(solution.x[: first.columns]) if solution.status == "optimal" else None, bound

@@ -12,8 +12,12 @@ def solve_nested(training: Training, groups: int) -> None:
     run = training.run
     training.train([training.staging.chain], groups, select=False)
     (trainer,), generator = training.trainers, stream(0, Purpose.SOLVE)
-    one_path = sum(len(level.child) / (len(level.child_start) - 1) for level in trainer.layers.levels)
-    shared = sum(run.program.process.nodes) / sum(len(level.child) for level in trainer.layers.levels)
+    one_path = sum(
+        len(stage_nodes.child) / (len(stage_nodes.child_start) - 1) for stage_nodes in trainer.graph.nodes_by_stage
+    )
+    shared = sum(run.program.process.nodes) / sum(
+        len(stage_nodes.child) for stage_nodes in trainer.graph.nodes_by_stage
+    )
     passes = int(min(sum(run.program.process.nodes) / one_path / _PATHS / 4, _MOST_PASSES)) if shared > 4 else 0
     while True:
         for _ in range(max(passes, _FEWEST_PASSES)):

@@ -7,20 +7,20 @@ import numpy as np
 
 from stochcore._policy.rules import Decider
 from stochcore._policy.valuation import follow, path_costs
-from stochcore._problem.laws import Law, Table
-from stochcore._problem.process import Chain, Independent, Tree
+from stochcore._problem.product_distribution import ProductDistribution, Table
 from stochcore._problem.program import Program
+from stochcore._problem.stage_dependence import Chain, StagewiseIndependent, Tree
 from stochcore._problem.strata import Strata
 from stochcore._types import Floats
-from stochcore.methods._benders.importance import AdditiveDensity, Density
+from stochcore.methods._sampled_benders.importance import AdditiveDensity, Density
 
 _LARGEST_LISTED = 2000
 _POOL = 40  # draws for each that an importance sample keeps
 
 
 def sampled_stages(program: Program, samples: int | None) -> list[int]:
-    laws = () if isinstance(program.process, Tree) else Chain.of(program.process).noise.laws
-    return [t for t, law in enumerate(laws) if law.size > (samples or _LARGEST_LISTED)]
+    distributions = () if isinstance(program.process, Tree) else Chain.of(program.process).noise.distributions
+    return [t for t, distribution in enumerate(distributions) if distribution.size > (samples or _LARGEST_LISTED)]
 
 
 def sample_of(
@@ -32,30 +32,38 @@ def sample_of(
     densities: dict[int, AdditiveDensity],
 ) -> Chain:
     """With a sample for each stage in `strata`. Outcomes that can never be drawn have to be met too, at no weight."""
-    laws = list(chain.noise.laws)
+    distributions = list(chain.noise.distributions)
     for t, own in strata.items():
         values, weights = (
             densities[t].strata(size, _POOL, generator) if t in densities else own.sample(size, sampler, generator)
         )
-        never = laws[t].never_drawn()
-        laws[t] = Law((Table(np.vstack([values, never]), np.append(weights, np.zeros(len(never)))),))
-    return replace(chain, noise=Independent(tuple(laws)))
+        never = distributions[t].never_drawn()
+        distributions[t] = ProductDistribution(
+            (Table(np.vstack([values, never]), np.append(weights, np.zeros(len(never)))),)
+        )
+    return replace(chain, noise=StagewiseIndependent(tuple(distributions)))
 
 
 def sampled_in(chain: Chain, true: Chain) -> list[int]:
     """The stages in which a finite problem's noise is only a sample of the true one."""
 
-    def is_same(own: Law, law: Law) -> bool:
-        if own is law or own.size != law.size:
-            return own is law
-        return all(map(np.array_equal, own.outcomes(0, int(own.size)), law.outcomes(0, int(law.size))))
+    def is_same(own: ProductDistribution, distribution: ProductDistribution) -> bool:
+        if own is distribution or own.size != distribution.size:
+            return own is distribution
+        return all(
+            map(np.array_equal, own.outcomes(0, int(own.size)), distribution.outcomes(0, int(distribution.size)))
+        )
 
-    return [t for t, laws in enumerate(zip(chain.noise.laws, true.noise.laws, strict=True)) if not is_same(*laws)]
+    return [
+        t
+        for t, distributions in enumerate(zip(chain.noise.distributions, true.noise.distributions, strict=True))
+        if not is_same(*distributions)
+    ]
 
 
 def stage_densities(decider: Decider, stages: list[int]) -> dict[int, AdditiveDensity]:
     """For each stage, the additive model of its value and its future's, at the state that the median path brings."""
-    staging, half = decider.layers.staging, np.full((1, len(decider.layers.levels)), 0.5)
+    staging, half = decider.graph.staging, np.full((1, len(decider.graph.nodes_by_stage)), 0.5)
     chain, densities = staging.chain, {}
     median = chain.noise.joint.median()[None]
     for step in follow(decider, *chain.follow(median, half)):
@@ -69,10 +77,14 @@ def stage_densities(decider: Decider, stages: list[int]) -> dict[int, AdditiveDe
             varied[:, chain.spans[t]] = noise
             drivers = staging.drivers(chain.follow(varied, half.repeat(count, axis=0))[0])
             return decider.decide(
-                t, nodes.repeat(count), state.repeat(count, axis=0), drivers[:, staging.plans[t].inputs], warm=True
+                t,
+                nodes.repeat(count),
+                state.repeat(count, axis=0),
+                drivers[:, staging.subproblems[t].inputs],
+                warm=True,
             ).values
 
-        densities[step.stage] = AdditiveDensity(Strata(chain.noise.laws[step.stage]), values)
+        densities[step.stage] = AdditiveDensity(Strata(chain.noise.distributions[step.stage]), values)
     return densities
 
 

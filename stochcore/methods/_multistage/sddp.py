@@ -12,19 +12,20 @@ import numpy as np
 
 from stochcore._errors import NotApplicableError
 from stochcore._policy.estimation import PathEstimate, draws_of, estimate_of, in_few_calls
+from stochcore._policy.policy import contents_of
 from stochcore._policy.rules import Decider, InnerRules
-from stochcore._policy.valuation import MOST_INNER_STATES, inner_rules, path_costs, root, steady_costs
-from stochcore._problem.laws import Law
+from stochcore._policy.valuation import MOST_INNER_STATES, control_variate_costs, inner_rules, path_costs, root
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.strata import Strata
-from stochcore._statistics import Moments, RiskBudget, chance_limit, reach_of, unseen_margin
+from stochcore._statistics import Moments, RiskBudget, probability_limit, reach_of, unseen_margin
 from stochcore._threads import OutOfTime, next_affordable
 from stochcore._types import Floats
 from stochcore.methods._multistage.sampling import path_density, sample_of, sampled_in, sampled_stages, stage_densities
 from stochcore.methods._multistage.training import Training
-from stochcore.methods._sampled.judge import AT_CAP, MOST_WORK
+from stochcore.methods._sampled.evaluator import AT_CAP, MOST_WORK
 
 if TYPE_CHECKING:
     from stochcore.methods._multistage import SDDP
@@ -60,19 +61,19 @@ class Driver:
         run, self._started = training.run, time.monotonic()
         self._stages = sampled_stages(run.program, options.samples)
         if training.start is not None:  # its cuts are for its own sample
-            self._stages = sampled_in(training.start._layers.chain, training.staging.chain)
-        self._stage_strata = {t: Strata(training.staging.chain.noise.laws[t]) for t in self._stages}
+            self._stages = sampled_in(contents_of(training.start).graph.chain, training.staging.chain)
+        self._stage_strata = {t: Strata(training.staging.chain.noise.distributions[t]) for t in self._stages}
         self._replicated = bool(self._stages) and options.replications > 1 and not run.program.risk
         run.scope = "sample" if self._stages and not self._replicated else "problem"
         # A resumed run must not repeat the paths that it has had.
-        self._resumed = sum(len(cuts) for cuts, _ in training.start._learned) if training.start else 0
+        self._resumed = sum(len(cuts) for cuts, _ in contents_of(training.start).learned) if training.start else 0
         self._streams, self._budget = itertools.count(), RiskBudget(run.confidence)
         self._samples = options.samples or _FIRST_SAMPLES
         self._previous: Decider | None = None
         self._work = 0.0  # of looks, and of training on earlier samples
         self._lowers: list[float] = []
         self._look_pace = 0.0  # seconds for a unit of work in the last look, which only a time limit asks for
-        self._strata, self._way = Strata(Law()), ""
+        self._strata, self._way = Strata(ProductDistribution()), ""
 
     def solve(self) -> None:
         """Training ends early enough before a time limit for the policy to be valued."""
@@ -147,26 +148,29 @@ class Driver:
                 for _ in range(10):
                     training.trainers[0].walk(self._generator.random((options.paths, program.stages)))
             pilot = (
-                training.decider(start._rules, start._layers)
+                training.decider(contents_of(start).rules, contents_of(start).graph)
                 if start
                 else training.decider(training.trainers[0].rules())
             )
             densities = stage_densities(pilot, self._stages)
         if start is not None and self._stages:
-            self._samples = int(start._layers.chain.noise.laws[self._stages[0]].size)
+            self._samples = int(contents_of(start).graph.chain.noise.distributions[self._stages[0]].size)
         count = options.replications if self._replicated else 1
         chains = [
             sample_of(chain, self._stage_strata, self._samples, options.sampler, self._stream(), densities)
             for _ in range(count)
         ]
         training.train(
-            [start._layers.chain, *chains[1:]] if start else chains, options.groups, options.select, options.share
+            [contents_of(start).graph.chain, *chains[1:]] if start else chains,
+            options.groups,
+            options.select,
+            options.share,
         )
 
-        layers = training.trainers[0].layers
-        sizes = [layer.stage.size for layer in layers.layers]
-        fans = [len(level.child) / (len(level.child_start) - 1) for level in layers.levels]
-        tree = sum(nodes * size for nodes, size in zip(layers.chain.nodes, sizes, strict=True))
+        graph = training.trainers[0].graph
+        sizes = [policy_stage.stage.size for policy_stage in graph.stages]
+        fans = [len(stage_nodes.child) / (len(stage_nodes.child_start) - 1) for stage_nodes in graph.nodes_by_stage]
+        tree = sum(nodes * size for nodes, size in zip(graph.chain.nodes, sizes, strict=True))
         small = options.exact and tree <= _SMALL_TREE
         self._way = "plain" if self._replicated else "exact" if small else "inner" if program.risk else "steady"
         self._run.certain = self._way in ("exact", "inner")
@@ -177,12 +181,12 @@ class Driver:
             "exact": 3 * min(tree, _SMALL_TREE),
             "steady": self._pass_work + 3 * sum(sizes),
             "plain": 3 * sum(sizes),
-            "inner": 3 * float(np.dot([len(level.child) for level in layers.levels], sizes)),
+            "inner": 3 * float(np.dot([len(stage_nodes.child) for stage_nodes in graph.nodes_by_stage], sizes)),
         }[self._way]
         self._units = {"exact": 1, "steady": _FEWEST_STEADY, "plain": _FEWEST_PLAIN, "inner": 100}[self._way]
         self._path_work, self._extra_units = 3.0 * sum(sizes), 0  # the latter do not put a look off
         if self._way in ("steady", "plain"):
-            self._strata = Strata(chain if self._replicated else layers.chain)
+            self._strata = Strata(chain if self._replicated else graph.chain)
             if self._strata:  # enough paths for each rare event to be met, and for combinations if paths are cheap
                 wanted = max(4 * self._strata.singles, int(_PLENTY_OF_WORK / self._unit_work))
                 self._extra_units = max(min(wanted, _MOST_FIRST_PATHS) - self._units, 0)
@@ -206,7 +210,7 @@ class Driver:
     @property
     def _most_work(self) -> float:
         """Work is counted as if a program took a few pivots. Where it takes many, or has integers, less is allowed."""
-        counts = self._training.trainers[0].team.counts()
+        counts = self._training.trainers[0].solver.counts()
         effort = max(counts["pivots"] / (6 * counts["resolved"] + 1), 1)
         return MOST_WORK / effort / (200 if self._run.program.core.integer.any() else 1)
 
@@ -288,8 +292,8 @@ class Driver:
 
     def _look_inside(self, points: int) -> bool:
         """Returns whether more points might do better."""
-        training, run, layers = self._training, self._run, self._training.trainers[0].layers
-        widths = [len(plan.state) for plan in layers.staging.plans]
+        training, run, graph = self._training, self._run, self._training.trainers[0].graph
+        widths = [len(subproblem.state) for subproblem in graph.staging.subproblems]
         if run.program.core.integer.any():
             run.message = "there is no upper bound under a risk measure with integers, unless the tree is small"
             return False
@@ -298,9 +302,12 @@ class Driver:
                 f"there is no upper bound under a risk measure with over {MOST_INNER_STATES} numbers in the state"
             )
             return False
-        empty = InnerRules([np.empty((0, n)) for n in widths], [np.empty((level.nodes, 0)) for level in layers.levels])
+        empty = InnerRules(
+            [np.empty((0, n)) for n in widths],
+            [np.empty((stage_nodes.nodes, 0)) for stage_nodes in graph.nodes_by_stage],
+        )
         decider = training.decider(empty)
-        inner_rules(decider, training.trainers[0].team, points)
+        inner_rules(decider, training.trainers[0].solver, points)
         training.keep(decider, float(root(decider).values[0]) + run.program.core.offset)
         run.bound(training.trainers[0].lower)
         run.message = (
@@ -313,9 +320,9 @@ class Driver:
 
     def _estimates(self, deciders: list[Decider], count: int, steady: bool, learn: bool) -> list[PathEstimate]:
         """Each policy's cost on the same fresh paths. Where the first one's cuts were worst, training can make more."""
-        layers, generator, strata = deciders[0].layers, self._stream(), self._strata
-        numbers = max(_BATCH_NUMBERS, _BATCH_NUMBERS_A_STAGE * len(layers.levels))
-        most = max(numbers // (len(layers.staging.extent) + 4 * len(layers.levels) + 50), 16)
+        graph, generator, strata = deciders[0].graph, self._stream(), self._strata
+        numbers = max(_BATCH_NUMBERS, _BATCH_NUMBERS_A_STAGE * len(graph.nodes_by_stage))
+        most = max(numbers // (len(graph.staging.extent) + 4 * len(graph.nodes_by_stage) + 50), 16)
         density = path_density(deciders[0], strata, self._options.importance and self._replicated and learn)
         draws, ratios = zip(
             *(density.tilted(drawn, generator) for drawn in draws_of(strata, count, generator, most)), strict=True
@@ -326,13 +333,13 @@ class Driver:
             paths = strata.events.paths(points, generator)
             if not steady:
                 return np.array([path_costs(decider, *paths) for decider in deciders])
-            found = [steady_costs(decider, *paths) for decider in deciders]
+            found = [control_variate_costs(decider, *paths) for decider in deciders]
             plain.append(found[0][2])
             if learn:
                 self._training.trainers[0].improve(found[0][1])
             return np.array([own for own, _, _ in found])
 
-        base, program = density.baseline, layers.program
+        base, program = density.baseline, graph.program
         values = [
             base + ratio * (own - base) + program.core.offset
             for ratio, own in zip(ratios, in_few_calls(list(draws), costs, most), strict=True)
@@ -361,7 +368,7 @@ class Driver:
                 run.message = f"the policy cannot meet {found.failures:,} of {found.paths:,} fresh paths"
             return math.inf, math.inf
         margin, estimate = found.margin(risk, 1) + noise, found.mean if self._replicated else max(found.mean, lower)
-        infeasibility = chance_limit(0, found.paths, run.confidence)
+        infeasibility = probability_limit(0, found.paths, run.confidence)
         if training.keep_estimate(decider, estimate + margin, estimate, infeasibility, found.unseen):
             run.message = ""
         return found.mean - lower, margin

@@ -15,21 +15,22 @@ from stochcore._errors import InputError
 from stochcore._policy import storage
 from stochcore._policy.fingerprint import fingerprint
 from stochcore._policy.naming import Naming
-from stochcore._policy.policy import Policy
+from stochcore._policy.policy import Policy, contents_of, cuts_in_units_of
 from stochcore._policy.rules import CutRules, Decider, Rules
 from stochcore._policy.valuation import Reached, root, unfold
 from stochcore._prepare.floors import stage_floors
-from stochcore._problem.problem import Problem
-from stochcore._problem.process import Chain
+from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.stage_dependence import Chain
 from stochcore._problem.staging import Staging
-from stochcore._recourse.layers import Layers
-from stochcore._recourse.team import Cuts, Team
+from stochcore._recourse.graph_solver import Cuts, GraphSolver
+from stochcore._recourse.policy_graph import PolicyGraph
 from stochcore._threads import on_worker, run_tasks
 from stochcore._types import Floats
 from stochcore.kernels._passes import CompiledWalker, Trouble
 from stochcore.methods._checkpoint import State
 from stochcore.methods._diagnosis import describe_direction, running_off
 from stochcore.methods._extensive import Extensive
+from stochcore.methods._method import obstacle_to, solve_with
 from stochcore.methods._multistage.lagrangian import Lagrangian
 from stochcore.methods._multistage.sampling import sampled_in
 from stochcore.methods._run import Finished, Run
@@ -37,13 +38,13 @@ from stochcore.methods._run import Finished, Run
 _FURTHEST_FLOOR = 2.0**12  # typical costs a stage; a floor far below the cost-to-go would only cost digits
 
 
-def _floor_cuts(layers: Layers, floors: Floats) -> list[Cuts]:
+def _floor_cuts(graph: PolicyGraph, floors: Floats) -> list[Cuts]:
     """A flat cut for each node and group. It keeps a stage from counting on gains that no future can bring."""
     found = []
-    for layer, level, floor in zip(layers.layers, layers.levels, floors.tolist(), strict=True):
-        models = np.arange(level.nodes * (layer.groups + 1) * (floor > -math.inf), dtype=np.int32)
-        models = models[models % (layer.groups + 1) < layer.groups]
-        cuts = np.zeros((len(models), len(layer.plan.state) + 1))
+    for policy_stage, stage_nodes, floor in zip(graph.stages, graph.nodes_by_stage, floors.tolist(), strict=True):
+        models = np.arange(stage_nodes.nodes * (policy_stage.groups + 1) * (floor > -math.inf), dtype=np.int32)
+        models = models[models % (policy_stage.groups + 1) < policy_stage.groups]
+        cuts = np.zeros((len(models), len(policy_stage.subproblem.state) + 1))
         cuts[:, 0] = floor
         found.append((models, cuts))
     return found
@@ -52,34 +53,34 @@ def _floor_cuts(layers: Layers, floors: Floats) -> list[Cuts]:
 class Trainer:
     """The cuts of one finite problem. `lower` is a bound on its optimum."""
 
-    def __init__(self, training: Training, layers: Layers, select: bool, start: Policy | None = None) -> None:
-        self._training, self.layers, self._select, run = training, layers, select, training.run
-        self.team = team = Team(
-            layers, start._in_units_of(layers) if start else _floor_cuts(layers, training.floors), cluster=run.cluster
+    def __init__(self, training: Training, graph: PolicyGraph, select: bool, start: Policy | None = None) -> None:
+        self._training, self.graph, self._select, run = training, graph, select, training.run
+        self.solver = solver = GraphSolver(
+            graph, cuts_in_units_of(start, graph) if start else _floor_cuts(graph, training.floors), cluster=run.cluster
         )
-        team.threads, team.deadline, team.tick = run.threads, run.deadline, run.tick
+        solver.threads, solver.deadline, solver.tick = run.threads, run.deadline, run.tick
         self.lower, self._lagrangian = -math.inf, None
         if run.program.core.integer.any():
-            self._lagrangian = lagrangian = Lagrangian(layers, team, training.lagrangian_steps)
+            self._lagrangian = lagrangian = Lagrangian(graph, solver, training.lagrangian_steps)
             counts = lagrangian.counters
             run.counters.append(lambda: counts)
 
     def begin(self) -> None:
-        self._take(self.team.each(CompiledWalker.bound)[0])
+        self._take(self.solver.each(CompiledWalker.bound)[0])
 
     def walk(self, uniforms: Floats) -> None:
         """A forward and backward pass for each row. A number from 1 to 2 picks a child regardless of probability."""
-        self.team.each(CompiledWalker.walk, [(row,) for row in uniforms])
+        self.solver.each(CompiledWalker.walk, [(row,) for row in uniforms])
         self._update()
         if self._lagrangian is not None:  # those passes were the relaxation's
             self.improve(self._forward(uniforms))
 
     def _forward(self, uniforms: Floats) -> list[Reached]:
-        levels, reached = self.layers.levels, list[Reached]()
+        nodes_by_stage, reached = self.graph.nodes_by_stage, list[Reached]()
         outcomes, states = np.zeros(len(uniforms), np.int64), np.empty((len(uniforms), 0))
-        for stage, (level, following) in enumerate(itertools.pairwise(levels)):
-            nodes = level.node_of[outcomes]
-            found = self.team.decide(stage, nodes, states, level.outcomes[outcomes], warm=True)
+        for stage, (stage_nodes, following) in enumerate(itertools.pairwise(nodes_by_stage)):
+            nodes = stage_nodes.node_of[outcomes]
+            found = self.solver.decide(stage, nodes, states, stage_nodes.outcomes[outcomes], warm=True)
             alive, sums = np.isfinite(found.values), np.append(0, following.chance.cumsum())
             nodes, states, uniforms = nodes[alive], found.states[alive], uniforms[alive]
             distinct = np.unique(np.column_stack([nodes, states]), axis=0)
@@ -95,26 +96,26 @@ class Trainer:
         """Make cuts at all that a policy has reached, from the last stage back. Returns how many."""
         added = 0.0
         for stage, (nodes, states) in reversed(list(enumerate(reached))):
-            children = int(np.diff(self.layers.levels[stage + 1].child_start)[nodes].sum())
-            added += self.team.look_ahead(stage, nodes, states, children, learn=True).sum()
-            self.team.commit(self._select)
+            children = int(np.diff(self.graph.nodes_by_stage[stage + 1].child_start)[nodes].sum())
+            added += self.solver.look_ahead(stage, nodes, states, children, learn=True).sum()
+            self.solver.commit(self._select)
             if self._lagrangian is not None and len(nodes):
                 added += self._lagrangian.improve(stage, nodes, states)
         self._update()
         return int(added)
 
     def rules(self) -> CutRules:
-        return CutRules.of(self.team, self.layers)
+        return CutRules.of(self.solver, self.graph)
 
     def _update(self) -> None:
-        self.team.commit(self._select)
-        self._take(self.team.bound())
+        self.solver.commit(self._select)
+        self._take(self.solver.bound())
 
     def _take(self, bound: float) -> None:
-        self.team.commit(self._select)
+        self.solver.commit(self._select)
         if bound == math.inf:
             self._training.infeasible(self)
-        self.lower = max(self.lower, bound + self.layers.program.core.offset)
+        self.lower = max(self.lower, bound + self.graph.program.core.offset)
 
 
 class Training:
@@ -123,7 +124,7 @@ class Training:
     def __init__(self, run: Run, lagrangian_steps: int = 0, samples: bool = False) -> None:
         """`samples` says whether the run trains on samples of some stages."""
         self.run, self.lagrangian_steps = run, lagrangian_steps
-        self._best: tuple[Layers, Rules] | None = None
+        self._best: tuple[PolicyGraph, Rules] | None = None
         self.trainers: list[Trainer] = []  # the first is the policy's
         self._decider: Decider | None = None
         self._root: tuple[Decider, Floats] | None = None
@@ -131,15 +132,21 @@ class Training:
         self.start: Policy | None = run.policy
         if saved := run.remember("cuts", self._state):
             groups = int(saved.number("groups", 1, 2**31))
-            self.start = Policy(self._problem, *storage.restored(saved, groups, self._problem._program))
+            self.start = Policy(self._problem, *storage.restored(saved, groups, program_of(self._problem)))
         run.policy = None
         run.counters.append(self._counts)
-        if self.start is not None and not fingerprint(self._problem._program).matches(self.start._made_for):
+        if self.start is not None and not fingerprint(program_of(self._problem)).matches(
+            contents_of(self.start).made_for
+        ):
             if run.start is None:
                 raise InputError("the policy to start from was made for another problem, or for other data")
             self.start = None  # an earlier result, whose cuts no longer hold
         self.staging = on_worker(lambda: Staging(run.program), run.deadline, run.tick)
-        if self.start is not None and not samples and sampled_in(self.start._layers.chain, self.staging.chain):
+        if (
+            self.start is not None
+            and not samples
+            and sampled_in(contents_of(self.start).graph.chain, self.staging.chain)
+        ):
             self.start = None  # a sample's cuts may lie above the true cost-to-go
 
     @cached_property
@@ -155,8 +162,8 @@ class Training:
     def _state(self) -> State:
         if not self.trainers or self.trainers[0].lower == -math.inf:
             return {}
-        layers, rules = self.trainers[0].layers, self.trainers[0].rules()
-        return storage.arrays_of(layers, rules, rules.cuts) | {"groups": layers.most_groups}
+        graph, rules = self.trainers[0].graph, self.trainers[0].rules()
+        return storage.arrays_of(graph, rules, rules.cuts) | {"groups": graph.most_groups}
 
     def __enter__(self) -> Training:
         return self
@@ -176,33 +183,35 @@ class Training:
         start, self.start, program = self.start, None, self.run.program
 
         def built(k: int) -> Trainer:
-            own = start._layers.most_groups if start and not k else groups
-            return Trainer(self, Layers(program, self.staging, chains[k], own, share), select, None if k else start)
+            own = contents_of(start).graph.most_groups if start and not k else groups
+            return Trainer(
+                self, PolicyGraph(program, self.staging, chains[k], own, share), select, None if k else start
+            )
 
         trainers = run_tasks(built, len(chains), threads=1, deadline=self.run.deadline, tick=self.run.tick)
         for trainer in trainers:
             trainer.begin()
         for trainer in self.trainers:
-            self._retired.update(trainer.team.counts())
+            self._retired.update(trainer.solver.counts())
         self.trainers = trainers
 
-    def decider(self, rules: Rules, layers: Layers | None = None) -> Decider:
+    def decider(self, rules: Rules, graph: PolicyGraph | None = None) -> Decider:
         run = self.run
         self._retired.update(self._decider.counts() if self._decider else {})
         self._decider = Decider(
-            layers or self.trainers[0].layers, rules, run.threads, run.deadline, run.tick, run.cluster
+            graph or self.trainers[0].graph, rules, run.threads, run.deadline, run.tick, run.cluster
         )
         return self._decider
 
     def set_deadline(self, deadline: float) -> None:
         self.run.deadline = deadline
         for trainer in self.trainers:
-            trainer.team.deadline = deadline
+            trainer.solver.deadline = deadline
 
     def keep(self, decider: Decider, value: float) -> None:
         """Take a policy if its certain upper bound is the best so far."""
         if value < self.run.upper and self.run.offer(self.first_decision(decider), value):
-            self._best = decider.layers, decider.rules
+            self._best = decider.graph, decider.rules
 
     def keep_estimate(
         self, decider: Decider, upper: float, estimate: float, infeasibility: float, unseen: float
@@ -210,7 +219,7 @@ class Training:
         """The same for a bound from a sample. Returns whether the policy was taken."""
         if not upper < self.run.upper:
             return False
-        x, self._best = self.first_decision(decider), (decider.layers, decider.rules)
+        x, self._best = self.first_decision(decider), (decider.graph, decider.rules)
         return self.run.offer_estimate(x, upper, estimate, infeasibility, unseen)
 
     def first_decision(self, decider: Decider) -> Floats:
@@ -228,12 +237,12 @@ class Training:
         return reached
 
     def infeasible(self, trainer: Trainer) -> NoReturn:
-        run, failures = self.run, trainer.team.failures()
+        run, failures = self.run, trainer.solver.failures()
         if self._best is not None and run.certain:  # with a feasible policy in hand this can only be round-off
             raise Finished
         stage, outcome, state = max(failures, key=lambda failure: failure[0], default=(0, 0, np.empty(0)))
         cause = Naming(self._problem, self.staging).failure(
-            stage, state, trainer.layers.levels[stage].outcomes[outcome]
+            stage, state, trainer.graph.nodes_by_stage[stage].outcomes[outcome]
         )
         run.scope = "problem"
         run.declare(
@@ -249,27 +258,27 @@ class Training:
     def _leave_policy(self) -> None:
         run, trainer = self.run, self.trainers[0]
         if self._best is None:
-            self._best = trainer.layers, trainer.rules()
+            self._best = trainer.graph, trainer.rules()
             first = root(Decider(*self._best))
             if math.isinf(first.costs[0]):
                 return
             run.propose(run.program.first_stage.snapped(first.x[0, : run.program.first_stage.columns]))
             run.message = run.message or "the policy has not been valued"
-        layers, rules = self._best
-        learned = trainer.team.cuts() if layers is trainer.layers or not isinstance(rules, CutRules) else rules.cuts
+        graph, rules = self._best
+        learned = trainer.solver.cuts() if graph is trainer.graph or not isinstance(rules, CutRules) else rules.cuts
         if isinstance(rules, CutRules) and all(
             np.array_equal(a[1], b[1]) for a, b in zip(learned, rules.cuts, strict=True)
         ):
             learned = rules.cuts
-        run.policy = Policy(self._problem, layers, rules, learned)
+        run.policy = Policy(self._problem, graph, rules, learned)
 
     def _explain(self, stage: int, adrift: bool) -> None:
         """Cuts cannot prove a problem unbounded, so that is left to the extensive form if it is small enough."""
         run, name = self.run, self.run.program.stage_names[stage]
         cause = f"stage {name!r} gains nothing from its cuts: the problem may be badly scaled"
-        if self._best is None and Extensive()._obstacle(run.program) is None:
+        if self._best is None and obstacle_to(Extensive(), run.program) is None:
             with contextlib.suppress(Finished):
-                Extensive()._solve(run)
+                solve_with(Extensive(), run)
             if run.status not in ("infeasible", "unbounded"):
                 run.note(f"there is no policy: stage {name!r} could not be cut, so the extensive form was solved")
             return
@@ -283,6 +292,6 @@ class Training:
     def _counts(self) -> dict[str, int]:
         totals = self._retired.copy()
         for trainer in self.trainers:
-            totals.update(trainer.team.counts())
+            totals.update(trainer.solver.counts())
         totals.update(self._decider.counts() if self._decider else {})
         return dict(totals)

@@ -16,32 +16,36 @@ from stochcore._recourse.sampled import Costs
 from stochcore._statistics import Moments, unseen_margin
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
-from stochcore.methods._sampled.judge import AT_CAP, Judge, Valuation
-from stochcore.methods._sampled.replication import Solved
+from stochcore.methods._sampled.evaluator import AT_CAP, Evaluator, Valuation
+from stochcore.methods._sampled.sample_solver import SolvedSample
 
 _MOST_REPLICATIONS = 40  # past this, larger samples do more than further ones
 _LARGEST_SAMPLE = 2**27  # numbers
 _PASSES = 20  # about how often solving a sample goes over its scenarios
 
 
-def default_sample_size(judge: Judge) -> int:
-    return 100 * min(max(3000 // judge.engine.stage.size, 1), 10)
+def default_sample_size(evaluator: Evaluator) -> int:
+    return 100 * min(max(3000 // evaluator.recourse.stage.size, 1), 10)
 
 
 class Narrowing:
     """`improve` gets the candidate, its solved samples and the next sample size, and returns the next candidate."""
 
     def __init__(
-        self, judge: Judge, size: int, replications: int, improve: Callable[[Floats, list[Solved], int], Floats]
+        self,
+        evaluator: Evaluator,
+        size: int,
+        replications: int,
+        improve: Callable[[Floats, list[SolvedSample], int], Floats],
     ) -> None:
-        self._judge, self._improve = judge, improve
-        self._size, self._replications, self._count = size, replications, judge.least_samples
-        self._replicas: list[Solved] = []
+        self._evaluator, self._improve = evaluator, improve
+        self._size, self._replications, self._count = size, replications, evaluator.least_samples
+        self._replicas: list[SolvedSample] = []
         self._decisive, self._wanted = False, replications
 
     def run(self, first: Callable[[], Floats]) -> None:
         """`first` finds the first candidate."""
-        judge, run, saved = self._judge, self._judge.run, self._judge.saved
+        evaluator, run, saved = self._evaluator, self._evaluator.run, self._evaluator.saved
         columns = run.program.first_stage.columns
         if saved and "effort" in saved.arrays:
             value = self._restore(saved, columns)
@@ -50,7 +54,7 @@ class Narrowing:
         else:
             units, known = run.program.units, saved and "candidate" in saved.arrays
             x = units.from_decision(saved.array("candidate", columns)) if saved and known else first()
-            judge.mark({"candidate": units.decision(x)})
+            evaluator.mark({"candidate": units.decision(x)})
             self._look(value := self._value(x))
         while True:
             step, x = self._plan(value, self._width(value), self._wanted), value.x
@@ -64,34 +68,34 @@ class Narrowing:
 
     @property
     def _is_decisive(self) -> bool:
-        return self._decisive or self._judge.run.on_last_iteration
+        return self._decisive or self._evaluator.run.on_last_iteration
 
     def _value(self, x: Floats) -> Valuation:
-        return self._judge.value(x, self._count, self._judge.budget.offer(self._is_decisive) / 2)
+        return self._evaluator.value(x, self._count, self._evaluator.budget.offer(self._is_decisive) / 2)
 
     def _width(self, value: Valuation) -> float | None:
-        return self._judge.run.allowed_width(value.mean, value.x) if math.isfinite(value.mean) else None
+        return self._evaluator.run.allowed_width(value.mean, value.x) if math.isfinite(value.mean) else None
 
     def _look(self, value: Valuation) -> None:
-        judge, run, width = self._judge, self._judge.run, self._width(value)
-        risk = judge.budget.spend(self._is_decisive) / 2
+        evaluator, run, width = self._evaluator, self._evaluator.run, self._width(value)
+        risk = evaluator.budget.spend(self._is_decisive) / 2
         if run.estimate is None:  # this may close the gap, and a time limit may strike before the samples are solved
-            judge.report(value, judge.floor, risk)
+            evaluator.report(value, evaluator.floor, risk)
             if run.converged:
-                judge.mark()
-                judge.end_iteration()
+                evaluator.mark()
+                evaluator.end_iteration()
         if missing := self._wanted - len(self._replicas):
             precision = width and max(width, value.costs.margin(risk, 1))
-            self._replicas += judge.replicate(missing, self._size, value.x, precision)
+            self._replicas += evaluator.replicate(missing, self._size, value.x, precision)
         if any(replica.status == "unbounded" for replica in self._replicas):
-            judge.decision_from_sample(self._size * 2)
-        judge.report(value, self._lower_bound(value, risk), risk)
-        judge.mark(self._state(value))
-        judge.end_iteration()
+            evaluator.decision_from_sample(self._size * 2)
+        evaluator.report(value, self._lower_bound(value, risk), risk)
+        evaluator.mark(self._state(value))
+        evaluator.end_iteration()
 
     def _state(self, value: Valuation) -> State:
         """In the user's units."""
-        costs, none, units = value.costs, np.full(len(value.x), np.nan), self._judge.run.program.units
+        costs, none, units = value.costs, np.full(len(value.x), np.nan), self._evaluator.run.program.units
         total, units_in_sample = units.cost * costs.total, max(costs.moments.count, 1)
         return {
             "candidate": units.decision(value.x),
@@ -113,11 +117,11 @@ class Narrowing:
         }
 
     def _restore(self, saved: Saved, columns: int) -> Valuation:
-        run, units = self._judge.run, self._judge.run.program.units
+        run, units = self._evaluator.run, self._evaluator.run.program.units
         self._size, self._count = (int(size) for size in saved.array("effort", 2).clip(1, 2**62))
         rows = saved.array("replicas", None, 2 + columns, finite=False)
         self._replicas = [
-            Solved(
+            SolvedSample(
                 None,
                 "",
                 None if np.isnan(r[2:]).any() else units.from_decision(r[2:]),
@@ -159,13 +163,13 @@ class Narrowing:
 
     def _plan(self, value: Valuation, width: float | None, replications: int) -> str:
         """Grow the effort behind the widest part of the interval, and say which that is."""
-        judge, gaps = self._judge, self._gaps(value)
+        evaluator, gaps = self._evaluator, self._gaps(value)
         self._decisive = False
         if gaps is None or width is None:
             return self._grow_size(2)
         if value.discovered > width:  # the next sample has those patterns in focus, so this one's spread is no guide
             return "evaluation"
-        risk = judge.budget.offer(True) / 2
+        risk = evaluator.budget.offer(True) / 2
         bias, noise = gaps.mean, self._gap_margin(gaps, value, risk)
         spread = value.costs.margin(risk, 1) + value.costs.margin(risk, -1)
         if bias + noise > 0.6 * width and spread < 3 * (bias + noise):
@@ -175,16 +179,16 @@ class Narrowing:
         room = width - bias - noise / 2 if bias + noise <= 0.6 * width else bias + noise
         growth = (1.15 * spread / max(room, 1e-300)) ** 2
         self._decisive = bias + noise <= 0.6 * width and growth <= 200
-        self._count = int(max(judge.affordable(value.costs.count * min(max(growth, 1.5), 200)), self._count))
+        self._count = int(max(evaluator.affordable(value.costs.count * min(max(growth, 1.5), 200)), self._count))
         return "evaluation"
 
     def _grow_size(self, factor: float) -> str:
-        judge, passes = self._judge, _PASSES * self._replications
-        wanted = judge.affordable(self._size * min(max(factor, 2), 6) * passes) / passes
+        evaluator, passes = self._evaluator, _PASSES * self._replications
+        wanted = evaluator.affordable(self._size * min(max(factor, 2), 6) * passes) / passes
         if wanted < 1.2 * self._size:
-            judge.give_up(AT_CAP)
-        if wanted * (judge.run.program.law.dimension + 8) > _LARGEST_SAMPLE:
-            judge.give_up("larger samples would not fit in memory")
+            evaluator.give_up(AT_CAP)
+        if wanted * (evaluator.run.program.distribution.dimension + 8) > _LARGEST_SAMPLE:
+            evaluator.give_up("larger samples would not fit in memory")
         step = 100 if self._size >= 100 else 25
         self._size = step * math.ceil(wanted / step)
         return "size"

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochcore._problem.scaling import typical
 from stochcore.methods._lshaped.master import Proposal
-from stochcore.methods._lshaped.region import Region
+from stochcore.methods._lshaped.trust_region import TrustRegion
 from stochcore.methods._run import Run
 from stochcore.methods._scenario.coordination import Coordination
 
@@ -21,7 +21,7 @@ def aggregate(run: Run, groups: int, smoothing: float) -> None:
     shared = Coordination(run, 1, groups)
     parts, master, zeros = shared.parts, shared.master, np.zeros(shared.parts.mass.shape)
     shared.add_cuts(shared.last)
-    region, predicted, due = Region(shared.center, typical(shared.sizes, 0.75) / 2), -math.inf, 0.0
+    region, predicted, due = TrustRegion(shared.center, typical(shared.sizes, 0.75) / 2), -math.inf, 0.0
     while smoothing > _LEAST_SMOOTHING:
         if run.converged:
             run.end_iteration()

@@ -11,7 +11,7 @@ import numpy as np
 
 from stochcore._problem.scaling import typical
 from stochcore._types import Floats
-from stochcore.methods._big import cheapest, written_out
+from stochcore.methods._big_m import cheapest, written_out
 from stochcore.methods._extensive import mean_cost
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
@@ -68,9 +68,9 @@ class Branching:
         run, parts, first, threshold = self._run, self._parts, self._first, self._written.threshold
         box = np.where(first.integer, [np.ceil(parts.box[0] - 1e-9), np.floor(parts.box[1] + 1e-9)], parts.box)
         if threshold is not None:  # it is a quantile or the mean of the costs
-            least, chances = cheapest(run), run.program.process.outcomes(0, int(run.program.scenarios))[1]
-            box[0, threshold] = least[chances > 0].min() / self._written.unit if least.max() < math.inf else 0
-            self._least_mean = risk_of(None, least, chances)
+            least, probabilities = cheapest(run), run.program.process.outcomes(0, int(run.program.scenarios))[1]
+            box[0, threshold] = least[probabilities > 0].min() / self._written.unit if least.max() < math.inf else 0
+            self._least_mean = risk_of(None, least, probabilities)
         parts.box = box
         found = parts.solve(np.zeros(parts.mass.shape))
         if found.costs.max() == math.inf:
@@ -107,12 +107,12 @@ class Branching:
         bound = max(parts.bound(center), node.bound)
         if bound >= self._cutoff:
             return bound, []
-        x, chances = (step.x, step.chances) if step else (center.x, parts.weights)
+        x, probabilities = (step.x, step.probabilities) if step else (center.x, parts.weights)
         x = x[:, : self._first.columns].clip(*box)
-        self._try_heuristics(x, chances)
+        self._try_heuristics(x, probabilities)
         if bound >= self._cutoff:
             return bound, []
-        halves = self._halves(box, x, chances) or self._halves(box, center.first.clip(*box), parts.weights)
+        halves = self._halves(box, x, probabilities) or self._halves(box, center.first.clip(*box), parts.weights)
         return bound, [Node(bound, next(self._serial), half, center.slopes, weight) for half in halves]
 
     def _ascend(self, node: Node, rest: float) -> tuple[Found, Step | None, float]:
@@ -139,7 +139,7 @@ class Branching:
                 center, value = found, parts.bound(found)
             weight = max(weight * (0.4 if ratio > 0.6 else 1.0 if ratio > -0.5 else 2.0), 1e-6)
             if first and turn & (turn + 1) == 0:
-                self._try_heuristics(step.x[:, : self._first.columns], step.chances)
+                self._try_heuristics(step.x[:, : self._first.columns], step.probabilities)
         return center, step, weight
 
     def _look_far(self, prices: Floats, center: Found) -> None:
@@ -150,24 +150,24 @@ class Branching:
         self._bundle.add(parts.solve(prices))
         parts.box, self._share = box, max(0.9 * self._share, 0.5)
 
-    def _try_heuristics(self, x: Floats, chances: Floats) -> None:
+    def _try_heuristics(self, x: Floats, probabilities: Floats) -> None:
         """The rounded average, the most frequent proposal, the one nearest the average, and each column's median."""
         distinct, kind = np.unique(x[:, : self._decided], axis=0, return_inverse=True)
-        mean, order = chances @ x[:, : self._decided], np.argsort(x, axis=0)
+        mean, order = probabilities @ x[:, : self._decided], np.argsort(x, axis=0)
         nearest = (((distinct - mean) / self._sizes[: self._decided]) ** 2).sum(axis=1).argmin()
-        middle = np.take_along_axis(order, (chances[order].cumsum(axis=0) >= 0.5).argmax(axis=0)[None], axis=0)
+        middle = np.take_along_axis(order, (probabilities[order].cumsum(axis=0) >= 0.5).argmax(axis=0)[None], axis=0)
         self._decisions.consider(mean, repair=self._run.x is None or self._counts["nodes"] % 8 == 1)
         for proposal in (
-            distinct[np.bincount(kind, chances).argmax()],
+            distinct[np.bincount(kind, probabilities).argmax()],
             distinct[nearest],
             np.take_along_axis(x, middle, axis=0)[0],
         ):
             self._decisions.consider(proposal)
 
-    def _halves(self, box: Floats, x: Floats, chances: Floats) -> list[Floats]:
+    def _halves(self, box: Floats, x: Floats, probabilities: Floats) -> list[Floats]:
         """Split the column on which the proposals differ most, at their mean. Integers come first."""
-        mean, integer = chances @ x, self._first.integer
-        spreads = chances @ np.abs(x - mean) / self._sizes[: len(mean)]
+        mean, integer = probabilities @ x, self._first.integer
+        spreads = probabilities @ np.abs(x - mean) / self._sizes[: len(mean)]
         spreads[spreads < 1e-8] = 0
         if not spreads.any():
             return []

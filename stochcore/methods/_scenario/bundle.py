@@ -20,7 +20,7 @@ class Step(NamedTuple):
     prices: Floats
     gain: float
     x: Floats
-    chances: Floats
+    probabilities: Floats
 
 
 class Bundle:
@@ -106,10 +106,10 @@ class Bundle:
         prices = center.slopes + change * unit / sizes
         prices[:, :own] -= parts.weights @ prices[:, :own]
         prices[:, own:] = prices[:, own:].clip(0)
-        chances = found[1][: len(x)] * (found[1][: len(x)] > 1e-5 * masses[owner])
+        probabilities = found[1][: len(x)] * (found[1][: len(x)] > 1e-5 * masses[owner])
         return Step(
             prices,
             unit * float(parts.weights @ found[0][-count:]),
-            x[chances > 0],
-            chances[chances > 0] / chances.sum(),
+            x[probabilities > 0],
+            probabilities[probabilities > 0] / probabilities.sum(),
         )

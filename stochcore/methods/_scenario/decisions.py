@@ -19,6 +19,7 @@ from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._lshaped.search import solve_by_cuts
 from stochcore.methods._lshaped.start import nearest_feasible
+from stochcore.methods._method import solve_with
 from stochcore.methods._multistage import Nested
 from stochcore.methods._run import Finished, Run
 
@@ -34,8 +35,8 @@ class Decisions:
         run.counters.append(lambda: counts)
         self._sweep = None
         if program.stages == 2:
-            self._sweep = sweep = Sweep(run.engine(program.stage(1)), program.process)
-            run.counters.append(lambda: sweep.engine.counters)
+            self._sweep = sweep = Sweep(run.recourse(program.stage(1)), program.process)
+            run.counters.append(lambda: sweep.recourse.counters)
 
     def consider(self, proposal: Floats, *, repair: bool = False) -> float:
         """Offer the run the nearest decision that meets the first stage; or with `repair`, every scenario."""
@@ -92,7 +93,7 @@ class Decisions:
             if program.stages == 2:
                 solve_by_cuts(inner)
             else:
-                (Extensive() if program.core.integer.any() else Nested())._solve(inner)
+                solve_with(Extensive() if program.core.integer.any() else Nested(), inner)
         return inner
 
 

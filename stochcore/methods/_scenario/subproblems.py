@@ -16,10 +16,10 @@ from scipy import sparse
 
 from stochcore._cluster import Resident
 from stochcore._problem.linear import HUGE, Kind, LinearProgram, Terms
-from stochcore._problem.process import Independent
-from stochcore._problem.program import Program, Stage
-from stochcore._recourse.engine import Engine, Lane
-from stochcore._recourse.layers import extended
+from stochcore._problem.program import Program, StageProgram
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.policy_graph import extended
+from stochcore._recourse.recourse_solver import Lane, RecourseSolver
 from stochcore._types import Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE
 from stochcore.methods._run import Run
@@ -47,19 +47,19 @@ def _terms(kind: Kind, places: Ints, components: Ints, weight: Floats | float = 
 class _Batch(Resident):
     """The subproblems' own data, and their last bases."""
 
-    def __init__(self, engine: Engine, data: Floats, duals: bool) -> None:
-        self.engine, self._data, self._duals, self._memory = engine, data, duals, engine.new_memory(len(data))
+    def __init__(self, recourse: RecourseSolver, data: Floats, duals: bool) -> None:
+        self.recourse, self._data, self._duals, self._memory = recourse, data, duals, recourse.new_memory(len(data))
 
     def recipe(self) -> Callable[[], _Batch]:
-        return partial(_Batch, self.engine, self._data, self._duals)
+        return partial(_Batch, self.recourse, self._data, self._duals)
 
     def solve(self, _: int, lane: Lane, rows: Ints, settings: Floats) -> tuple[Floats, Floats, Floats]:
         bases = tuple(part[rows] for part in self._memory)
         solved = lane.solve(np.hstack([self._data[rows], settings]), duals=self._duals, memory=bases)
         for whole, part in zip(self._memory, bases, strict=True):
             whole[rows] = part
-        duals = solved.duals[solved.choice] if self._duals else np.zeros((len(rows), len(self.engine.reported_rows)))
-        return np.where(solved.verdicts == INFEASIBLE, np.inf, solved.values), solved.solutions, duals
+        duals = solved.duals[solved.choice] if self._duals else np.zeros((len(rows), len(self.recourse.reported_rows)))
+        return np.where(solved.statuses == INFEASIBLE, np.inf, solved.values), solved.solutions, duals
 
 
 class Subproblems:
@@ -75,11 +75,11 @@ class Subproblems:
         self.own, later, bundle = watched[watched < first], watched[watched >= first], min(bundle, count)
         members = np.arange(-(-count // bundle) * bundle).reshape(-1, bundle)
         real, members = members < count, members.clip(max=count - 1)
-        paths, chances = tree.outcomes(0, count)
-        masses = np.maximum(chances, _LEAST_MASS / count)
+        paths, probabilities = tree.outcomes(0, count)
+        masses = np.maximum(probabilities, _LEAST_MASS / count)
         masses = (masses / masses.sum())[members] * real
         self.weights = masses.sum(axis=1)
-        ratios = chances[members] * real / self.weights[:, None]
+        ratios = probabilities[members] * real / self.weights[:, None]
         parts = [paths[members], ratios[..., None], ratios[..., None] * paths[members]]
         self._data = np.column_stack([ratios.sum(axis=1), np.concatenate(parts, axis=2).reshape(len(members), -1)])
 
@@ -131,17 +131,17 @@ class Subproblems:
         run, box = self._run, np.tile(self.box.clip(-HUGE, HUGE).ravel(), (len(rows), 1))
         if bool(blocks) not in self._batches:
             outcomes = np.hstack([self._data[rows], box, self.share[rows] * prices, *blocks])
-            self._batches[bool(blocks)] = _Batch(self._new_engine(outcomes, bool(blocks)), self._data, bool(blocks))
+            self._batches[bool(blocks)] = _Batch(self._new_recourse(outcomes, bool(blocks)), self._data, bool(blocks))
         batch, settings = self._batches[bool(blocks)], np.hstack([box, self.share[rows] * prices, *blocks])
-        lanes, count = batch.engine.default_lanes(len(self.weights)), len(self._slots)
+        lanes, count = batch.recourse.default_lanes(len(self.weights)), len(self._slots)
         parts = np.split(np.arange(len(rows)), (rows * lanes // len(self.weights)).searchsorted(range(1, lanes)))
         inputs = [(rows[own], settings[own]) for own in parts]
-        found = batch.engine.map(np.empty(0), batch.solve, lanes, inputs=inputs, deadline=run.deadline, tick=run.tick)
+        found = batch.recourse.map(np.empty(0), batch.solve, lanes, inputs=inputs, deadline=run.deadline, tick=run.tick)
         values, shown, duals = map(np.concatenate, zip(*found, strict=True))
         shown[np.isinf(values)], duals[np.isinf(values)] = 0, 0
         return values, shown[:, :count], duals, shown[:, count:]
 
-    def _new_engine(self, outcomes: Floats, proximal: bool) -> Engine:
+    def _new_recourse(self, outcomes: Floats, proximal: bool) -> RecourseSolver:
         stage = self._with_chords(outcomes.shape[1]) if proximal else self._stage
         shown = np.append(self._slots, np.arange(self._program.first_stage.columns))
         reported = np.arange(self._stage.lp.rows, stage.lp.rows)
@@ -149,18 +149,18 @@ class Subproblems:
         typical[self._data.shape[1] :] *= np.abs(typical[self._data.shape[1] :]) == HUGE  # small prices are no guide
         typical = np.hstack([self._data, np.tile(typical[self._data.shape[1] :], (len(self._data), 1))])
         typical[:, self._data.shape[1] :][:, : self.box.size] = self.box.clip(-HUGE, HUGE).ravel()
-        engine = Engine(
+        recourse = RecourseSolver(
             stage,
-            Independent.listing(typical),
+            StagewiseIndependent.listing(typical),
             self._run.threads,
             reported=reported,
             shown=shown,
             cluster=self._run.cluster,
         )
-        self._run.counters.append(lambda: engine.counters)
-        return engine
+        self._run.counters.append(lambda: recourse.counters)
+        return recourse
 
-    def _bundled(self, bundle: int, width: int) -> Stage:
+    def _bundled(self, bundle: int, width: int) -> StageProgram:
         """The components are the first stage's weight; each member's path, weight and their product; box; prices."""
         program, core = self._program, self._program.core
         n, m = program.first_stage.columns, program.first_stage.rows
@@ -203,9 +203,9 @@ class Subproblems:
         for kind, places in ((Kind.COLUMN_LOWER, self.own), (Kind.COLUMN_UPPER, self.own), (Kind.COST, self._slots)):
             parts.append(_terms(kind, places, start + np.arange(len(places))))
             start += len(places)
-        return Stage(lp, Terms.joined(parts), matrix[:, :0], Terms.of([]))
+        return StageProgram(lp, Terms.joined(parts), matrix[:, :0], Terms.of([]))
 
-    def _with_chords(self, components: int) -> Stage:
+    def _with_chords(self, components: int) -> StageProgram:
         """A row for each slot sets its distance from a center, as a sum of pieces up and of pieces down."""
         lp, count, pieces = self._stage.lp, len(self._slots), len(_SLOPES)
         picks = sparse.csr_array((np.ones(count), (np.arange(count), self._slots)), (count, lp.columns))
@@ -229,4 +229,4 @@ class Subproblems:
             ),
             _terms(Kind.COST, new, cost + slot, _SLOPES[piece]),
         ]
-        return Stage(whole, Terms.joined([self._stage.terms, *parts]), whole.matrix[:, :0], Terms.of([]))
+        return StageProgram(whole, Terms.joined([self._stage.terms, *parts]), whole.matrix[:, :0], Terms.of([]))

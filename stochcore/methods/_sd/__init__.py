@@ -56,6 +56,8 @@ class SD(Method):
         return "it needs random bounds to be finite in every scenario" if program.has_vanishing_bounds else None
 
     def _solve(self, run: Run) -> None:
-        least = self.least_iterations or 100 + 10 * (run.program.first_stage.columns + run.program.law.dimension)
+        least = self.least_iterations or 100 + 10 * (
+            run.program.first_stage.columns + run.program.distribution.dimension
+        )
         with single_blas_thread():  # the products are too small to share out, and idle BLAS threads spin
             Driver(run, self.replications, least, (self.resample, self.resample_after), self.cache_bytes).solve()

@@ -11,12 +11,12 @@ from stochcore._problem.scaling import typical
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
 from stochcore.methods._run import Run
-from stochcore.methods._sampled.judge import Judge
+from stochcore.methods._sampled.evaluator import Evaluator
 from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
-from stochcore.methods._sampled.replication import Solved
 from stochcore.methods._sampled.rescue import with_time_in_reserve
-from stochcore.methods._sd.replica import Stuck
-from stochcore.methods._sd.replication import PATIENCE, Replication, Settings, Summary, feasibility_of, run_ahead
+from stochcore.methods._sampled.sample_solver import SolvedSample
+from stochcore.methods._sd.iterations import Stuck
+from stochcore.methods._sd.stopping import PATIENCE, Replication, Settings, Summary, feasibility_of, run_ahead
 
 _MOST_ITERATIONS = 8000  # of one replication in a default run
 
@@ -27,7 +27,7 @@ class Driver:
     def __init__(self, run: Run, replications: int, least: int, resample: tuple[float, int], cache_bytes: int) -> None:
         self._run, self._count, self._least = run, replications, least
         self._settings = Settings(run.tol, run.atol, resample, cache_bytes // replications)
-        self._judge = Judge(run, "lhs")
+        self._evaluator = Evaluator(run, "lhs")
         self._replications: list[Replication] = []
         self._summaries: dict[int, Summary] = {}  # of the latest search
         self._incumbents: dict[int, Floats] = {}
@@ -37,30 +37,30 @@ class Driver:
             self._restore(saved)
 
     def solve(self) -> None:
-        with_time_in_reserve(self._judge, self._solve)
+        with_time_in_reserve(self._evaluator, self._solve)
 
     def _solve(self) -> None:
-        run, judge = self._run, self._judge
-        start = self._judge.mean_start[0] if run.start is None else run.start
+        run, evaluator = self._run, self._evaluator
+        start = self._evaluator.mean_start[0] if run.start is None else run.start
         if start is None:
-            judge.diagnose(judge.hard)
+            evaluator.diagnose(evaluator.hard)
         for k in range(self._count):
-            own = Replication(run.program, self._settings, self._incumbents.get(k, start), judge.generator())
+            own = Replication(run.program, self._settings, self._incumbents.get(k, start), evaluator.generator())
             own.threads = run.threads
             self._replications.append(own)
-        Narrowing(judge, default_sample_size(judge), 12, self._improve).run(self._search)
+        Narrowing(evaluator, default_sample_size(evaluator), 12, self._improve).run(self._search)
 
-    def _improve(self, x: Floats, solved: list[Solved], size: int) -> Floats:
+    def _improve(self, x: Floats, solved: list[SolvedSample], size: int) -> Floats:
         """Go on with the replications only if the decision is to blame for the gap, and not the samples' bias."""
-        run, judge = self._run, self._judge
+        run, evaluator = self._run, self._evaluator
         if len(self._summaries) < self._count:  # a limit, or the end of an earlier run, cut the last search short
             return self._search()
         solutions = [sample.x for sample in solved if sample.x is not None and math.isfinite(sample.gap)]
         if len(solutions) == len(solved) and run.upper < math.inf:
             mean = run.program.first_stage.snapped(np.mean(solutions, axis=0))
-            if judge.strata:  # the replications draw as the law does, and may never meet what the samples have
-                return judge.best_of([x, mean])
-            (_, own), (_, rival) = judge.compare([x, mean])
+            if evaluator.strata:  # the replications draw as the law does, and may never meet what the samples have
+                return evaluator.best_of([x, mean])
+            (_, own), (_, rival) = evaluator.compare([x, mean])
             if own - rival <= 0.25 * run.allowed_width(own, x):
                 return x
         done = min(summary.iterations for summary in self._summaries.values())
@@ -77,25 +77,25 @@ class Driver:
             unfinished = self._side_by_side(waiting) if ahead else self._in_turn(waiting)
             return self._compromise([*self._summaries.values(), *unfinished])
         except Stuck as stuck:
-            self._judge.diagnose(stuck.args[0])
+            self._evaluator.diagnose(stuck.args[0])
 
     def _in_turn(self, waiting: list[int]) -> list[Summary]:
         for k in waiting:
             for x, done in self._replications[k].steps(self._least, self._run.deadline):
                 self._take(k, x)
                 if done:
-                    self._summaries[k] = self._replications[k].summary(len(self._judge.hard) > 0)
-                if self._judge.look_is_due():
-                    return [] if done else [self._replications[k].summary(len(self._judge.hard) > 0)]
+                    self._summaries[k] = self._replications[k].summary(len(self._evaluator.hard) > 0)
+                if self._evaluator.look_is_due():
+                    return [] if done else [self._replications[k].summary(len(self._evaluator.hard) > 0)]
                 if not (done and k == waiting[-1]):  # the last iteration is left for the look to end
                     self._run.end_iteration()
         return []
 
     def _side_by_side(self, waiting: list[int]) -> list[Summary]:
         """Their iterations are reported afterward, as if they had run in turn."""
-        run, judge, unfinished = self._run, self._judge, []
+        run, evaluator, unfinished = self._run, self._evaluator, []
         assert run.cluster is not None
-        task = partial(run_ahead, self._least, len(judge.hard) > 0, judge.seconds_to_look())
+        task = partial(run_ahead, self._least, len(evaluator.hard) > 0, evaluator.seconds_to_look())
         found = run.cluster.map(task, [self._replications[k] for k in waiting], run.deadline, run.tick)[0]
         for k, (steps, summary, counts) in zip(waiting, found, strict=True):
             self._elsewhere.update(counts)
@@ -111,7 +111,7 @@ class Driver:
 
     def _take(self, k: int, incumbent: Floats) -> None:
         self._incumbents[k] = incumbent
-        self._judge.propose(incumbent)
+        self._evaluator.propose(incumbent)
 
     def _compromise(self, summaries: list[Summary]) -> Floats:
         """The best decision for the mean of the models, near the mean of the incumbents."""
@@ -128,7 +128,7 @@ class Driver:
         # The master meets its rows to a share of its longest step, and a short step meets them more closely.
         polished = feasibility.master.project(x, typical(x) / 1e4)
         x = x if polished is None else polished
-        if len(outcomes := np.vstack([self._judge.hard, *(own.outcomes for own in used)])):
+        if len(outcomes := np.vstack([self._evaluator.hard, *(own.outcomes for own in used)])):
             x = feasibility.settle(x, outcomes)[0]
         return self._run.program.first_stage.snapped(x)
 
@@ -146,7 +146,7 @@ class Driver:
             self._incumbents[k] = units.from_decision(x)
             if f"cuts{k}" in saved.arrays:
                 cuts, rows = (saved.array(f"{name}{k}", None, columns + 1) for name in ("cuts", "rows"))
-                outcomes = saved.array(f"outcomes{k}", None, self._judge.hard.shape[1])
+                outcomes = saved.array(f"outcomes{k}", None, self._evaluator.hard.shape[1])
                 sizes = int(saved.number(f"iterations{k}", 1, 2**62)), saved.number(f"weight{k}", 1e-300)
                 saved.require(len(cuts))
                 self._summaries[k] = Summary(*sizes, x, cuts, rows, outcomes).converted(units, to_user=False)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import Kind
-from stochcore._problem.program import Stage
+from stochcore._problem.program import StageProgram
 from stochcore._types import Floats, Ints
 from stochcore.kernels._duals import DualTable
 from stochcore.kernels._resolver import AffineMap
@@ -22,7 +22,7 @@ from stochcore.kernels._select import best_columns, screened_columns
 _BLOCK = 2**18  # products that are worked out at a time
 
 
-def _data_map(stage: Stage, columns: Ints, dimension: int) -> AffineMap:
+def _data_map(stage: StageProgram, columns: Ints, dimension: int) -> AffineMap:
     """From an outcome to some columns' costs, lower bounds and upper bounds."""
     lp, terms = stage.lp, stage.terms
     base = np.concatenate([lp.cost[columns], lp.column_lower[columns], lp.column_upper[columns]])
@@ -34,7 +34,7 @@ def _data_map(stage: Stage, columns: Ints, dimension: int) -> AffineMap:
 class DualStore(DualTable):
     """The cached products only choose among duals; values are worked out in full."""
 
-    def __init__(self, stage: Stage, center: Floats, cache_bytes: int, threads: int) -> None:
+    def __init__(self, stage: StageProgram, center: Floats, cache_bytes: int, threads: int) -> None:
         lp, technology, m = stage.lp, stage.technology_terms, stage.lp.rows
         self._center, self._threads, self._technology = center, threads, technology
         priced = np.unique(stage.terms.of_kind(Kind.COST).column)

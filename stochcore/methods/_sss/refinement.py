@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
@@ -34,11 +34,11 @@ class Partition:
     """Cells of a two-stage program's scenarios. Those of probability zero are in none, but have to be met."""
 
     def __init__(self, program: Program) -> None:
-        self.points, self.chances = program.process.outcomes(0, int(program.scenarios))
-        self.cells = {Cell.around(self.points, self.chances): None}  # in order
+        self.points, self.probabilities = program.process.outcomes(0, int(program.scenarios))
+        self.cells = {Cell.around(self.points, self.probabilities): None}  # in order
         (root,) = self.cells
         self.units = np.ptp(root.corners.vertices, axis=0) + 1e-6 * np.abs(root.corners.mean) + 1e-100
-        self.impossible = self.points[self.chances == 0]
+        self.impossible = self.points[self.probabilities == 0]
 
     def corners(self) -> Corners:
         """Those of all cells, and then the scenarios of probability zero."""
@@ -76,8 +76,8 @@ class Refinement:
         self.stage = stage = SecondStage(self.roles, self.roles.join(typical, typical), run.threads, run.deadline)
         self._serial, self._counts = itertools.count(), Counter({"masters": 0, "splits": 0, "passes": 0})
         counts = self._counts
-        run.counters += [lambda: stage.engine.counters, lambda: {**counts, "cells": len(partition.cells)}]
-        run.counters.append(lambda: self._sweep.engine.counters if self._sweep else {})
+        run.counters += [lambda: stage.recourse.counters, lambda: {**counts, "cells": len(partition.cells)}]
+        run.counters.append(lambda: self._sweep.recourse.counters if self._sweep else {})
 
     def solve(self) -> None:
         run = self._run
@@ -91,7 +91,9 @@ class Refinement:
         run = self._run
         if self._options.passes and x is not self._valued and self._pass_work <= most_work:
             self._sweep = self._sweep or Sweep(
-                Engine(run.program.stage(1), run.program.process, run.threads), run.program.process, repeated=False
+                RecourseSolver(run.program.stage(1), run.program.process, run.threads),
+                run.program.process,
+                repeated=False,
             )
             self._counts["passes"] += 1
             if math.isfinite(value := self._sweep.objective(run.program, x, run.deadline, run.tick)):
@@ -126,9 +128,9 @@ class Refinement:
     def solve_lower(self, corners: Corners, start: Floats | None, tol: float, atol: float | None) -> Run:
         """The lower bounding problem, from the last decision and with the bases of all solves so far."""
         run = self._run
-        process = Independent.listing(self.roles.join(corners.centers, corners.vertices), corners.weights)
+        process = StagewiseIndependent.listing(self.roles.join(corners.centers, corners.vertices), corners.weights)
         inner = run.nested(self.roles.program(process), tol=tol, atol=atol, start=start)
-        solve_by_cuts(inner, self.stage.engine, groups=min(len(corners.weights), 32))
+        solve_by_cuts(inner, self.stage.recourse, groups=min(len(corners.weights), 32))
         self._counts["masters"] += inner.counts()["masters"]
         return inner
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import stochcore as sc
-from stochcore.methods._sampled import judge
+from stochcore.methods._sampled import evaluator
 
 from support.truth import checks
 from support.truth.cases import case_of, larger_case_of, restated
@@ -158,7 +158,7 @@ class _Trial:
             # A decision is valued with the few draws that a large stage would get, which is quicker and a harder test.
             with (
                 warnings.catch_warnings(action="error"),
-                mock.patch.object(judge, "PLENTY_OF_SAMPLES", judge.FEWEST_SAMPLES),
+                mock.patch.object(evaluator, "PLENTY_OF_SAMPLES", evaluator.FEWEST_SAMPLES),
             ):
                 warnings.simplefilter("ignore", sc.StochcoreWarning)
                 return call(), time.perf_counter() - started
@@ -195,7 +195,7 @@ class _Trial:
             if result is not None:
                 yield name, result, seconds
 
-    def judge(self, case, name, result, seconds, fault):
+    def evaluator(self, case, name, result, seconds, fault):
         by = f"{result.method} " if name == "auto" else ""
         if fault:
             self.record(case, name, "wrong", seconds, by + (f"says: {fault}" if by else fault))
@@ -226,7 +226,7 @@ def trial(seed, only=(), every=False, plain=False, verbose=False):
     problem = log.build(case)
     log.show(f"the optimum is {case.optimum!r} in plain units, and {case.as_stated(case.optimum)!r} as stated")
     for name, result, seconds in log.results(case, problem, only, every) if problem else ():
-        log.judge(case, name, result, seconds, checks.fault_of_result(case, result))
+        log.evaluator(case, name, result, seconds, checks.fault_of_result(case, result))
         log.evaluate(case, problem, result, seen)
     return log.runs
 
@@ -238,11 +238,11 @@ def larger_trial(seed, only=(), every=False, verbose=False):
     plain, seconds = log.solve(plain_case, problem, "plain", "auto") if problem else (None, 0.0)
     if plain is None:
         return log.runs
-    log.judge(plain_case, "plain", plain, seconds, None)
+    log.evaluator(plain_case, "plain", plain, seconds, None)
     case = restated(seed, plain_case, plain.lower)
     problem = log.build(case)
     for name, result, seconds in log.results(case, problem, only, every) if problem else ():
-        log.judge(case, name, result, seconds, checks.fault_of_pair(plain_case, plain, case, result))
+        log.evaluator(case, name, result, seconds, checks.fault_of_pair(plain_case, plain, case, result))
     return log.runs
 
 

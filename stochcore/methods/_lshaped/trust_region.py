@@ -9,7 +9,7 @@ from stochcore._types import Floats
 _ACCEPT = 1e-4  # the share of the predicted decrease that a step must achieve
 
 
-class Region:
+class TrustRegion:
     """`value` is the cost at `center`, and infinite until a feasible decision is known."""
 
     def __init__(self, center: Floats, radius: float) -> None:

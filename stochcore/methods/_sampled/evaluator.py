@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from stochcore._files.arrays import Saved
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.sampling import Purpose, stream
+from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._problem.strata import Strata, phases
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sampled import Costs, Sample, in_whole_batches
 from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import RiskBudget
@@ -22,7 +22,7 @@ from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
 from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
-from stochcore.methods._sampled.replication import Chain, Replicator, Solved
+from stochcore.methods._sampled.sample_solver import Replicator, SolvedSample, WarmSampleSolver
 from stochcore.risk import ExcessProbability
 
 MOST_LOOKS, MOST_WORK = 12, 10**10
@@ -37,6 +37,7 @@ _REFUTED = (
     "samples give the decision a better value than the mean outcome allows, so outcomes too rare to be drawn carry"
     " weight; the only bound is that of the mean outcome"
 )
+_CHECKPOINT_PART = "judge"  # the name of the evaluator's state in the files that users have stored
 _FEASIBILITY_DRAWS = 3000
 _MOST_HARD = 2000
 _PIVOT_WORK = 20_000  # in a sample's extensive form, with its share of branching
@@ -58,19 +59,25 @@ def _surcharge(measure: ExcessProbability, program: Program, x: Floats, costs: F
     return measure.aversion * measure._exceeds(program.first_stage.value(x) + costs)
 
 
-def _with_hard(hard: Floats, outcomes: Floats, weights: Floats | None = None) -> Independent:
+def _with_hard(hard: Floats, outcomes: Floats, weights: Floats | None = None) -> StagewiseIndependent:
     weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
-    return Independent.listing(np.vstack([outcomes, hard]), np.append(weights, np.zeros(len(hard))))
+    return StagewiseIndependent.listing(np.vstack([outcomes, hard]), np.append(weights, np.zeros(len(hard))))
 
 
 def _solve_sample(
-    strata: Strata, size: int, sampler: str, hard: Floats, settings: Any, chain: Chain, given: tuple[Any, ...]
-) -> Solved:
+    strata: Strata,
+    size: int,
+    sampler: str,
+    hard: Floats,
+    settings: Any,
+    chain: WarmSampleSolver,
+    given: tuple[Any, ...],
+) -> SolvedSample:
     """`given` holds the sample's generator, its phase, and how many samples there are."""
     return chain.solve(_with_hard(hard, *strata.sample(size, sampler, *given)), *settings)
 
 
-class Judge:
+class Evaluator:
     """`hard` holds outcomes that some candidate could not meet, or that have no chance of being drawn.
 
     Every later sample has to meet them, at no weight.
@@ -79,21 +86,21 @@ class Judge:
     def __init__(self, run: Run, sampler: str, lanes: int | None = None) -> None:
         program = run.program
         self.run, self.sampler, self.strata = run, sampler, program.strata
-        self.engine = run.engine(program.stage(1))
-        self.hard = program.law.never_drawn()[:_MOST_HARD]
+        self.recourse = run.recourse(program.stage(1))
+        self.hard = program.distribution.never_drawn()[:_MOST_HARD]
         self.budget = RiskBudget(run.confidence)
         self.looks = 0
         # Rare, costly outcomes have to show up for an interval to hold, so cheap scenarios are drawn in plenty.
-        self.least_samples = min(max(2 * 10**7 // self.engine.stage.size, FEWEST_SAMPLES), PLENTY_OF_SAMPLES)
+        self.least_samples = min(max(2 * 10**7 // self.recourse.stage.size, FEWEST_SAMPLES), PLENTY_OF_SAMPLES)
         self.least_samples = max(self.least_samples // 8, 3200) if program.integer_recourse else self.least_samples
         self._replicator = Replicator(run, lanes)
         self._position = 0
         self._started = time.monotonic()
         self.limit = run.deadline  # the run's own may be earlier until it has bounds
-        run.counters.append(lambda: self.engine.counters)
+        run.counters.append(lambda: self.recourse.counters)
         self._state: State = {}
         self.saved: Saved | None = None
-        if saved := run.remember("judge", lambda: self._state):
+        if saved := run.remember(_CHECKPOINT_PART, lambda: self._state):
             self._restore(saved)
         self.mark()
 
@@ -118,21 +125,21 @@ class Judge:
         """A stream that nothing else uses."""
         return stream(self.run.seed, Purpose.SOLVE, self._next_position())
 
-    def sample(self, count: int, sampler: str, engine: Engine | None = None) -> Sample:
+    def sample(self, count: int, sampler: str, recourse: RecourseSolver | None = None) -> Sample:
         position = self._next_position()
         program = self.run.program
         draws = count, sampler, self.run.seed, Purpose.SOLVE, position
-        sample = Sample(engine or self.engine, self.strata, program.least_cost, *draws)
+        sample = Sample(recourse or self.recourse, self.strata, program.least_cost, *draws)
         if isinstance(measure := program.objective, ExcessProbability):
             sample.surcharge = partial(_surcharge, measure, program)
         return sample
 
-    def with_hard(self, outcomes: Floats, weights: Floats | None = None) -> Independent:
+    def with_hard(self, outcomes: Floats, weights: Floats | None = None) -> StagewiseIndependent:
         return _with_hard(self.hard, outcomes, weights)
 
     def replicate(
         self, count: int, size: int, start: Floats | None, width: float | None, sampler: str = ""
-    ) -> list[Solved]:
+    ) -> list[SolvedSample]:
         """Solve fresh samples, each to a small part of `width`. An infeasible one ends the run."""
         generators = [self.generator() for _ in range(count)]
         turns = phases(count, self.generator()) if self.strata else [0.0] * count
@@ -166,7 +173,7 @@ class Judge:
     def compare(self, candidates: Sequence[Floats]) -> list[tuple[int, float]]:
         """Each candidate's failures and mean cost on one common sample, which nothing else uses."""
         run = self.run
-        sample = self.sample(in_whole_batches(self.least_samples // 8, run.program.law), self.sampler)
+        sample = self.sample(in_whole_batches(self.least_samples // 8, run.program.distribution), self.sampler)
         found = [sample.costs(x, run.deadline, run.tick) for x in candidates]
         return [
             (c.infeasible, run.program.first_stage.value(x) + c.mean) for x, c in zip(candidates, found, strict=True)
@@ -175,7 +182,7 @@ class Judge:
     def look_for_costly_events(self, x: Floats) -> None:
         """Have later samples hold the patterns of rare events that cost x most. Every valuation does the same."""
         if self.strata:
-            sample = self.sample(in_whole_batches(self.least_samples // 8, self.run.program.law), self.sampler)
+            sample = self.sample(in_whole_batches(self.least_samples // 8, self.run.program.distribution), self.sampler)
             sample.costs(x, self.run.deadline, self.run.tick)
             self.strata = self.strata.focused(sample.leads)
 
@@ -221,7 +228,7 @@ class Judge:
     def _value(self, x: Floats, count: int) -> Valuation:
         run = self.run
         self.propose(x)
-        sample = self.sample(in_whole_batches(count, run.program.law), self.sampler)
+        sample = self.sample(in_whole_batches(count, run.program.distribution), self.sampler)
         costs = check = sample.costs(x, run.deadline, run.tick)
         known, self.strata = self.strata.leads, self.strata.focused(sample.leads)
         discovered = sum(added for pattern, added in self.strata.leads.items() if pattern not in known)
@@ -256,17 +263,19 @@ class Judge:
             run.deadline = self.limit
 
     def _meets_hard(self, x: Floats) -> bool:
-        return Sweep(self.engine, Independent.listing(self.hard)).cuts(x, self.run.deadline).feasibility is None
+        return (
+            Sweep(self.recourse, StagewiseIndependent.listing(self.hard)).cuts(x, self.run.deadline).feasibility is None
+        )
 
     @property
     def work(self) -> int:
         counts = self.run.counts()
         programs = sum(counts.get(name, 0) for name in ("bunched", "resolved", "highs", "branches"))
-        return programs * self.engine.stage.size + _PIVOT_WORK * counts.get("highs_pivots", 0)
+        return programs * self.recourse.stage.size + _PIVOT_WORK * counts.get("highs_pivots", 0)
 
     def affordable(self, programs: float) -> float:
         """As many of these as the cap allows."""
-        return min(programs, max(MOST_WORK - self.work, 0) / self.engine.stage.size) if self.run.capped else programs
+        return min(programs, max(MOST_WORK - self.work, 0) / self.recourse.stage.size) if self.run.capped else programs
 
     def end_iteration(self) -> None:
         """End an iteration in which there was a look, and end the run if it has reached its cap."""

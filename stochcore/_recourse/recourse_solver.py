@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochcore._cluster import Cluster, Context, Resident, gained
-from stochcore._problem.process import Process
-from stochcore._problem.program import Stage
+from stochcore._problem.program import StageProgram
+from stochcore._problem.stage_dependence import Process
 from stochcore._recourse.compiled import LARGEST, NONE, CompiledForm
 from stochcore._recourse.fallback import Fallback
 from stochcore._threads import check_deadline, run_tasks
@@ -32,13 +32,13 @@ _POOL_BASES = 256
 _POOL_BYTES = 2**21
 
 
-class Solved(NamedTuple):
+class Answers(NamedTuple):
     """A chunk's answers. An infeasible outcome has its margin of infeasibility for a value, and a ray for duals.
 
     Outcome s has the duals `duals[choice[s]]`, on the engine's `reported_rows`. With integers they mean nothing.
     """
 
-    verdicts: Ints
+    statuses: Ints
     values: Floats
     choice: Ints
     duals: Floats
@@ -65,12 +65,12 @@ class _Outline(NamedTuple):
         return self.sizes
 
 
-class Engine(Resident):
+class RecourseSolver(Resident):
     """Solves `stage` for outcomes of `process`, at one decision after another."""
 
     def __init__(
         self,
-        stage: Stage,
+        stage: StageProgram,
         process: Process | _Outline,
         threads: int,
         *,
@@ -92,9 +92,9 @@ class Engine(Resident):
         self._retired: Counter[str] = Counter()
         self._lock = threading.Lock()
 
-    def recipe(self) -> Callable[[], Engine]:
+    def recipe(self) -> Callable[[], RecourseSolver]:
         outline = _Outline(self.center, self._extent)
-        return partial(Engine, self.stage, outline, 1, reported=self.reported_rows, shown=self.shown)
+        return partial(RecourseSolver, self.stage, outline, 1, reported=self.reported_rows, shown=self.shown)
 
     @property
     def chunk_size(self) -> int:
@@ -108,7 +108,7 @@ class Engine(Resident):
         places = np.searchsorted(rows, terms.row)
         return CutAccumulator(self.stage.technology[rows], places, terms.column, terms.component, terms.weight)
 
-    def single_cuts(self, solved: Solved, chosen: Ints, outcomes: Floats) -> tuple[Floats, Floats]:
+    def single_cuts(self, solved: Answers, chosen: Ints, outcomes: Floats) -> tuple[Floats, Floats]:
         """The value and slope of each chosen outcome's own cut. That of an infeasible one is a feasibility cut."""
         sums, each = self.accumulator.zeros(len(chosen)), np.arange(len(chosen), dtype=np.int32)
         parts = (np.ones(len(chosen)), solved.values[chosen], outcomes[chosen])
@@ -184,7 +184,7 @@ class Engine(Resident):
         shared: dict[str, Any] = {"threads": self.threads, "deadline": deadline, "tick": tick}
         return run_tasks(task, len(items) or 1, cancel=self._cancel, **shared)[: len(items)]
 
-    def solve_here(self, x: Floats, outcomes: Floats) -> Solved:
+    def solve_here(self, x: Floats, outcomes: Floats) -> Answers:
         """Solve a few outcomes, with duals, on the calling thread."""
         return self._lane_at(x).solve(outcomes, duals=True)
 
@@ -231,8 +231,8 @@ class Engine(Resident):
 class Lane:
     """Owns a pool of bases and a HiGHS model. Its answers depend only on what it has been asked, in order."""
 
-    def __init__(self, engine: Engine, compiled: CompiledLane | None) -> None:
-        self._engine = weakref.proxy(engine)  # no cycle, so that the pool is freed with the engine
+    def __init__(self, recourse: RecourseSolver, compiled: CompiledLane | None) -> None:
+        self._recourse = weakref.proxy(recourse)  # no cycle, so that the pool is freed with the engine
         self.compiled = compiled
         self._fallback: Fallback | None = None
         self._by_highs = self._repeats = 0
@@ -241,28 +241,28 @@ class Lane:
         own = self.compiled.counts if self.compiled else {}
         return {**own, "bunched": own.get("bunched", 0) + self._repeats, "highs": self._by_highs}
 
-    def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Solved:
-        count, rows = len(outcomes), self._engine.reported_rows
-        verdicts, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
+    def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Answers:
+        count, rows = len(outcomes), self._recourse.reported_rows
+        statuses, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
         choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
-        solutions, used = np.zeros((count, len(self._engine.shown))), 0
+        solutions, used = np.zeros((count, len(self._recourse.shown))), 0
         if self.compiled:
-            used = self.compiled.solve(outcomes, verdicts, values, choice, table if duals else None, memory, solutions)
+            used = self.compiled.solve(outcomes, statuses, values, choice, table if duals else None, memory, solutions)
         firsts: dict[bytes, int] = {}  # HiGHS is dear, and a sample of a small law is mostly repeats
-        for s in (verdicts == UNDECIDED).nonzero()[0]:
+        for s in (statuses == UNDECIDED).nonzero()[0]:
             if (first := firsts.setdefault(outcomes[s].tobytes(), s)) != s:
-                for answers in (verdicts, values, solutions, choice) if duals else (verdicts, values, solutions):
+                for answers in (statuses, values, solutions, choice) if duals else (statuses, values, solutions):
                     answers[s] = answers[first]
                 self._repeats += 1
                 continue
             check_deadline()
-            self._fallback = self._fallback or Fallback(self._engine.stage, self._engine.center)
-            verdicts[s], values[s], found = self._fallback.solve(self._engine.x, outcomes[s])
+            self._fallback = self._fallback or Fallback(self._recourse.stage, self._recourse.center)
+            statuses[s], values[s], found = self._fallback.solve(self._recourse.x, outcomes[s])
             self._by_highs += 1
-            solutions[s] = self._fallback.x[self._engine.shown]
+            solutions[s] = self._fallback.x[self._recourse.shown]
             if duals:
                 choice[s], table[used] = used, found[rows]
                 used += 1
-            if self.compiled and memory and verdicts[s] == OPTIMAL and not self._engine.stage.lp.integer.any():
+            if self.compiled and memory and statuses[s] == OPTIMAL and not self._recourse.stage.lp.integer.any():
                 memory[0][s], memory[1][s], memory[2][s] = 1, self._fallback.states(), 1
-        return Solved(verdicts, values, choice, table[:used], solutions)
+        return Answers(statuses, values, choice, table[:used], solutions)

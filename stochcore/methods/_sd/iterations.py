@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcore._problem.scaling import typical
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._solvers.proximal import ProximalMaster, Step
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints
@@ -38,10 +38,10 @@ class _Origin(NamedTuple):
 class Feasibility:
     """The first stage with the feasibility cuts found so far. They hold for the true problem."""
 
-    def __init__(self, run: Run, engine: Engine) -> None:
+    def __init__(self, run: Run, recourse: RecourseSolver) -> None:
         self.master = ProximalMaster(run.program.first_stage)
         self.rows = np.empty((0, run.program.first_stage.columns + 1))  # each cut's upper side, and its slope
-        self.engine, self.deadline = engine, run.deadline
+        self.recourse, self.deadline = recourse, run.deadline
 
     def add(self, rows: Floats) -> None:
         self.master.add_rows(rows[:, 1:], np.full(len(rows), -np.inf), rows[:, 0])
@@ -52,13 +52,13 @@ class Feasibility:
         point = x
         for _ in range(200 + 10 * len(x)):
             check_deadline(self.deadline)
-            solved = self.engine.solve_here(point, outcomes)
-            if not solved.verdicts.any():
+            solved = self.recourse.solve_here(point, outcomes)
+            if not solved.statuses.any():
                 return point, solved.values, solved.duals[solved.choice]
-            worst = int(np.where(solved.verdicts == INFEASIBLE, solved.values, -np.inf).argmax())
-            if solved.verdicts[worst] != INFEASIBLE:
+            worst = int(np.where(solved.statuses == INFEASIBLE, solved.values, -np.inf).argmax())
+            if solved.statuses[worst] != INFEASIBLE:
                 break
-            margins, slopes = self.engine.single_cuts(solved, np.array([worst]), outcomes)
+            margins, slopes = self.recourse.single_cuts(solved, np.array([worst]), outcomes)
             self.add(np.column_stack([slopes @ point - margins, slopes]))
             if np.abs(slopes).max(initial=0) <= 1e-9:
                 break
@@ -81,12 +81,15 @@ class Replica:
     def __init__(
         self, run: Run, feasibility: Feasibility, store: DualStore, start: Floats, generator: np.random.Generator
     ) -> None:
-        self._first, self._law, self._generator = run.program.first_stage, run.program.law, generator
+        self._first, self._distribution, self._generator = run.program.first_stage, run.program.distribution, generator
         self._feasibility, self.store = feasibility, store
         self.incumbent = self._candidate = np.ascontiguousarray(start, float)
         self.weight = self._first_weight = 0.0
         self._promised = 0.0
-        self._draws, self._duals = np.empty((0, self._law.dimension)), np.empty(len(feasibility.engine.reported_rows))
+        self._draws, self._duals = (
+            np.empty((0, self._distribution.dimension)),
+            np.empty(len(feasibility.recourse.reported_rows)),
+        )
         self.model = Minorants(np.append(self._first.offset, self._first.cost))
         self._pairs: list[Ints] = []  # the two duals that each outcome brought
 
@@ -97,7 +100,7 @@ class Replica:
     def step(self, resample: float) -> None:
         store, newest, before = self.store, len(self.store), self.incumbent
         if newest % _DRAWS == 0:
-            self._draws = np.ascontiguousarray(self._law.draw(_DRAWS, "iid", self._generator))
+            self._draws = np.ascontiguousarray(self._distribution.draw(_DRAWS, "iid", self._generator))
         outcome = self._draws[newest % _DRAWS]
         store.add_outcome(outcome)
         self._candidate, first = self._solve(self._candidate, outcome)
@@ -116,7 +119,7 @@ class Replica:
         self._solve_master()
 
     def _solve(self, x: Floats, outcome: Floats) -> tuple[Floats, int]:
-        if (value := self._feasibility.engine.try_one(x, outcome, self._duals)) is not None:
+        if (value := self._feasibility.recourse.try_one(x, outcome, self._duals)) is not None:
             return x, self.store.add_dual(self._duals, value, x)
         x, values, duals = self._feasibility.settle(x, outcome[None])
         return x, self.store.add_dual(duals[0], values[0], x)

@@ -11,15 +11,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stochcore._cluster import Context, Resident, gained
-from stochcore._problem.process import Independent
 from stochcore._problem.program import Program
 from stochcore._problem.result import Status
-from stochcore._recourse.engine import Engine
+from stochcore._problem.stage_dependence import StagewiseIndependent
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._threads import check_deadline, run_tasks
 from stochcore._types import Floats
 from stochcore.methods._exact import exact_method
 from stochcore.methods._lshaped.search import solve_by_cuts
+from stochcore.methods._method import solve_with
 from stochcore.methods._run import Finished, Run
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _CHAINS = 4  # like lanes, their number does not depend on the threads
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolvedSample:
     """One solved sample. `at_start` is its cost at the decision that the search started from."""
 
     status: Status | None
@@ -42,24 +43,24 @@ class Solved:
         return self.at_start - self.lower
 
 
-class Chain:
+class WarmSampleSolver:
     """Solves samples one after another with one engine, whose pools carry bases and their duals over."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self.engine = Engine(run.program.stage(1), run.program.process, 1)
+        self.recourse = RecourseSolver(run.program.stage(1), run.program.process, 1)
         self.masters: Counter[str] = Counter()
         self.latest: Run | None = None
 
-    def solve(self, sample: Independent, start: Floats | None, tol: float, atol: float | None) -> Solved:
+    def solve(self, sample: StagewiseIndependent, start: Floats | None, tol: float, atol: float | None) -> SolvedSample:
         program = self._run.program
         # Repeated outcomes are worth finding if each is dear, or if most are repeats.
         if program.integer_recourse or program.risk or 2 * program.scenarios <= sample.nodes[-1]:
-            outcomes, chances = sample.outcomes(0, int(sample.nodes[-1]))
+            outcomes, probabilities = sample.outcomes(0, int(sample.nodes[-1]))
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
-            sample = Independent.listing(distinct, np.bincount(kind, chances).astype(float))
+            sample = StagewiseIndependent.listing(distinct, np.bincount(kind, probabilities).astype(float))
         program = replace(program, process=sample)
-        self.latest = run = Run(program=program, tol=tol, atol=atol, threads=self.engine.threads, start=start)
+        self.latest = run = Run(program=program, tol=tol, atol=atol, threads=self.recourse.threads, start=start)
         costs: list[float] = []
         run.deadline = self._run.deadline
 
@@ -70,20 +71,20 @@ class Chain:
 
         run.observe = observe
         if program.integer_recourse or program.risk:
-            costs.append(math.inf if start is None else Sweep(self.engine, sample).objective(program, start))
+            costs.append(math.inf if start is None else Sweep(self.recourse, sample).objective(program, start))
             with contextlib.suppress(Finished):
-                exact_method(program)._solve(run)
+                solve_with(exact_method(program), run)
             self.masters.update(run.counts())
         else:
-            solve_by_cuts(run, self.engine)
+            solve_by_cuts(run, self.recourse)
             self.masters.update(masters=run.counts()["masters"])
         self.masters.update(replications=1)
-        return Solved(run.status, run.message, run.x, run.lower, costs[0] if costs else math.inf)
+        return SolvedSample(run.status, run.message, run.x, run.lower, costs[0] if costs else math.inf)
 
-    def costs(self, sample: Independent, x: Floats) -> Floats:
+    def costs(self, sample: StagewiseIndependent, x: Floats) -> Floats:
         """Each scenario's total cost."""
         check_deadline()
-        return self._run.program.first_stage.value(x) + Sweep(self.engine, sample).costs(x)
+        return self._run.program.first_stage.value(x) + Sweep(self.recourse, sample).costs(x)
 
 
 class Replicator(Resident):
@@ -91,14 +92,14 @@ class Replicator(Resident):
 
     def __init__(self, run: Run, lanes: int | None = None) -> None:
         self._run, self._lanes = run, lanes or _CHAINS
-        self._chains: dict[int, Chain] = {}
+        self._chains: dict[int, WarmSampleSolver] = {}
         self._elsewhere: Counter[str] = Counter()
         run.counters.append(self._counts)
 
     def recipe(self) -> Callable[[], "Replicator"]:
         return partial(_replicator_for, self._run.program)
 
-    def map(self, job: Callable[[Chain, Any], T], inputs: Sequence[Any]) -> list[T]:
+    def map(self, job: Callable[[WarmSampleSolver, Any], T], inputs: Sequence[Any]) -> list[T]:
         run, chains = self._run, min(self._lanes, len(inputs))
         shares = [inputs[number::chains] for number in range(chains)]
         if run.cluster is None:
@@ -120,8 +121,8 @@ class Replicator(Resident):
         def work(k: int) -> list[Any]:
             number, inputs = items[k]
             if number not in self._chains:
-                self._chains[number] = Chain(self._run)
-            self._chains[number].engine.threads = -(-threads // len(items))
+                self._chains[number] = WarmSampleSolver(self._run)
+            self._chains[number].recourse.threads = -(-threads // len(items))
             return [job(self._chains[number], given) for given in inputs]
 
         return run_tasks(work, len(items), threads=threads, deadline=self._run.deadline, tick=tick)
@@ -129,7 +130,7 @@ class Replicator(Resident):
     def _counts(self) -> dict[str, int]:
         totals = self._elsewhere.copy()
         for chain in list(self._chains.values()):
-            totals.update(chain.engine.counters)
+            totals.update(chain.recourse.counters)
             totals.update(chain.masters)
         return dict(totals)
 

@@ -18,8 +18,8 @@ from scipy import sparse
 from stochcore._errors import InputError
 from stochcore._limits import require_room
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.laws import Drawn, Law, Table
 from stochcore._problem.linear import INFINITE
+from stochcore._problem.product_distribution import Drawn, ProductDistribution, Table
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._types import Floats, Ints, Sparse
 
@@ -49,9 +49,9 @@ class Tree(Frozen):
         return bool(abs(self.probabilities[-1].sum() - 1) <= 1e-9)
 
     @cached_property
-    def joint(self) -> Law:
+    def joint(self) -> ProductDistribution:
         """The law of the whole path."""
-        return Law((Table(*self.outcomes(0, len(self.parents[-1]))),))
+        return ProductDistribution((Table(*self.outcomes(0, len(self.parents[-1]))),))
 
     def tree(self) -> Tree:
         return self
@@ -89,7 +89,7 @@ class Tree(Frozen):
     def sample(self, count: int, sampler: str, seed: int) -> Tree:
         """The subtree of `count` drawn paths, weighted by how often each was drawn."""
         leaves = Table(np.arange(self.nodes[-1], dtype=float)[:, None], self.probabilities[-1])
-        drawn = Law((leaves,)).draw(count, sampler, stream(seed, Purpose.SAMPLE))[:, 0].astype(np.int64)
+        drawn = ProductDistribution((leaves,)).draw(count, sampler, stream(seed, Purpose.SAMPLE))[:, 0].astype(np.int64)
         levels = [np.unique(nodes, return_counts=True) for nodes in self.ancestors(len(self.parents) - 1, drawn)]
         kept = [nodes for nodes, _ in levels]
         return Tree(
@@ -101,27 +101,27 @@ class Tree(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class Independent(Frozen):
+class StagewiseIndependent(Frozen):
     """One law a stage, independent of the stages before."""
 
-    laws: tuple[Law, ...]
+    distributions: tuple[ProductDistribution, ...]
 
     @classmethod
-    def listing(cls, outcomes: Floats, weights: Floats | None = None) -> Independent:
+    def listing(cls, outcomes: Floats, weights: Floats | None = None) -> StagewiseIndependent:
         """The two-stage process with these outcomes, by default equally likely."""
         weights = np.full(len(outcomes), 1 / len(outcomes)) if weights is None else weights
-        return cls((Law(), Law((Table(outcomes, weights),))))
+        return cls((ProductDistribution(), ProductDistribution((Table(outcomes, weights),))))
 
     @property
     def dimensions(self) -> list[int]:
-        return [law.dimension for law in self.laws]
+        return [distribution.dimension for distribution in self.distributions]
 
     @property
     def nodes(self) -> list[int | float]:
         def times(nodes: int | float, size: int | float) -> int | float:
             return math.inf if math.inf in (nodes, size) else nodes * size
 
-        return list(accumulate((law.size for law in self.laws), times))
+        return list(accumulate((distribution.size for distribution in self.distributions), times))
 
     @property
     def normalized(self) -> bool:
@@ -132,9 +132,9 @@ class Independent(Frozen):
         return self.joint.tables[0].names if len(self.joint.blocks) == len(self.joint.tables) == 1 else ()
 
     @cached_property
-    def joint(self) -> Law:
+    def joint(self) -> ProductDistribution:
         """The law of the whole path."""
-        return Law(tuple(block for law in self.laws for block in law.blocks))
+        return ProductDistribution(tuple(block for distribution in self.distributions for block in distribution.blocks))
 
     def extent(self) -> Floats:
         return self.joint.extent()
@@ -159,22 +159,27 @@ class Independent(Frozen):
         _require_room_for_tree(self)
         parents, probabilities, values = [], [], []
         reached = np.ones(1)
-        for law in self.laws:
-            outcomes, weights = law.outcomes(0, int(law.size))
+        for distribution in self.distributions:
+            outcomes, weights = distribution.outcomes(0, int(distribution.size))
             parents.append(np.repeat(np.arange(len(reached)), len(weights)))
             values.append(np.tile(outcomes, (len(reached), 1)))
             reached = np.outer(reached, weights).ravel()
             probabilities.append(reached)
         return Tree(tuple(parents), tuple(probabilities), tuple(values), self.names)
 
-    def sample(self, count: int, sampler: str, seed: int) -> Independent:
+    def sample(self, count: int, sampler: str, seed: int) -> StagewiseIndependent:
         """`count` equally likely outcomes for each stage that is random."""
 
-        def sampled(stage: int, law: Law) -> Law:
-            values = law.draw(count, sampler, stream(seed, Purpose.SAMPLE, stage))
-            return Law((Table(values, np.full(count, 1 / count)),))
+        def sampled(stage: int, distribution: ProductDistribution) -> ProductDistribution:
+            values = distribution.draw(count, sampler, stream(seed, Purpose.SAMPLE, stage))
+            return ProductDistribution((Table(values, np.full(count, 1 / count)),))
 
-        return Independent(tuple(sampled(t, law) if law.blocks else law for t, law in enumerate(self.laws)))
+        return StagewiseIndependent(
+            tuple(
+                sampled(t, distribution) if distribution.blocks else distribution
+                for t, distribution in enumerate(self.distributions)
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +214,7 @@ class Chain(Frozen):
     a component as it is before its own lags. Last of all come the `curves`, whose values no lag uses.
     """
 
-    noise: Independent
+    noise: StagewiseIndependent
     states: tuple[Floats, ...]
     transitions: tuple[Sparse, ...]
     lags: Sparse
@@ -221,8 +226,10 @@ class Chain(Frozen):
         if isinstance(process, Chain):
             return process
         lags, one = sparse.csr_array((sum(process.dimensions),) * 2), sparse.csr_array(np.ones((1, 1)))
-        if isinstance(process, Independent):
-            return cls(process, tuple(np.zeros((1, n)) for n in process.dimensions), (one,) * len(process.laws), lags)
+        if isinstance(process, StagewiseIndependent):
+            return cls(
+                process, tuple(np.zeros((1, n)) for n in process.dimensions), (one,) * len(process.distributions), lags
+            )
         transitions = [
             sparse.csr_array(
                 (process.conditional(t), (parents, np.arange(len(parents)))), (process.nodes[t - 1], len(parents))
@@ -230,7 +237,12 @@ class Chain(Frozen):
             for t, parents in enumerate(process.parents)
             if t
         ]
-        return cls(Independent(tuple(map(certain_zero, process.dimensions))), process.values, (one, *transitions), lags)
+        return cls(
+            StagewiseIndependent(tuple(map(certain_zero, process.dimensions))),
+            process.values,
+            (one, *transitions),
+            lags,
+        )
 
     @property
     def dimensions(self) -> list[int]:
@@ -256,9 +268,9 @@ class Chain(Frozen):
         return self.noise.normalized and all(np.abs(part.sum(axis=1) - 1).max() <= 1e-9 for part in self.transitions)
 
     @cached_property
-    def joint(self) -> Law:
+    def joint(self) -> ProductDistribution:
         """The law of the whole path."""
-        return Law((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
+        return ProductDistribution((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
 
     @property
     def has_exact_mean(self) -> bool:
@@ -310,8 +322,8 @@ class Chain(Frozen):
 
     def sample(self, count: int, sampler: str, seed: int) -> Chain:
         """The noise is sampled, and the chain is kept."""
-        drawn = zip(self.noise.laws, self.noise.sample(count, sampler, seed).laws, strict=True)
-        return replace(self, noise=Independent(tuple(old if old.size == 1 else new for old, new in drawn)))
+        drawn = zip(self.noise.distributions, self.noise.sample(count, sampler, seed).distributions, strict=True)
+        return replace(self, noise=StagewiseIndependent(tuple(old if old.size == 1 else new for old, new in drawn)))
 
     def draw(self, count: int, generator: np.random.Generator) -> tuple[Floats, Ints]:
         """Independent paths, and for each its states."""
@@ -379,8 +391,8 @@ class Chain(Frozen):
         _require_room_for_tree(self)
         parents, probabilities, values = [], [], []
         state, reached, history = np.zeros(1, np.int64), np.ones(1), np.zeros((1, 0))
-        for t, (law, states) in enumerate(zip(self.noise.laws, self.states, strict=True)):
-            (noise, chances), steps = law.outcomes(0, int(law.size)), self.transitions[t][state]
+        for t, (distribution, states) in enumerate(zip(self.noise.distributions, self.states, strict=True)):
+            (noise, chances), steps = distribution.outcomes(0, int(distribution.size)), self.transitions[t][state]
             parents.append(np.arange(len(state)).repeat(np.diff(steps.indptr) * len(chances)))
             state, reached = (
                 steps.indices.repeat(len(chances)),
@@ -401,13 +413,13 @@ def _ranges_of(tables: tuple[Floats, ...]) -> Floats:
     return np.hstack([[table.min(axis=0), table.max(axis=0)] for table in tables])
 
 
-def _require_room_for_tree(process: Independent | Chain) -> None:
+def _require_room_for_tree(process: StagewiseIndependent | Chain) -> None:
     numbers = sum(nodes * (width + 2) for nodes, width in zip(process.nodes, process.dimensions, strict=True))
     require_room(numbers, "a list of all the scenarios")
 
 
-def certain_zero(dimension: int) -> Law:
-    return Law((Table(np.zeros((1, dimension)), np.ones(1)),))
+def certain_zero(dimension: int) -> ProductDistribution:
+    return ProductDistribution((Table(np.zeros((1, dimension)), np.ones(1)),))
 
 
 def nearest_rows(known: Floats, seen: Floats) -> Ints:
@@ -417,4 +429,4 @@ def nearest_rows(known: Floats, seen: Floats) -> Ints:
     return KDTree(known).query(seen)[1] if known.size and len(known) > 1 else np.zeros(len(seen), np.int64)
 
 
-Process = Independent | Tree | Chain
+Process = StagewiseIndependent | Tree | Chain

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from stochcore import _checks
-from stochcore.methods._benders.rounds import Rounds
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
 from stochcore.methods._sampled.rescue import with_time_in_reserve
+from stochcore.methods._sampled_benders.rounds import Rounds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,4 +46,4 @@ class SampledBenders(Method):
     def _solve(self, run: Run) -> None:
         rounds = Rounds(run, self.sampling, self.bound == "conservative", self.sigma)
         cuts = self.cuts or max(5 * run.program.first_stage.columns, 20)
-        with_time_in_reserve(rounds.judge, lambda: rounds.solve(self.samples, cuts))
+        with_time_in_reserve(rounds.evaluator, lambda: rounds.solve(self.samples, cuts))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochcore._problem.laws import Law
+from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.strata import Draw, Strata
 from stochcore._types import Floats
 
@@ -20,7 +20,7 @@ class Density:
 
     baseline = 0.0
 
-    def __init__(self, source: Strata | Law) -> None:
+    def __init__(self, source: Strata | ProductDistribution) -> None:
         self._strata = source if isinstance(source, Strata) else Strata(source, rare=False)
         self._events = self._strata.events
 
@@ -41,11 +41,13 @@ class AdditiveDensity(Density):
     With `takes_states`, it also gets the Markov states that they visit.
     """
 
-    def __init__(self, source: Strata | Law, costs: Callable[..., Floats], takes_states: bool = False) -> None:
+    def __init__(
+        self, source: Strata | ProductDistribution, costs: Callable[..., Floats], takes_states: bool = False
+    ) -> None:
         super().__init__(source)
         # Each coordinate of the unit cube is cut into cells: a table's are its ordinary outcomes.
         even, events = np.linspace(0, 1, _MOST_CELLS + 1), self._events
-        tables = [events.cells[k] for k in range(len(events.law.tables))]
+        tables = [events.cells[k] for k in range(len(events.distribution.tables))]
         small = [cells.widths[(cells.widths > 0) & ~cells.rare] for cells in tables]
         self._edges = [np.append(0, p.cumsum() / p.sum()) if len(p) <= _MOST_CELLS else even for p in small]
         self._edges += [even] * (events.coordinates - len(tables))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochcore._errors import NotApplicableError
-from stochcore._problem.process import Chain, nearest_rows
+from stochcore._problem.stage_dependence import Chain, nearest_rows
 from stochcore._problem.staging import Staging
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints, Sparse
@@ -22,7 +22,7 @@ _MOST_TOUR = 10**9  # operations
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class StageNodes:
     """One stage. Node n of the stage before leads to the outcomes `child[child_start[n] : child_start[n + 1]]`."""
 
     outcomes: Floats  # the plan's inputs
@@ -56,14 +56,14 @@ class Level:
         return found
 
 
-def levels_of(staging: Staging, chain: Chain) -> list[Level]:
+def nodes_by_stage_of(staging: Staging, chain: Chain) -> list[StageNodes]:
     """`chain` is the staging's own, or that with other noise. Its noise is finite."""
-    levels, kept, memory = [], np.empty(0, np.int64), np.empty((1, 0))
+    nodes_by_stage, kept, memory = [], np.empty(0, np.int64), np.empty((1, 0))
     states, histories = np.zeros(1, np.int64), np.zeros(1, np.int64)  # of each node: a Markov state, and which memory
-    for t, plan in enumerate(staging.plans):
+    for t, subproblem in enumerate(staging.subproblems):
         check_deadline()
-        law, span, count = chain.noise.laws[t], chain.spans[t], len(chain.states[t])
-        noise, chances = law.outcomes(0, int(law.size))
+        distribution, span, count = chain.noise.distributions[t], chain.spans[t], len(chain.states[t])
+        noise, probabilities = distribution.outcomes(0, int(distribution.size))
         steps = (
             chain.transitions[t] if chain.transitions[t].shape[0] == len(states) == 1 else chain.transitions[t][states]
         )
@@ -78,8 +78,8 @@ def levels_of(staging: Staging, chain: Chain) -> list[Level]:
         chain.bend(t, values[:, len(kept) :])
 
         check_deadline()
-        kind_of = _kinds(chain.transitions[t + 1]) if t + 1 < len(staging.plans) else np.zeros(count, np.int64)
-        kept, units = plan.memory, np.maximum(staging.extent[plan.memory], 1e-300)
+        kind_of = _kinds(chain.transitions[t + 1]) if t + 1 < len(staging.subproblems) else np.zeros(count, np.int64)
+        kept, units = subproblem.memory, np.maximum(staging.extent[subproblem.memory], 1e-300)
         memory = values[:, known.searchsorted(kept)]
         first, history = _distinct((memory / units).round(13) + 0.0)
         check_deadline()
@@ -88,17 +88,17 @@ def levels_of(staging: Staging, chain: Chain) -> list[Level]:
         if len(first) > _MOST_NODES:
             raise _too_large(t)
         states, histories, order = state[first], history[first], _order(noise)
-        levels.append(
-            Level(
-                np.ascontiguousarray(values[:, known.searchsorted(plan.inputs)]),
+        nodes_by_stage.append(
+            StageNodes(
+                np.ascontiguousarray(values[:, known.searchsorted(subproblem.inputs)]),
                 node_of.astype(np.int32),
                 steps.indptr.astype(np.int64) * len(noise),
                 np.add.outer(pair_of * len(noise), order).ravel(),
-                np.outer(steps.data, chances[order]).ravel(),
+                np.outer(steps.data, probabilities[order]).ravel(),
                 *(kind_of, kind_of[states], memory[histories] / units, units),
             )
         )
-    return levels
+    return nodes_by_stage
 
 
 def _too_large(stage: int) -> NotApplicableError:

@@ -13,12 +13,12 @@ import numpy as np
 from stochcore._cluster import Context, Resident, gained
 from stochcore._problem.program import Program
 from stochcore._problem.units import Units
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._threads import single_blas_thread
 from stochcore._types import Floats
 from stochcore.methods._run import Run
 from stochcore.methods._sd.duals import DualStore
-from stochcore.methods._sd.replica import Feasibility, Replica
+from stochcore.methods._sd.iterations import Feasibility, Replica
 
 _TEST_EVERY = 50
 PATIENCE = 2  # a replication stops at this many times its least iterations, whatever its test says
@@ -54,7 +54,7 @@ class Summary(NamedTuple):
 
 def feasibility_of(run: Run) -> Feasibility:
     stage = run.program.stage(1)
-    return Feasibility(run, Engine(stage, run.program.process, 1, reported=np.arange(stage.lp.rows)))
+    return Feasibility(run, RecourseSolver(stage, run.program.process, 1, reported=np.arange(stage.lp.rows)))
 
 
 class Replication(Resident):
@@ -68,8 +68,8 @@ class Replication(Resident):
     @cached_property
     def _parts(self) -> tuple[Run, Feasibility, Replica]:
         run = Run(program=self._program, tol=self._settings.tol, atol=self._settings.atol, threads=1)
-        engine = (feasibility := feasibility_of(run)).engine
-        store = DualStore(engine.stage, engine.center, self._settings.cache_bytes, self.threads)
+        recourse = (feasibility := feasibility_of(run)).recourse
+        store = DualStore(recourse.stage, recourse.center, self._settings.cache_bytes, self.threads)
         return run, feasibility, Replica(run, feasibility, store, self._start, self._generator)
 
     def steps(self, least: int, deadline: float = math.inf) -> Iterator[tuple[Floats, bool]]:
@@ -95,7 +95,7 @@ class Replication(Resident):
             return {}
         _, feasibility, replica = self._parts
         own = {"duals": replica.store.duals, "feasibility_cuts": len(feasibility.rows)}
-        return feasibility.engine.counters | feasibility.master.counters | own
+        return feasibility.recourse.counters | feasibility.master.counters | own
 
 
 def run_ahead(

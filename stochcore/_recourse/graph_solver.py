@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from stochcore._cluster import Cluster, Context, Resident, gained
-from stochcore._recourse.layers import Layer, Layers
+from stochcore._recourse.policy_graph import PolicyGraph, PolicyStage
 from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints
 from stochcore.kernels._passes import CompiledGraph, CompiledWalker
@@ -29,7 +29,7 @@ _LANE_WORK = 50_000  # programs times their size, below which another lane is no
 class Decided(NamedTuple):
     """`values` include the future and `costs` do not. Both are infinite where there is no decision."""
 
-    verdicts: Ints
+    statuses: Ints
     values: Floats
     costs: Floats
     states: Floats
@@ -37,14 +37,14 @@ class Decided(NamedTuple):
     duals: Floats
 
 
-def _solve(layers: Sequence[Layer], stage: int, *arguments: object) -> tuple[int, float, Floats, Floats]:
-    return layers[stage].solve_by_highs(*arguments)  # type: ignore[arg-type]
+def _solve(graph: Sequence[PolicyStage], stage: int, *arguments: object) -> tuple[int, float, Floats, Floats]:
+    return graph[stage].solve_by_highs(*arguments)  # type: ignore[arg-type]
 
 
-def _reweight(layers: Sequence[Layer], stage: int, costs: Floats, chances: Floats) -> Floats:
-    measure = layers[stage].measure
+def _reweight(graph: Sequence[PolicyStage], stage: int, costs: Floats, probabilities: Floats) -> Floats:
+    measure = graph[stage].measure
     assert measure is not None
-    return reweighted(measure, costs, chances)
+    return reweighted(measure, costs, probabilities)
 
 
 class _Report(NamedTuple):
@@ -55,7 +55,7 @@ class _Report(NamedTuple):
     failure: Failure | None
 
 
-class Team(Resident):
+class GraphSolver(Resident):
     """How work is dealt to lanes depends on the work alone. A team that has been cut off cannot be used again.
 
     On a cluster, every process keeps the cuts, and makes the same changes to them in the same order.
@@ -63,16 +63,18 @@ class Team(Resident):
 
     def __init__(
         self,
-        layers: Layers | Sequence[Layer],
+        graph: PolicyGraph | Sequence[PolicyStage],
         cuts: Sequence[Cuts] = (),
         anchors: Sequence[Floats | None] = (),
         cluster: Cluster | None = None,
     ) -> None:
-        self._recipe, self._cluster = partial(Team, layers, cuts, anchors), cluster
-        self.layers = layers.layers if isinstance(layers, Layers) else layers
-        self.graph = CompiledGraph([layer.kernel for layer in self.layers], anchors or [None] * len(self.layers))
+        self._recipe, self._cluster = partial(GraphSolver, graph, cuts, anchors), cluster
+        self.stages = graph.stages if isinstance(graph, PolicyGraph) else graph
+        self.compiled = CompiledGraph(
+            [policy_stage.kernel for policy_stage in self.stages], anchors or [None] * len(self.stages)
+        )
         for stage, part in enumerate(cuts):
-            self.graph.add(stage, *part)
+            self.compiled.add(stage, *part)
         self.threads, self.deadline = 1, math.inf
         self.tick: Callable[[], None] | None = None
         self.log: list[Any] = []
@@ -80,7 +82,7 @@ class Team(Resident):
         self._reports: dict[int, _Report] = {}
         self._elsewhere: Counter[str] = Counter()
 
-    def recipe(self) -> Callable[[], Team]:
+    def recipe(self) -> Callable[[], GraphSolver]:
         return self._recipe
 
     def replay(self, change: tuple[list[Any], bool | None]) -> None:
@@ -89,7 +91,7 @@ class Team(Resident):
         for walker in self._walkers.values() if select is not None else ():
             walker.discard()
         for stage, models, cuts, points in additions:
-            self.graph.add(stage, models, cuts, points, select=bool(select))
+            self.compiled.add(stage, models, cuts, points, select=bool(select))
 
     def add(self, stage: int, models: Ints, cuts: Floats) -> None:
         """Cuts that are kept for good."""
@@ -113,8 +115,8 @@ class Team(Resident):
     def cuts(self) -> list[Cuts]:
         """All that were ever made, in order of their models."""
         found = []
-        for stage in range(len(self.layers)):
-            kept, dropped = self.graph.contents(stage), self.graph.contents(stage, "dropped")
+        for stage in range(len(self.stages)):
+            kept, dropped = self.compiled.contents(stage), self.compiled.contents(stage, "dropped")
             models, cuts = np.append(kept[0], dropped[0]), np.vstack([kept[1], dropped[1]])
             order = np.argsort(models, kind="stable")
             found.append((models[order], cuts[order]))
@@ -137,13 +139,13 @@ class Team(Resident):
 
     def _run(self, work: Callable[..., T], items: list[tuple[int, Any]]) -> list[T]:
         for number in sorted({number for number, _ in items} - self._walkers.keys()):
-            hooks = partial(_solve, self.layers), partial(_reweight, self.layers)
-            self._walkers[number] = CompiledWalker(self.graph, *hooks)
+            hooks = partial(_solve, self.stages), partial(_reweight, self.stages)
+            self._walkers[number] = CompiledWalker(self.compiled, *hooks)
         return run_tasks(
             lambda k: work(self._walkers[items[k][0]], *items[k][1]),
             len(items),
             threads=self.threads,
-            cancel=self.graph.stop,
+            cancel=self.compiled.stop,
             deadline=self.deadline,
             tick=self.tick,
         )
@@ -173,17 +175,17 @@ class Team(Resident):
 
         A stage with integers has no duals, unless it is `relaxed`.
         """
-        layer, spans = self.layers[stage], self._spans(len(nodes), len(nodes) * self.layers[stage].stage.size)
+        policy_stage, spans = self.stages[stage], self._spans(len(nodes), len(nodes) * self.stages[stage].stage.size)
         states, outcomes = np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
 
         inputs = [(stage, nodes[span], states[span], outcomes[span], warm, whole, relaxed) for span in spans]
         found = Decided(*map(np.concatenate, zip(*self.each(CompiledWalker.decide, inputs), strict=True)))
-        row_scale = np.nan if layer.stage.lp.integer.any() and not relaxed else layer.row_scale
-        return found._replace(x=found.x * layer.column_scale, duals=found.duals * row_scale) if whole else found
+        row_scale = np.nan if policy_stage.stage.lp.integer.any() and not relaxed else policy_stage.row_scale
+        return found._replace(x=found.x * policy_stage.column_scale, duals=found.duals * row_scale) if whole else found
 
     def look_ahead(self, stage: int, nodes: Ints, states: Floats, children: int, learn: bool) -> Floats:
         """The value of each node's children, of which there are so many in all; or the cuts that it gains from them."""
-        spans = self._spans(len(nodes), children * self.layers[stage + 1].stage.size)
+        spans = self._spans(len(nodes), children * self.stages[stage + 1].stage.size)
         return np.concatenate(
             self.each(CompiledWalker.look_ahead, [(stage, nodes[s], states[s], learn) for s in spans])
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import NotApplicableError
-from stochcore._problem.laws import Drawn, Lognormal, Marginal
+from stochcore._problem.product_distribution import Drawn, Lognormal, Marginal
 from stochcore._problem.requirements import ADVICE
 
 NAMES = ("UNIFORM", "NORMAL", "GAMMA", "BETA", "LOGNORM")
@@ -46,13 +46,18 @@ def to_parameters(block: Marginal | Lognormal | Drawn) -> list[tuple[str, float,
     if isinstance(block, Marginal):
         from scipy import stats
 
-        family = getattr(block.law, "dist", block.law)
+        family = getattr(block.distribution, "dist", block.distribution)
         name = str(getattr(family, "name", ""))
         name = name if type(family) is type(getattr(stats, name, None)) else ""
         what = f"the law scipy.stats.{name}" if name else "this SciPy law"
         if name in ("uniform", "norm", "lognorm", "gamma", "expon", "beta"):
             keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-            given = {"loc": 0.0, "scale": 1.0, **dict(zip(keys, block.law.args, strict=False)), **block.law.kwds}
+            given = {
+                "loc": 0.0,
+                "scale": 1.0,
+                **dict(zip(keys, block.distribution.args, strict=False)),
+                **block.distribution.kwds,
+            }
             columns = (np.broadcast_to(given[key], block.shape).ravel().tolist() for key in keys)
             found = [_standard(name, shapes, low, scale) for *shapes, low, scale in zip(*columns, strict=True)]
             if None not in found:

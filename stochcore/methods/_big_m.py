@@ -14,10 +14,10 @@ from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import Kind, Terms
 from stochcore._problem.neutral import Neutral, chance_sides, neutral
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.scaling import typical
 from stochcore._recourse.compiled import NONE
-from stochcore._recourse.engine import Engine
+from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats, Ints
 from stochcore.methods._run import Run
@@ -44,7 +44,7 @@ def _box_of(program: Program) -> Floats:
     return implied_bounds(Intervals.of_program(program))
 
 
-def _relaxed(program: Program, box: Floats, kept: Ints) -> Stage:
+def _relaxed(program: Program, box: Floats, kept: Ints) -> StageProgram:
     """A whole scenario within a box, without integers, and without the rows that a limit lets it violate but `kept`."""
     whole, soft = program.clairvoyant(), np.zeros(program.core.rows + 1, dtype=bool)
     for limit in program.limits:
@@ -64,10 +64,10 @@ def _least(run: Run, cost: Floats, terms: Terms, box: Floats, kept: Ints = NONE)
     """The least of another objective in each relaxed scenario."""
     stage, process = _relaxed(run.program, box, kept), run.program.process
     others = stage.terms[~np.isin(stage.terms.kind, (Kind.COST, Kind.OFFSET))]
-    engine = Engine(
+    recourse = RecourseSolver(
         replace(stage, lp=replace(stage.lp, cost=cost), terms=Terms.joined([others, terms])), process, run.threads
     )
-    return Sweep(engine, process, repeated=False).costs(np.empty(0), run.deadline, run.tick)
+    return Sweep(recourse, process, repeated=False).costs(np.empty(0), run.deadline, run.tick)
 
 
 def cheapest(run: Run) -> Floats:
@@ -102,12 +102,12 @@ def _limit_of(program: Program, row: int) -> Chance:
     return next(limit for limit in limits if row in program.rows_named(limit.constraints))
 
 
-def _quantile(values: Floats, chances: Floats, probability: float) -> float:
+def _quantile(values: Floats, probabilities: Floats, probability: float) -> float:
     """Any set of scenarios with this probability holds one whose value is at least this."""
     if probability <= _NO_PROBABILITY:
         return -np.inf
     order = np.argsort(values)
-    return float(values[order[chances[order].cumsum().searchsorted(probability - _NO_PROBABILITY)]])
+    return float(values[order[probabilities[order].cumsum().searchsorted(probability - _NO_PROBABILITY)]])
 
 
 def _quantile_box(run: Run, rows: Ints, box: Floats) -> Floats:
@@ -116,19 +116,19 @@ def _quantile_box(run: Run, rows: Ints, box: Floats) -> Floats:
     This is the idea of Song, Luedtke and Küçükyavuz (2014), for the first-stage columns of some rows.
     """
     program, box, probes = run.program, box.copy(), 0
-    chances, random = program.process.outcomes(0, int(program.scenarios))[1], program.terms.of_kind(Kind.MATRIX)
+    probabilities, random = program.process.outcomes(0, int(program.scenarios))[1], program.terms.of_kind(Kind.MATRIX)
     done: set[tuple[int, int]] = set()
     for row in rows.tolist():
         limit = _limit_of(program, row)
         kept = program.rows_named(limit.constraints) if limit.joint else np.array([row])
         columns = np.union1d(program.core.matrix[[row]].indices, random.column[random.row == row])
         for j in columns[columns < program.first_stage.columns].tolist():
-            if (kept[0], j) in done or (probes := probes + 2 * len(chances)) > _MOST_PROBES:
+            if (kept[0], j) in done or (probes := probes + 2 * len(probabilities)) > _MOST_PROBES:
                 continue
             done.add((kept[0], j))
             for end, sign in enumerate((1.0, -1.0)):
                 least = _least(run, sign * (np.arange(program.core.columns) == j), Terms.of([]), box, kept)
-                if math.isfinite(level := _quantile(least, chances, limit.probability)):
+                if math.isfinite(level := _quantile(least, probabilities, limit.probability)):
                     box[end, j] = sign * max(sign * box[end, j], level - _SLACK * (abs(level) + 1))
     return box
 
@@ -136,7 +136,7 @@ def _quantile_box(run: Run, rows: Ints, box: Floats) -> Floats:
 def _violations(run: Run, row: int, sign: int, box: Floats) -> tuple[Floats, Floats]:
     """What each scenario asks of a row's side, and the most by which that can be missed."""
     program, core = run.program, run.program.core
-    outcomes, chances = program.process.outcomes(0, int(program.scenarios))
+    outcomes, probabilities = program.process.outcomes(0, int(program.scenarios))
     terms = program.terms[program.terms.row == row]
     side, entries = terms.of_kind(Kind.ROW_LOWER if sign > 0 else Kind.ROW_UPPER), terms.of_kind(Kind.MATRIX)
     needs = sign * ((core.row_lower if sign > 0 else core.row_upper)[row] + outcomes[:, side.component] @ side.weight)
@@ -147,7 +147,7 @@ def _violations(run: Run, row: int, sign: int, box: Floats) -> tuple[Floats, Flo
     least = _least(run, coefficients, costs, box)
     if not len(entries) and not coefficients[program.first_stage.columns :].any():
         # The activity is the same in all scenarios, so it has to reach a quantile of their needs (Luedtke 2014).
-        least = least.clip(min=_quantile(needs, chances, _limit_of(program, row).probability))
+        least = least.clip(min=_quantile(needs, probabilities, _limit_of(program, row).probability))
     return needs, np.where(least == np.inf, 0.0, needs - least)
 
 
@@ -155,13 +155,15 @@ def _excesses(run: Run, measure: ExcessProbability, known_cost: Callable[[Run], 
     """A scenario costs no more than its dearest point, nor so much that the mean would be above a known objective."""
     program, priced = run.program, run.program.terms.of_kind(Kind.COST, Kind.OFFSET)
     most = -_least(run, -program.core.cost, replace(priced, weight=-priced.weight), _box_of(program))
-    chances = program.process.outcomes(0, len(most))[1]
+    probabilities = program.process.outcomes(0, len(most))[1]
     loose = most.max() > _LOOSE * max(abs(measure.target), program.typical_cost)
     if loose and (known := known_cost(run)) < np.inf:
         least = cheapest(run) - program.core.offset
-        spare = max(known - program.core.offset - risk_of(None, least, chances), 0) + measure.aversion
+        spare = max(known - program.core.offset - risk_of(None, least, probabilities), 0) + measure.aversion
         least[least == -np.inf] = np.inf
-        most = np.minimum(most, least + np.divide(spare, chances, out=np.full(len(most), np.inf), where=chances > 0))
+        most = np.minimum(
+            most, least + np.divide(spare, probabilities, out=np.full(len(most), np.inf), where=probabilities > 0)
+        )
     for scenario in np.flatnonzero(most == np.inf).tolist():
         raise NotApplicableError(
             f"ExcessProbability needs a limit on the cost, and none can be derived for "

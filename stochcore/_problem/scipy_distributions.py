@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stochcore._errors import InputError, warn
-from stochcore._problem.laws import Table
+from stochcore._problem.product_distribution import Table
 from stochcore._types import Floats
 
 _LARGEST_TABLE = 10_000  # a SciPy law with more outcomes is treated like a continuous one
@@ -15,52 +15,52 @@ _ROUND_OFF = 1e-8  # by how much a sum of probabilities may miss 1 without a wor
 _MOST_RESCALED = 0.02  # and by how much with a warning, as in SMPS files
 
 
-def parameters_of(law: Any) -> dict[str, Any]:
+def parameters_of(distribution: Any) -> dict[str, Any]:
     """The shape parameters, `loc` and `scale` of a classic SciPy law, by name. It need not be frozen."""
-    names = [*(getattr(law, "dist", law).shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = dict(zip(names, getattr(law, "args", ()), strict=False)) | getattr(law, "kwds", {})
+    names = [*(getattr(distribution, "dist", distribution).shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, getattr(distribution, "args", ()), strict=False)) | getattr(distribution, "kwds", {})
     return {name: given.get(name, 1.0 if name == "scale" else 0.0) for name in names}
 
 
-def builtin_name(law: Any) -> str | None:
+def builtin_name(distribution: Any) -> str | None:
     """The name of the family in `scipy.stats` that a frozen law is of. A user's own family can take any name."""
     from scipy import stats  # slow to import, so only on demand
 
-    family: Any = getattr(law, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     known = getattr(stats, str(getattr(family, "name", "")), None)
     if known is None or type(family) is not type(known):
         return None
     return family.name if (family.a, family.b) == (known.a, known.b) else None
 
 
-def tables_of(law: Any, shape: tuple[int, ...], name: str) -> list[Table] | None:
+def tables_of(distribution: Any, shape: tuple[int, ...], name: str) -> list[Table] | None:
     """A table for each component of a discrete law, or None if it has too many outcomes to list.
 
     SciPy subtracts `loc` from a value and gives it no probability unless the rest is exactly an outcome, which
     round-off often prevents. So probabilities are taken before the shift.
     """
-    family, shapes, shift = getattr(law, "dist", law), list[Any](), np.zeros(shape)
+    family, shapes, shift = getattr(distribution, "dist", distribution), list[Any](), np.zeros(shape)
     if hasattr(family, "shapes"):
-        *shapes, location, _ = (np.asarray(value) for value in parameters_of(law).values())
+        *shapes, location, _ = (np.asarray(value) for value in parameters_of(distribution).values())
         shift = shift + location
     if hasattr(family, "xk"):
-        chances = _with_whole_mass(np.asarray(family.pk, dtype=float), name)
-        return [Table(family.xk[:, None] + own, chances) for own in shift.ravel()]
+        probabilities = _with_whole_mass(np.asarray(family.pk, dtype=float), name)
+        return [Table(family.xk[:, None] + own, probabilities) for own in shift.ravel()]
     low, high = (np.broadcast_to(end, shape) for end in family.support(*shapes))
     if not (widest := (high - low).max(initial=0)) < _LARGEST_TABLE:
         return None
     values = np.add.outer(np.arange(widest + 1.0), low)
     outcomes, masses = (part.reshape(len(values), -1).T for part in (values + shift, family.pmf(values, *shapes)))
     return [
-        Table(own[chances > 0, None], _with_whole_mass(chances, name)[chances > 0])
-        for own, chances in zip(outcomes, masses, strict=True)
+        Table(own[probabilities > 0, None], _with_whole_mass(probabilities, name)[probabilities > 0])
+        for own, probabilities in zip(outcomes, masses, strict=True)
     ]
 
 
-def _with_whole_mass(chances: Floats, name: str) -> Floats:
-    total = float(chances.sum())
+def _with_whole_mass(probabilities: Floats, name: str) -> Floats:
+    total = float(probabilities.sum())
     if not abs(total - 1) <= _MOST_RESCALED:
         raise InputError(f"the probabilities of the law of {name} sum to {total:.10g} over its support, not to 1")
     if abs(total - 1) > _ROUND_OFF:
         warn(f"the probabilities of the law of {name} sum to {total:.10g} over its support, and were rescaled to 1")
-    return chances / total
+    return probabilities / total

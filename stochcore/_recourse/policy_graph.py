@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._cluster import Resident
-from stochcore._problem.graph import Level, levels_of
 from stochcore._problem.linear import BOUNDS, Kind, LinearProgram, Terms
-from stochcore._problem.process import Chain
-from stochcore._problem.program import Program, Stage
+from stochcore._problem.nodes import StageNodes, nodes_by_stage_of
+from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.scaling import typical
-from stochcore._problem.staging import Plan, Staging
+from stochcore._problem.stage_dependence import Chain
+from stochcore._problem.staging import Staging, Subproblem
 from stochcore._recourse.compiled import CompiledForm
 from stochcore._recourse.fallback import Fallback
 from stochcore._threads import check_deadline
@@ -47,33 +47,35 @@ def extended(
     )
 
 
-def with_program(stage: Stage, lp: LinearProgram) -> Stage:
+def with_program(stage: StageProgram, lp: LinearProgram) -> StageProgram:
     """The stage with a program that `extended` has made from its own."""
     old = stage.technology
     starts = np.append(old.indptr, np.full(lp.rows - stage.lp.rows, old.nnz))
     return replace(stage, lp=lp, technology=sparse.csr_array((old.data, old.indices, starts), (lp.rows, old.shape[1])))
 
 
-class Layer:
+class PolicyStage:
     """A plan whose program `lp` has columns for the future after its own. The last `groups` are held up by cuts."""
 
     def __init__(
         self,
-        plan: Plan,
+        subproblem: Subproblem,
         lp: LinearProgram,
-        level: Level,
+        stage_nodes: StageNodes,
         radius: float,
         *,
         groups: int = 0,
-        following: Level | None = None,
+        following: StageNodes | None = None,
         kin: Ints | None = None,
         measure: Measure | None = None,
     ) -> None:
-        self.plan, self.groups, self.measure = plan, groups, measure
-        self.stage = stage = with_program(plan.stage, lp)
-        self.center = center = np.median(level.outcomes, axis=0) if len(level.outcomes) > 1 else level.outcomes[0]
-        alone = Stage(lp, stage.terms, sparse.csr_array((lp.rows, 0)), _NO_TERMS)
-        form = CompiledForm(alone, center, np.abs(level.outcomes).max(axis=0), np.empty(0, np.int64))
+        self.subproblem, self.groups, self.measure = subproblem, groups, measure
+        self.stage = stage = with_program(subproblem.stage, lp)
+        self.center = center = (
+            np.median(stage_nodes.outcomes, axis=0) if len(stage_nodes.outcomes) > 1 else stage_nodes.outcomes[0]
+        )
+        alone = StageProgram(lp, stage.terms, sparse.csr_array((lp.rows, 0)), _NO_TERMS)
+        form = CompiledForm(alone, center, np.abs(stage_nodes.outcomes).max(axis=0), np.empty(0, np.int64))
         self.row_scale, self.column_scale = form.row_scale, form.column_scale
         known, random = stage.technology, stage.technology_terms
         rows = np.append(np.arange(lp.rows).repeat(np.diff(known.indptr)), random.row)
@@ -82,15 +84,15 @@ class Layer:
             form.kernel,
             incoming=known.shape[1],
             groups=groups,
-            own_columns=plan.stage.lp.columns,
-            state_column=plan.state_columns,
-            state_scale=form.column_scale[plan.state_columns],
+            own_columns=subproblem.stage.lp.columns,
+            state_column=subproblem.state_columns,
+            state_scale=form.column_scale[subproblem.state_columns],
             link_row=rows,
             link_state=np.append(known.indices, random.column),
             link_component=np.append(np.full(known.nnz, -1), random.component),
             link_weight=np.append(known.data, random.weight) * form.row_scale[rows],
-            outcomes=level.outcomes if kin is not None else (),
-            node_of=level.node_of if kin is not None else (),
+            outcomes=stage_nodes.outcomes if kin is not None else (),
+            node_of=stage_nodes.node_of if kin is not None else (),
             child_start=following.child_start if following else (0, 0),
             child=following.child if following else (),
             chance=following.chance if following else (),
@@ -104,7 +106,7 @@ class Layer:
         self, cuts: list[Floats], state: Floats, outcome: Floats, radius: float, integral: bool = False
     ) -> tuple[int, float, Floats, Floats]:
         """The walkers' fallback: the stage with all of a node's cuts, and its answer scaled as the kernel's are."""
-        lp, columns = self.stage.lp, self.plan.state_columns
+        lp, columns = self.stage.lp, self.subproblem.state_columns
         table, future = np.vstack(cuts), np.arange(lp.columns - self.groups, lp.columns)
         rows = np.zeros((len(table), len(columns) + self.groups))
         rows[:, : len(columns)] = -table[:, 1:]
@@ -124,23 +126,23 @@ class Layer:
             lower[future] = upper[future] = 0
         whole = replace(whole if integral else whole.relaxed(), column_lower=lower, column_upper=upper)
         fallback = Fallback(with_program(self.stage, whole), outcome)
-        verdict, value, duals = fallback.solve(state, outcome)
-        return verdict, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
+        status, value, duals = fallback.solve(state, outcome)
+        return status, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
 
 
-class Layers(Resident):
+class PolicyGraph(Resident):
     """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one under risk or with integers."""
 
     def __init__(self, program: Program, staging: Staging, chain: Chain, groups: int, share: bool = True) -> None:
         self.program, self.staging, self.chain, self.most_groups = program, staging, chain, groups
         self._share = share
-        self.levels = levels = levels_of(staging, chain)
-        core, terms, plans = program.core, program.terms, staging.plans
+        self.nodes_by_stage = nodes_by_stage = nodes_by_stage_of(staging, chain)
+        core, terms, subproblems = program.core, program.terms, staging.subproblems
         self.radius = _first_radius(core, terms.of_kind(*BOUNDS).at(staging.extent))
-        self.layers, units = [], _future_units(program, staging)
-        for t, (plan, level) in enumerate(zip(plans, levels, strict=True)):
+        self.stages, units = [], _future_units(program, staging)
+        for t, (subproblem, stage_nodes) in enumerate(zip(subproblems, nodes_by_stage, strict=True)):
             check_deadline()
-            following, measure = levels[t + 1] if t + 1 < len(levels) else None, program.measure(t + 1)
+            following, measure = nodes_by_stage[t + 1] if t + 1 < len(nodes_by_stage) else None, program.measure(t + 1)
             count = (
                 0
                 if following is None
@@ -148,14 +150,23 @@ class Layers(Resident):
                 if measure or core.integer.any()
                 else min(groups, int(np.diff(following.child_start).max()))
             )
-            kin = np.arange(level.nodes) if following is None else _kin(plans[t + 1], following, share)
-            lp = extended(plan.stage.lp, np.full(count, units[t]), -np.inf)
-            self.layers.append(
-                Layer(plan, lp, level, self.radius, groups=count, following=following, kin=kin, measure=measure)
+            kin = np.arange(stage_nodes.nodes) if following is None else _kin(subproblems[t + 1], following, share)
+            lp = extended(subproblem.stage.lp, np.full(count, units[t]), -np.inf)
+            self.stages.append(
+                PolicyStage(
+                    subproblem,
+                    lp,
+                    stage_nodes,
+                    self.radius,
+                    groups=count,
+                    following=following,
+                    kin=kin,
+                    measure=measure,
+                )
             )
 
-    def recipe(self) -> Callable[[], Layers]:
-        return partial(layers_of, self.program, self.chain, self.most_groups, self._share)
+    def recipe(self) -> Callable[[], PolicyGraph]:
+        return partial(policy_graph_of, self.program, self.chain, self.most_groups, self._share)
 
 
 def _first_radius(core: LinearProgram, random_sides: Floats) -> float:
@@ -185,20 +196,26 @@ def _future_units(program: Program, staging: Staging) -> Floats:
     return np.clip(typical(costs), highest / _STEEPEST, highest)
 
 
-def layers_of(program: Program, chain: Chain, groups: int, share: bool = True) -> Layers:
-    return Layers(program, Staging(program), chain, groups, share)
+def policy_graph_of(program: Program, chain: Chain, groups: int, share: bool = True) -> PolicyGraph:
+    return PolicyGraph(program, Staging(program), chain, groups, share)
 
 
-def _kin(plan: Plan, level: Level, share: bool) -> Ints:
+def _kin(subproblem: Subproblem, stage_nodes: StageNodes, share: bool) -> Ints:
     """Rings of the nodes whose children, in `level`, are the same; or with `share`, but for their technology matrix."""
-    count = len(level.child_start) - 1
-    used: Sequence[Terms] = [plan.stage.terms] if share else [plan.stage.terms, plan.stage.technology_terms]
-    data = level.outcomes[:, np.unique(Terms.joined(used).component)]
+    count = len(stage_nodes.child_start) - 1
+    used: Sequence[Terms] = (
+        [subproblem.stage.terms] if share else [subproblem.stage.terms, subproblem.stage.technology_terms]
+    )
+    data = stage_nodes.outcomes[:, np.unique(Terms.joined(used).component)]
     families: dict[tuple[bytes, ...], list[int]] = {}
-    for node, span in enumerate(map(slice, level.child_start, level.child_start[1:]) if count > 1 else ()):
+    for node, span in enumerate(map(slice, stage_nodes.child_start, stage_nodes.child_start[1:]) if count > 1 else ()):
         check_deadline()
-        children = level.child[span]
-        key = (data[children].tobytes(), level.node_of[children].tobytes(), (level.chance[span] > 0).tobytes())
+        children = stage_nodes.child[span]
+        key = (
+            data[children].tobytes(),
+            stage_nodes.node_of[children].tobytes(),
+            (stage_nodes.chance[span] > 0).tobytes(),
+        )
         families.setdefault(key, []).append(node)
     ring = np.arange(count)
     for family in families.values():

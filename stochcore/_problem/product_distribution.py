@@ -60,7 +60,7 @@ class Table(Frozen):
 class Marginal:
     """Independent components with a frozen `scipy.stats` law, whose parameters broadcast against `shape`."""
 
-    law: Any
+    distribution: Any
     shape: tuple[int, ...] = ()
     name: str = ""
 
@@ -78,7 +78,7 @@ class Marginal:
 
         # By type, since a user's own law can take any name.
         known = (stats.norm, stats.uniform, stats.lognorm, stats.expon, stats.gamma, stats.beta, stats.triang)
-        return type(getattr(self.law, "dist", None)) in map(type, known) and self.has_mean
+        return type(getattr(self.distribution, "dist", None)) in map(type, known) and self.has_mean
 
     def mean(self) -> Floats:
         """The median stands in where there is no mean."""
@@ -88,14 +88,14 @@ class Marginal:
         return self._extent
 
     def invert(self, points: Floats) -> Floats:
-        return self.law.ppf(points.reshape(len(points), *self.shape)).reshape(points.shape)
+        return self.distribution.ppf(points.reshape(len(points), *self.shape)).reshape(points.shape)
 
     def _quantile(self, level: float) -> Floats:
         return self.invert(np.full((1, self.dimension), level))[0]
 
     @cached_property
     def _mean(self) -> Floats:
-        return np.broadcast_to(self.law.mean(), self.shape).ravel()
+        return np.broadcast_to(self.distribution.mean(), self.shape).ravel()
 
     @cached_property
     def _extent(self) -> Floats:
@@ -159,14 +159,14 @@ def _ranges_of(block: Block) -> Floats:
     whole = np.array([[0.0 if isinstance(block, Lognormal) else -np.inf], [np.inf]]).repeat(block.dimension, axis=1)
     if not isinstance(block, Marginal):
         return whole
-    ends = np.array([np.broadcast_to(end, block.shape).ravel() for end in block.law.support()], dtype=float)
+    ends = np.array([np.broadcast_to(end, block.shape).ravel() for end in block.distribution.support()], dtype=float)
     if np.isinf(ends).any() and block.has_exact_mean:  # other laws may need a search for so far a quantile
         ends = np.where(np.isinf(ends), block.invert(np.array(_FAR_LEVELS)[:, None].repeat(block.dimension, 1)), ends)
     return np.where(np.isnan(ends), whole, ends)
 
 
 @dataclass(frozen=True, eq=False)
-class Law(Frozen):
+class ProductDistribution(Frozen):
     """Independent blocks whose components are laid end to end. With no block there is one, empty, outcome."""
 
     blocks: tuple[Block, ...] = ()
