@@ -139,9 +139,9 @@ static void explore(sc_brancher *b, int depth) {
         if (lower > upper) continue;
         if ((b->failed = h->nodes-- <= 0 || depth >= DEEPEST || *s->stop)) break;
         narrow(b, j, lower, upper);
-        const sc_verdict verdict = h->resolve(h->owner, turn == 0);
-        b->failed = verdict != SC_OPTIMAL && verdict != SC_INFEASIBLE;
-        if (verdict == SC_OPTIMAL) {
+        const sc_status status = h->resolve(h->owner, turn == 0);
+        b->failed = status != SC_OPTIMAL && status != SC_INFEASIBLE;
+        if (status == SC_OPTIMAL) {
             const double gain = sc_max(s->objective - bound, 0) / sc_max(up ? below + 1 - value : value - below, 0.01);
             b->gains[2 * k + up] += gain, b->tries[2 * k + up]++, b->all_gains += gain, b->all_tries++;
             explore(b, depth + 1);
@@ -151,7 +151,7 @@ static void explore(sc_brancher *b, int depth) {
     undo(b, mark);
 }
 
-sc_verdict sc_branch(sc_brancher *b, sc_search *search) {
+sc_status sc_branch(sc_brancher *b, sc_search *search) {
     sc_simplex *s = search->simplex;
     b->search = search, b->value = b->cutoff = INFINITY, b->failed = b->changes = 0;
     explore(b, 0);

@@ -14,7 +14,7 @@ typedef struct {
     sc_simplex *simplex;   /* holds the relaxation's optimum */
     double *lower, *upper; /* its program's, which are changed and put back */
     /* Solves again after a change of bounds. `tighter` means that they only shrank since an optimal solve. */
-    sc_verdict (*resolve)(void *owner, int tighter);
+    sc_status (*resolve)(void *owner, int tighter);
     void *owner;
     int nodes; /* the most to solve; and afterward, how many are left */
 } sc_search;
@@ -25,6 +25,6 @@ void sc_brancher_free(sc_brancher *);
 void sc_brancher_forget(sc_brancher *);
 
 /* Leaves an optimum in the simplex's `x` and `objective`. Its basis stays usable, and its duals do not. */
-sc_verdict sc_branch(sc_brancher *, sc_search *);
+sc_status sc_branch(sc_brancher *, sc_search *);
 
 #endif

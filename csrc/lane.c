@@ -70,12 +70,12 @@ static void realize(sc_lane *lane, const double *outcome) {
     for (int t = 0; t < g->targets; t++) lane->numbers[g->target[t]] = sc_stage_target(g, t, outcome);
 }
 
-static sc_verdict solve_restored(sc_lane *lane, const int8_t *states, const float *weights) {
+static sc_status solve_restored(sc_lane *lane, const int8_t *states, const float *weights) {
     lane->simplex.pivots = 0;
     return sc_simplex_restore(&lane->simplex, states, weights) ? sc_simplex_solve(&lane->simplex, NULL) : SC_UNDECIDED;
 }
 
-static sc_verdict solve_pooled(sc_lane *lane, int k) {
+static sc_status solve_pooled(sc_lane *lane, int k) {
     const sc_stage *g = lane->stage;
     sc_simplex *s = &lane->simplex;
     sc_basis *b = &lane->pool.bases[k];
@@ -96,7 +96,7 @@ static void settle_by_table(sc_lane *lane, int k, const double *outcome, sc_chun
     sc_basis *b = &lane->pool.bases[k];
     double value = b->value[0];
     for (int c = 0; c < b->dimension; c++) value += b->value[c + 1] * outcome[c];
-    chunk->values[at] = value, chunk->verdicts[at] = SC_OPTIMAL;
+    chunk->values[at] = value, chunk->statuses[at] = SC_OPTIMAL;
     if (chunk->duals) {
         if (b->reported_at < 0) b->reported_at = report(lane->stage, b->reduced, chunk);
         chunk->choice[at] = b->reported_at;
@@ -129,19 +129,19 @@ static void learn(sc_lane *lane, int k, const double *outcome) {
     }
 }
 
-static sc_verdict resolve(void *owner, int tighter) {
+static sc_status resolve(void *owner, int tighter) {
     sc_simplex *s = &((sc_lane *)owner)->simplex;
     return sc_simplex_solve(s, tighter ? s->reduced : NULL);
 }
 
-static sc_verdict branch(sc_lane *lane, sc_counts *counts) {
+static sc_status branch(sc_lane *lane, sc_counts *counts) {
     double *numbers = lane->numbers;
     sc_search search = {&lane->simplex, numbers, numbers + lane->stage->width, resolve, lane, lane->patience};
-    const sc_verdict verdict = sc_branch(lane->brancher, &search);
-    const int next = verdict == SC_UNDECIDED ? lane->patience / 2 : lane->patience * 2;
+    const sc_status status = sc_branch(lane->brancher, &search);
+    const int next = status == SC_UNDECIDED ? lane->patience / 2 : lane->patience * 2;
     counts->branches += lane->patience - search.nodes;
     lane->patience = next < FEWEST_NODES ? FEWEST_NODES : next > MOST_NODES ? MOST_NODES : next;
-    return verdict;
+    return status;
 }
 
 static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts) {
@@ -166,15 +166,15 @@ static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts)
     }
 
     realize(lane, outcome);
-    sc_verdict verdict =
+    sc_status status =
         k >= 0 ? solve_pooled(lane, k) : solve_restored(lane, own ? states : NULL, own ? weights : NULL);
     if (own)
         lane->own_work += (s->pivots + FACTOR_COST - lane->own_work) / 8;
     else
         lane->pool_work += (s->pivots + (g->shares_factors ? 0 : FACTOR_COST) - lane->pool_work) / 8;
     counts->pivots += s->pivots;
-    chunk->verdicts[at] = (int8_t)verdict;
-    if (verdict == SC_UNDECIDED) {
+    chunk->statuses[at] = (int8_t)status;
+    if (status == SC_UNDECIDED) {
         if (own) chunk->remembered[at] = 0;
         return;
     }
@@ -183,14 +183,14 @@ static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts)
         chunk->remembered[at] = 1;
     }
     /* Adding to the pool may overwrite the solution. */
-    const int learns = verdict == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1);
-    if (g->integers && verdict != SC_INFEASIBLE) {
-        if (learns) learn(lane, k, outcome), verdict = sc_simplex_solve(s, NULL);
-        chunk->verdicts[at] = (int8_t)(verdict = verdict == SC_OPTIMAL ? branch(lane, counts) : SC_UNDECIDED);
-        if (verdict == SC_UNDECIDED) return;
+    const int learns = status == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1);
+    if (g->integers && status != SC_INFEASIBLE) {
+        if (learns) learn(lane, k, outcome), status = sc_simplex_solve(s, NULL);
+        chunk->statuses[at] = (int8_t)(status = status == SC_OPTIMAL ? branch(lane, counts) : SC_UNDECIDED);
+        if (status == SC_UNDECIDED) return;
     }
     counts->resolved++;
-    chunk->values[at] = s->objective + (verdict == SC_OPTIMAL ? lane->numbers[sc_stage_offset_place(g)] : 0);
+    chunk->values[at] = s->objective + (status == SC_OPTIMAL ? lane->numbers[sc_stage_offset_place(g)] : 0);
     if (chunk->duals) chunk->choice[at] = report(g, s->reduced, chunk);
     for (int c = 0; c < g->shown; c++)
         chunk->solutions[(size_t)at * g->shown + c] = s->x[g->shown_column[c]] * g->shown_scale[c];
@@ -201,7 +201,7 @@ void sc_lane_solve(sc_lane *lane, sc_chunk *chunk, sc_counts *counts) {
     catch_up(lane);
     chunk->dual_rows = 0;
     for (int k = 0; k < lane->pool.count; k++) lane->pool.bases[k].reported_at = -1;
-    memset(chunk->verdicts, SC_UNDECIDED, (size_t)chunk->count);
+    memset(chunk->statuses, SC_UNDECIDED, (size_t)chunk->count);
     for (int at = 0; at < chunk->count && !lane->stage->stop; at++) solve_one(lane, chunk, at, counts);
 }
 

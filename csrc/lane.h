@@ -16,7 +16,7 @@ typedef struct {
 typedef struct {
     int count;
     const double *outcomes; /* count by dimension */
-    int8_t *verdicts;       /* an sc_verdict for each */
+    int8_t *statuses;       /* an sc_status for each */
     double *values;         /* the optimal value, or the margin of infeasibility */
     /* Duals (or rays), or null if they are not wanted. Outcome s has row choice[s] of `duals`, which has room for
      * `count` rows; outcomes that share a basis share a row. */

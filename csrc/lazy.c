@@ -312,7 +312,7 @@ static void realize(sc_lazy *z, const double *incoming, const double *outcome, d
     z->boxed = boxed, z->modelled = modelled;
 }
 
-static sc_verdict solve_from_here(sc_lazy *z) {
+static sc_status solve_from_here(sc_lazy *z) {
     sc_simplex *s = &z->simplex;
     int factored = z->ready && z->layer->stage->shares_factors;
     for (int round = 0; round < 100 + 20 * z->watched; round++) {
@@ -320,37 +320,37 @@ static sc_verdict solve_from_here(sc_lazy *z) {
             z->ready = z->ready ? sc_simplex_refactor(s, &s->own) : sc_simplex_restore(s, s->state, NULL);
         if (!(factored = z->ready)) break;
         z->scanned_at = -1;
-        const sc_verdict verdict = sc_simplex_solve(s, z->priced ? s->reduced : NULL);
-        z->pivots += s->pivots, z->priced = verdict == SC_OPTIMAL;
+        const sc_status status = sc_simplex_solve(s, z->priced ? s->reduced : NULL);
+        z->pivots += s->pivots, z->priced = status == SC_OPTIMAL;
         if (z->full) break;
-        if (!z->slots || verdict == SC_INFEASIBLE || verdict == SC_UNDECIDED) return verdict;
-        if (verdict == SC_OPTIMAL && z->scanned_at == s->pivots + s->flipped) return verdict;
+        if (!z->slots || status == SC_INFEASIBLE || status == SC_UNDECIDED) return status;
+        if (status == SC_OPTIMAL && z->scanned_at == s->pivots + s->flipped) return status;
         /* The primal method has had the last word, and it knows only the cuts in the slots. */
         if (s->updates.count == s->updates.room) continue;
-        if (!(verdict == SC_OPTIMAL ? separate(z) : block_ray(z))) return z->full ? SC_UNDECIDED : verdict;
+        if (!(status == SC_OPTIMAL ? separate(z) : block_ray(z))) return z->full ? SC_UNDECIDED : status;
     }
     return SC_UNDECIDED;
 }
 
-sc_verdict sc_lazy_solve(sc_lazy *z, const double *incoming, const double *outcome, double radius) {
-    sc_verdict verdict = SC_UNDECIDED;
+sc_status sc_lazy_solve(sc_lazy *z, const double *incoming, const double *outcome, double radius) {
+    sc_status status = SC_UNDECIDED;
     z->full = 0;
     realize(z, incoming, outcome, radius);
-    for (int attempt = 0; attempt < 2 && verdict == SC_UNDECIDED && !z->full; attempt++)
-        if ((verdict = solve_from_here(z)) == SC_UNDECIDED && !z->full) sc_lazy_load(z, NULL);
-    return verdict;
+    for (int attempt = 0; attempt < 2 && status == SC_UNDECIDED && !z->full; attempt++)
+        if ((status = solve_from_here(z)) == SC_UNDECIDED && !z->full) sc_lazy_load(z, NULL);
+    return status;
 }
 
-static sc_verdict resolve(void *owner, int tighter) {
+static sc_status resolve(void *owner, int tighter) {
     sc_lazy *z = owner;
     z->priced &= tighter;
     return solve_from_here(z);
 }
 
-sc_verdict sc_lazy_branch(sc_lazy *z) {
+sc_status sc_lazy_branch(sc_lazy *z) {
     sc_search search = {&z->simplex, z->lower, z->upper, resolve, z, 4000};
     sc_brancher_forget(z->brancher);
-    const sc_verdict verdict = sc_branch(z->brancher, &search);
+    const sc_status status = sc_branch(z->brancher, &search);
     z->priced = 0;
-    return verdict;
+    return status;
 }

@@ -44,8 +44,8 @@ void sc_lazy_load(sc_lazy *, const sc_record *);
 
 /* Solves from the last basis, with outgoing numbers that have no bound held within `radius`. Until every group has a
  * cut, the future costs nothing. The answer is in `simplex`, without `offset`. */
-sc_verdict sc_lazy_solve(sc_lazy *, const double *incoming, const double *outcome, double radius);
+sc_status sc_lazy_solve(sc_lazy *, const double *incoming, const double *outcome, double radius);
 /* Goes on from an optimal solve to an integer one. */
-sc_verdict sc_lazy_branch(sc_lazy *);
+sc_status sc_lazy_branch(sc_lazy *);
 
 #endif

@@ -22,7 +22,7 @@ struct sc_post {
     double *state, *trial; /* outgoing: on a forward pass, and on the way to a first cut */
     /* By child. */
     double *values, *chances, *slopes, *duals, *kin_values, *kin_slopes;
-    int8_t *verdicts;
+    int8_t *statuses;
     ranked *ranks;
     double *slope;
     void *block;
@@ -37,7 +37,7 @@ static void post_layout(void *owner, sc_arena *arena) {
     SC_TAKE(arena, p->state, l->outgoing), SC_TAKE(arena, p->trial, l->outgoing), SC_TAKE(arena, p->slope, l->outgoing);
     SC_TAKE(arena, p->values, most), SC_TAKE(arena, p->chances, most), SC_TAKE(arena, p->kin_values, most);
     SC_TAKE(arena, p->slopes, most * l->outgoing), SC_TAKE(arena, p->kin_slopes, most * l->outgoing);
-    SC_TAKE(arena, p->duals, most * p->next_rows), SC_TAKE(arena, p->verdicts, most), SC_TAKE(arena, p->ranks, most);
+    SC_TAKE(arena, p->duals, most * p->next_rows), SC_TAKE(arena, p->statuses, most), SC_TAKE(arena, p->ranks, most);
 }
 
 int sc_walker_init(sc_walker *w, const sc_graph *graph, sc_hooks hooks) {
@@ -118,11 +118,11 @@ static sc_answer solve(sc_walker *w, int t, const double *incoming, const double
     sc_answer answer = NO_ANSWER;
     while (!w->trouble && !w->graph->stop) {
         sc_lazy *z = p->tiers[p->tier];
-        answer.verdict = sc_lazy_solve(z, incoming, outcome, radius);
-        if (w->integral && z->brancher && answer.verdict == SC_OPTIMAL) answer.verdict = sc_lazy_branch(z);
+        answer.status = sc_lazy_solve(z, incoming, outcome, radius);
+        if (w->integral && z->brancher && answer.status == SC_OPTIMAL) answer.status = sc_lazy_branch(z);
         w->tally.pivots += z->pivots, w->tally.swaps += z->swaps, z->pivots = z->swaps = 0;
-        if (answer.verdict != SC_UNDECIDED) {
-            answer.value = z->simplex.objective + (answer.verdict == SC_OPTIMAL ? z->offset : 0);
+        if (answer.status != SC_UNDECIDED) {
+            answer.value = z->simplex.objective + (answer.status == SC_OPTIMAL ? z->offset : 0);
             answer.x = z->simplex.x, answer.duals = z->simplex.reduced + (z->program.variables - z->program.rows);
             w->tally.resolved++;
             return answer;
@@ -149,7 +149,7 @@ static void read_state(const sc_layer *l, const sc_answer *answer, double *state
 static sc_answer solve_within(sc_walker *w, int t, const double *incoming, const double *outcome, double *radius) {
     for (; *radius <= WIDEST * w->posts[t].layer->radius; *radius *= 4) {
         const sc_answer answer = solve(w, t, incoming, outcome, *radius);
-        if (answer.verdict != SC_INFEASIBLE) return answer;
+        if (answer.status != SC_INFEASIBLE) return answer;
     }
     return (sc_answer){SC_UNBOUNDED, -INFINITY, NULL, NULL};
 }
@@ -157,7 +157,7 @@ static sc_answer solve_within(sc_walker *w, int t, const double *incoming, const
 static sc_answer solve_bounded(sc_walker *w, int t, const double *incoming, const double *outcome) {
     double radius = w->posts[t].layer->radius;
     const sc_answer answer = solve(w, t, incoming, outcome, INFINITY);
-    return answer.verdict == SC_UNBOUNDED ? solve_within(w, t, incoming, outcome, &radius) : answer;
+    return answer.status == SC_UNBOUNDED ? solve_within(w, t, incoming, outcome, &radius) : answer;
 }
 
 sc_answer sc_walker_decide(sc_walker *w, int t, int node, const double *incoming, const double *outcome, int warm,
@@ -174,7 +174,7 @@ sc_answer sc_walker_decide(sc_walker *w, int t, int node, const double *incoming
     if (!(warm ? turn_to(w, t, node) : start_from(w, t, node, p->home[node], sc_record_slots(p->home[node]))))
         return NO_ANSWER;
     const sc_answer answer = solve_bounded(w, t, incoming, outcome);
-    if (answer.verdict == SC_OPTIMAL) read_state(l, &answer, outgoing);
+    if (answer.status == SC_OPTIMAL) read_state(l, &answer, outgoing);
     return answer;
 }
 
@@ -214,10 +214,10 @@ static sc_answer settle(sc_walker *w, int t, int k, const double *incoming) {
     double radius = l->radius;
     for (int round = 0; round < 1000 + 100 * l->outgoing && turn_to(w, t, node); round++) {
         sc_answer answer = solve(w, t, incoming, outcome_of(l, k), INFINITY);
-        const int unbounded = answer.verdict == SC_UNBOUNDED;
-        if (!unbounded && (answer.verdict != SC_OPTIMAL || is_modelled(w, t, node))) return answer;
+        const int unbounded = answer.status == SC_UNBOUNDED;
+        if (!unbounded && (answer.status != SC_OPTIMAL || is_modelled(w, t, node))) return answer;
         if (unbounded) answer = solve_within(w, t, incoming, outcome_of(l, k), &radius);
-        if (answer.verdict == SC_UNBOUNDED) give_up(w, SC_ADRIFT, t);
+        if (answer.status == SC_UNBOUNDED) give_up(w, SC_ADRIFT, t);
         if (w->trouble) break;
         read_state(l, &answer, p->trial);
         if (unbounded && l->groups ? improve_far(w, t, node, p->trial) : sc_walker_improve(w, t, node, p->trial)) continue;
@@ -252,14 +252,14 @@ static int solve_children(sc_walker *w, int t, int node, const double *state, in
             answer = settle(w, t + 1, k, state);
         else if (turn_to(w, t + 1, next->node_of[k]))
             answer = solve_bounded(w, t + 1, state, outcome_of(next, k));
-        if (answer.verdict == SC_UNBOUNDED && matters) give_up(w, SC_ADRIFT, t + 1);
-        const int counts = answer.verdict == SC_INFEASIBLE || (answer.verdict == SC_OPTIMAL && matters);
-        p->verdicts[j] = (int8_t)answer.verdict, p->values[j] = counts ? answer.value : 0;
+        if (answer.status == SC_UNBOUNDED && matters) give_up(w, SC_ADRIFT, t + 1);
+        const int counts = answer.status == SC_INFEASIBLE || (answer.status == SC_OPTIMAL && matters);
+        p->statuses[j] = (int8_t)answer.status, p->values[j] = counts ? answer.value : 0;
         if (learn && counts) {
             differentiate(next, answer.duals, outcome_of(next, k), p->slopes + (size_t)j * l->outgoing);
             memcpy(p->duals + (size_t)j * p->next_rows, answer.duals, (size_t)p->next_rows * sizeof *p->duals);
         }
-        if (answer.verdict != SC_INFEASIBLE) continue;
+        if (answer.status != SC_INFEASIBLE) continue;
         infeasible++;
         if (t + 1 < w->failed_stage) continue;
         w->failed_stage = t + 1, w->failed_outcome = k;
@@ -335,7 +335,7 @@ static int cut_feasibility(sc_walker *w, int t, int node, const double *state, c
     for (int j = 0; j < l->child_start[node + 1] - l->child_start[node]; j++) {
         const double *slope = slopes + (size_t)j * l->outgoing;
         double size = 0;
-        if (p->verdicts[j] != SC_INFEASIBLE) continue;
+        if (p->statuses[j] != SC_INFEASIBLE) continue;
         for (int c = 0; c < l->outgoing; c++) size = sc_max(fabs(slope[c] * l->state_scale[c]), size);
         const double scale = size > 1e-11 ? 1 / size : 0, depth = scale ? values[j] * scale : 1e6 * (values[j] > 0);
         if (!(depth > deepest)) continue;
@@ -400,9 +400,9 @@ double sc_walker_bound(sc_walker *w) {
     w->integral = 0;
     sc_answer answer = settle(w, 0, 0, NULL);
     w->integral = integral && w->posts->layer->stage->integers;
-    if (w->integral && answer.verdict == SC_OPTIMAL)
+    if (w->integral && answer.status == SC_OPTIMAL)
         answer = solve(w, 0, NULL, outcome_of(w->posts->layer, 0), INFINITY);
-    return answer.verdict == SC_OPTIMAL ? answer.value : answer.verdict == SC_INFEASIBLE ? INFINITY : -INFINITY;
+    return answer.status == SC_OPTIMAL ? answer.value : answer.status == SC_INFEASIBLE ? INFINITY : -INFINITY;
 }
 
 /* By probability; or for a number from 1 to 2, evenly among the children that have any. */
@@ -424,7 +424,7 @@ static int descend(sc_walker *w, int first, int k, const double *incoming, const
     for (; w->posts[t].layer->groups; t++) {
         sc_post *p = w->posts + t;
         const sc_answer answer = settle(w, t, k, t > first ? p[-1].state : incoming);
-        if (answer.verdict != SC_OPTIMAL) break;
+        if (answer.status != SC_OPTIMAL) break;
         read_state(p->layer, &answer, p->state);
         k = pick_child(p->layer, p->visited = p->layer->node_of[k], uniforms ? uniforms[t] : 1 + next_uniform(w));
     }

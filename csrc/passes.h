@@ -19,7 +19,7 @@ typedef struct {
 
 /* A stage's answer, scaled as its program is. If it is infeasible, `value` is the margin and `duals` a ray. */
 typedef struct {
-    sc_verdict verdict;
+    sc_status status;
     double value;
     const double *x, *duals;
 } sc_answer;

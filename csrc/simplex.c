@@ -525,7 +525,7 @@ static void refine(sc_simplex *s) {
     for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k] -= size * s->column.value[k];
 }
 
-sc_verdict sc_simplex_solve(sc_simplex *s, const double *reduced) {
+sc_status sc_simplex_solve(sc_simplex *s, const double *reduced) {
     const sc_program *p = s->program;
     s->pivots = s->flipped = s->shifted = 0;
     for (int attempt = 0; attempt < 4; attempt++) {

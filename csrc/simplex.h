@@ -9,7 +9,7 @@
 #include "factor.h"
 #include "vector.h"
 
-typedef enum { SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED } sc_verdict;
+typedef enum { SC_OPTIMAL, SC_INFEASIBLE, SC_UNBOUNDED, SC_UNDECIDED } sc_status;
 
 typedef struct {
     const sc_program *program;
@@ -66,7 +66,7 @@ void sc_simplex_change_row(sc_simplex *, int position, double value, const int *
                            int count);
 
 /* Solve. `reduced` holds the starting basis's reduced costs if they are known to be dual feasible, or is null. */
-sc_verdict sc_simplex_solve(sc_simplex *, const double *reduced);
+sc_status sc_simplex_solve(sc_simplex *, const double *reduced);
 
 /* Fill x with the current basis's solution for the given bounds, feasible or not. */
 void sc_simplex_basic_solution(sc_simplex *, const double *lower, const double *upper);

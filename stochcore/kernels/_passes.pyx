@@ -46,14 +46,14 @@ cdef extern from "passes.h" nogil:
         int stages, stop
         sc_layer* layers
 
-    ctypedef enum sc_verdict:
+    ctypedef enum sc_status:
         SC_OPTIMAL
 
     ctypedef enum sc_trouble:
         SC_FINE, SC_STOPPED, SC_NO_MEMORY, SC_HOOK_FAILED, SC_ADRIFT
 
     ctypedef struct sc_answer:
-        sc_verdict verdict
+        sc_status status
         double value
         const double* x
         const double* duals
@@ -259,11 +259,11 @@ cdef int solve_by_hook(
             np.vstack([listed(&at.models[node * (at.groups + 1) + g].cuts), listed(&fresh[g].cuts)])
             for g in range(at.groups + 1)
         ]
-        verdict, answer.value, x, duals = walker.solve(
+        status, answer.value, x, duals = walker.solve(
             stage, cuts, copied(incoming, at.incoming), copied(outcome, at.stage.dimension), radius, bool(integral)
         )
         walker.answer = x, duals
-        answer.verdict = <sc_verdict><int>verdict
+        answer.status = <sc_status><int>status
         answer.x = <double*>address(x, np.float64, (at.stage.variables - at.stage.rows,))
         answer.duals = <double*>address(duals, np.float64, (at.stage.rows,))
     except BaseException as error:
@@ -329,7 +329,7 @@ cdef class CompiledWalker:
         return <int32_t*>address(nodes, np.int32, (len(nodes),))
 
     def decide(self, int stage, nodes, states, outcomes, bint warm, bint whole, bint relaxed=False):
-        """For each row: the verdict, the value, the stage's own cost and the outgoing state.
+        """For each row: the status, the value, the stage's own cost and the outgoing state.
 
         Then the scaled solutions and duals, which have no columns unless `whole`.
         """
@@ -344,7 +344,7 @@ cdef class CompiledWalker:
             np.empty(count, np.int8), np.empty(count), np.empty(count), np.zeros((count, at.outgoing)),
             np.zeros((count, columns * whole)), np.zeros((count, g.rows * whole)),
         )
-        cdef int8_t[::1] verdicts = arrays[0]
+        cdef int8_t[::1] statuses = arrays[0]
         cdef double[::1] values = arrays[1], costs = arrays[2]
         cdef double* outgoing = <double*>address(arrays[3], np.float64, (count, at.outgoing))
         cdef double* x = <double*>address(arrays[4], np.float64, (count, columns * whole))
@@ -358,8 +358,8 @@ cdef class CompiledWalker:
                 )
                 if self.walker.trouble:
                     break
-                verdicts[k], values[k], costs[k] = answer.verdict, INFINITY, INFINITY
-                if answer.verdict != SC_OPTIMAL:
+                statuses[k], values[k], costs[k] = answer.status, INFINITY, INFINITY
+                if answer.status != SC_OPTIMAL:
                     continue
                 values[k] = costs[k] = answer.value
                 for j in range(at.own_columns, columns):

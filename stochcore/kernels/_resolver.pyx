@@ -24,7 +24,7 @@ cdef extern from "lane.h" nogil:
     ctypedef struct sc_chunk:
         int count, dual_rows
         const double* outcomes
-        int8_t* verdicts
+        int8_t* statuses
         double* values
         int32_t* choice
         double* duals
@@ -185,13 +185,13 @@ cdef class CompiledLane:
     def __dealloc__(self):
         sc_lane_free(self.lane)
 
-    def solve(self, outcomes, verdicts, values, choice=None, duals=None, memory=None, solutions=None):
+    def solve(self, outcomes, statuses, values, choice=None, duals=None, memory=None, solutions=None):
         """Solve a chunk into the arrays given, and return how many rows of `duals` were used."""
         cdef sc_stage* g = &self.owner.stage
         cdef int count = len(outcomes)
         cdef sc_chunk chunk = sc_chunk(count, 0, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL)
         chunk.outcomes = <double*>address(outcomes, np.float64, (count, g.dimension))
-        chunk.verdicts = <int8_t*>address(verdicts, np.int8, (count,))
+        chunk.statuses = <int8_t*>address(statuses, np.int8, (count,))
         chunk.values = <double*>address(values, np.float64, (count,))
         if duals is not None:
             chunk.choice = <int32_t*>address(choice, np.int32, (count,))
@@ -211,16 +211,16 @@ cdef class CompiledLane:
     def solve_one(self, const double[::1] outcome, double[::1] duals):
         """The optimal value, with its duals filled in, or None if none was found."""
         cdef sc_stage* g = &self.owner.stage
-        cdef int8_t verdict
+        cdef int8_t status
         cdef int32_t choice
         cdef double value
         if not (outcome.shape[0] == g.dimension > 0 and duals.shape[0] == g.reported > 0) or g.shown:
             return None
-        cdef sc_chunk chunk = sc_chunk(1, 0, &outcome[0], &verdict, &value, &choice, &duals[0], NULL, NULL, NULL, NULL)
+        cdef sc_chunk chunk = sc_chunk(1, 0, &outcome[0], &status, &value, &choice, &duals[0], NULL, NULL, NULL, NULL)
         self.check_not_lent()
         with nogil:
             sc_lane_solve(self.lane, &chunk, &self.counts)
-        return value if verdict == SC_OPTIMAL else None
+        return value if status == SC_OPTIMAL else None
 
     def study(self, outcomes):
         """Pool the optimal bases of some outcomes, for other lanes to borrow."""
