@@ -14,7 +14,7 @@ from stochcore._modeling.symbols import Symbols
 from stochcore._problem.distributions import Distribution, Former, as_distribution
 from stochcore._problem.names import Group, axes_of
 from stochcore._problem.parameters import Observed
-from stochcore._problem.processes import Autoregressive, MarkovChain
+from stochcore._problem.processes import Autoregressive, MarkovChain, initial_history, season_of, step_of
 from stochcore._problem.product_distribution import Block, ProductDistribution, Table
 from stochcore._problem.rotation import Rotation
 from stochcore._problem.stage_dependence import Chain, Curve, Process, StagewiseIndependent
@@ -63,13 +63,13 @@ class Randomness:
             if (
                 not isinstance(distribution, MarkovChain)
                 or distribution in self._stages
-                or len(distribution._step(0, group.name)[0]) > 1
+                or len(step_of(distribution, 0, group.name)[0]) > 1
             ):
                 raise InputError(
                     f"{group.name!r} cannot be random in the first stage, which is decided before anything is seen"
                 )
             self._stages[distribution] = [0]
-            return constant(np.array(distribution._step(0, group.name)[0][0]))
+            return constant(np.array(step_of(distribution, 0, group.name)[0][0]))
         if not isinstance(distribution, MarkovChain | Autoregressive):
             return self._declare(stage, group, as_distribution(distribution, repr(group.name), shape), labels)[0]
         taken = self._stages.setdefault(distribution, [])
@@ -112,7 +112,7 @@ class Randomness:
         return Expression(self._symbols, distribution.shape, terms), keys
 
     def _step_chain(self, stage: int, group: Group, chain: Any, number: int, labels: Any) -> Expression:
-        states, transitions = chain._step(number, group.name)
+        states, transitions = step_of(chain, number, group.name)
         flat = states.reshape(len(states), -1)
         distribution = Distribution(states.shape[1:], [Table(np.zeros((1, flat.shape[1])), np.ones(1))])
         value, keys = self._declare(stage, group, distribution, labels)
@@ -121,8 +121,8 @@ class Randomness:
 
     def _step_autoregressive(self, stage: int, group: Group, process: Any, number: int, labels: Any) -> Expression:
         """The value gets components of its own, after the noise's. They are constants, to which the lags add."""
-        lags, noise, intercept = process._steps[number % len(process._steps)]
-        history = self._histories.setdefault(process, [constant(value) for value in process._initial])
+        lags, noise, intercept = season_of(process, number)
+        history = self._histories.setdefault(process, [constant(value) for value in initial_history(process)])
         past: Any = sum((matrix @ value for matrix, value in zip(lags, history, strict=False)), constant(intercept))
         terms, count = past._terms, noise._distribution.dimension
         fixed = np.bincount(terms.owners, terms.values * (terms.keys[RANDOM] == 0), terms.size) + noise._offset

@@ -19,7 +19,7 @@ from stochcore._policy.probes import Probes, attempt, loss_samples
 from stochcore._policy.sketch import Fingerprint, Sketch, levels
 from stochcore._policy.version1 import version1_hash
 from stochcore._problem.linear import INFINITE
-from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.problem import Problem, former_outcomes_differ, in_former_statement, program_of
 from stochcore._problem.product_distribution import Block, Lognormal, Marginal, Table
 from stochcore._problem.program import Program
 from stochcore._problem.rotation import entries_of
@@ -53,9 +53,9 @@ def statement_of(problem: Problem, fits: Callable[[Program], bool]) -> Problem |
     """The problem, or else its former statement, if earlier state `fits` it."""
     if fits(program_of(problem)):
         return problem
-    if problem._former is None or (former := problem._as_former()) is None or not fits(program_of(former)):
+    if (former := in_former_statement(problem)) is None or not fits(program_of(former)):
         return None
-    if problem._former.has_other_outcomes:
+    if former_outcomes_differ(problem):
         warn(
             "the saved state rests on the sample that an earlier release drew from this problem's multivariate normal "
             "laws, so that sample is used in place of the one that `Problem.sample` draws now"

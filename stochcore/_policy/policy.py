@@ -28,7 +28,7 @@ from stochcore._policy.sketch import Fingerprint
 from stochcore._prepare import is_tightened, prepare
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.tighten import implied_bounds
-from stochcore._problem.names import Values, flattened, groups_of
+from stochcore._problem.names import Values, flattened, groups_of, values_by_name
 from stochcore._problem.problem import Problem, program_of, require_problem, sign_of
 from stochcore._problem.stage_dependence import Chain
 from stochcore._recourse.graph_solver import Cuts
@@ -123,9 +123,9 @@ class Policy:
         return StageDecision(
             objective=sign * float(found.costs[0] + own) + 0.0,
             future=sign * float(found.values[0] - found.costs[0] + future) + 0.0,
-            variables=Values._of(groups_of(program.column_names, names, program.columns_of(t)), found.x[0] + 0.0),
-            duals=Values._of(groups_of(program.row_names, names, program.rows_of(t)), sign * found.duals[0] + 0.0),
-            state=Values._of(self._naming.state_groups(t), handed_on + 0.0),
+            variables=values_by_name(groups_of(program.column_names, names, program.columns_of(t)), found.x[0] + 0.0),
+            duals=values_by_name(groups_of(program.row_names, names, program.rows_of(t)), sign * found.duals[0] + 0.0),
+            state=values_by_name(self._naming.state_groups(t), handed_on + 0.0),
         )
 
     def simulate(

@@ -10,7 +10,7 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import memory_limit
-from stochcore._problem.names import Group, Values
+from stochcore._problem.names import Group, Values, values_by_name
 from stochcore._types import Floats, Ints
 
 
@@ -52,4 +52,4 @@ class Record:
         self.numbers[rows, start:stop] = numbers[:, self._places[start:stop] - span.start] + 0.0
 
     def values(self) -> Values:
-        return Values._of(self._groups, self.numbers)
+        return values_by_name(self._groups, self.numbers)

@@ -19,7 +19,7 @@ from stochcore._policy.naming import Naming
 from stochcore._policy.record import Record
 from stochcore._policy.rules import Decider
 from stochcore._policy.valuation import follow, path_costs
-from stochcore._problem.names import Values, flattened, groups_of
+from stochcore._problem.names import Values, flattened, groups_of, values_by_name
 from stochcore._problem.problem import (
     Problem,
     bounds_in_own_sense,
@@ -191,7 +191,7 @@ class Simulator:
         if self._is_own:
             return paths, visited
         theirs = random_values_of(self._source)
-        paths = given_paths(self._policy._naming, self._program.stages, Values._of(theirs.groups, theirs.at(paths)))
+        paths = given_paths(self._policy._naming, self._program.stages, values_by_name(theirs.groups, theirs.at(paths)))
         return paths, self._nearest_states(paths)
 
     def _nearest_states(self, paths: Floats) -> Ints:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stochcore._problem.names import values_by_group
 from stochcore._problem.program import format_count
 
 _ENDINGS = {
@@ -57,7 +58,7 @@ def decision_html(result: Any, most: int) -> str:
         return ""
     rows = [
         (name + suffix, f"{x:,.8g}")
-        for name, group, part in result.first_stage._parts(result.first_stage)
+        for name, group, part in values_by_group(result.first_stage)
         for suffix, x in zip(group.suffixes(), np.ravel(part).tolist(), strict=True)
         if x
     ]

@@ -59,11 +59,8 @@ class Distribution:
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Floats:
         """Draws, along a first axis."""
         generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
-        return self._draw(_checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator)
-
-    def _draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
-        return (self._offset + self._distribution.draw(count, sampler, generator) @ self._matrix.T).reshape(
-            count, *self.shape
+        return draws_of(
+            self, _checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator
         )
 
     def _as_former(self) -> Former:
@@ -249,6 +246,17 @@ def _normal(mean: ArrayLike, cov: ArrayLike) -> tuple[Floats, Roots]:
             f"mean must be a vector and cov a square matrix to match, not {location.shape} and {matrix.shape}"
         )
     return location, roots_of(matrix)
+
+
+def draws_of(distribution: Distribution, count: int, sampler: str, generator: np.random.Generator) -> Floats:
+    """`count` draws along a first axis, from a generator of the caller's."""
+    components = distribution._distribution.draw(count, sampler, generator)
+    return (distribution._offset + components @ distribution._matrix.T).reshape(count, *distribution.shape)
+
+
+def label_by_columns(distribution: Distribution, data: Any) -> None:
+    """Give a distribution that was fitted to a pandas table the labels of that table's columns."""
+    distribution._labels = (labels_of(data) or [])[1:] or None
 
 
 def is_distribution(given: object) -> bool:

@@ -105,22 +105,6 @@ class Values(dict[str, Any]):
     _groups: Sequence[Group] = ()
     _front: Axes = ()
 
-    @classmethod
-    def _of(cls, groups: Sequence[Group], numbers: Floats) -> Values:
-        """`numbers` may have a first axis, of paths, which every value then keeps in front."""
-        found, start, front = defaultdict(list), 0, numbers.shape[:-1]
-        for group in groups:
-            part = numbers[..., start : start + group.size].reshape(front + group.shape)
-            found[group.name].append(part.copy() if part.ndim else float(part))
-            start += group.size
-        values = cls()
-        for name, parts in found.items():
-            alike = len(parts) > 1 and len(set(map(np.shape, parts))) == 1
-            values[name] = np.stack(parts, len(front)) if alike else parts if len(parts) > 1 else parts[0]
-        values._front = tuple(map(range, front))
-        values._groups = groups
-        return values
-
     def to_pandas(self, name: str | None = None) -> Any:
         """One name's numbers under their labels: a DataFrame for two axes, and otherwise a Series.
 
@@ -164,8 +148,29 @@ class Values(dict[str, Any]):
                 yield name, group._replace(axes=self._front + group.axes), part
 
 
+def values_by_name(groups: Sequence[Group], numbers: Floats) -> Values:
+    """Split a vector among the groups. `numbers` may have a first axis, of paths, which every value keeps in front."""
+    found, start, front = defaultdict(list), 0, numbers.shape[:-1]
+    for group in groups:
+        part = numbers[..., start : start + group.size].reshape(front + group.shape)
+        found[group.name].append(part.copy() if part.ndim else float(part))
+        start += group.size
+    values = Values()
+    for name, parts in found.items():
+        alike = len(parts) > 1 and len(set(map(np.shape, parts))) == 1
+        values[name] = np.stack(parts, len(front)) if alike else parts if len(parts) > 1 else parts[0]
+    values._front = tuple(map(range, front))
+    values._groups = groups
+    return values
+
+
+def values_by_group(values: Values) -> Iterator[tuple[str, Group, Any]]:
+    """Each name with its group and its numbers. A name that several stages use comes once for each of them."""
+    return values._parts(values)
+
+
 def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any], paths: int | None = None) -> Floats:
-    """The inverse of `Values._of`. `what` says what a group is. A single number stands for a whole array of them."""
+    """The inverse of `values_by_name`. `what` says what a group is. A single number stands for a whole array."""
     counts: dict[str, int] = defaultdict(int)
     for group in groups:
         counts[group.name] += 1

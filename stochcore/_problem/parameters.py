@@ -12,7 +12,7 @@ from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import Kind, LinearProgram, Terms
-from stochcore._problem.names import Group, Values
+from stochcore._problem.names import Group, values_by_name
 from stochcore._problem.program import Program
 from stochcore._types import Floats, Ints, Sparse
 
@@ -64,7 +64,7 @@ class Observed(Frozen):
             scale = 1 / np.maximum(abs(self.matrix).sum(axis=1), 1e-300)
             paths = np.linalg.lstsq(self.matrix.toarray() * scale[:, None], (wanted * scale).T)[0].T
         misses = np.abs(paths @ self.matrix.T - wanted) > 1e-7 * (np.abs(values) + abs(self.matrix).sum(axis=1))
-        for name, missed in Values._of(self.groups, 1.0 * misses.any(axis=0)).items() if misses.any() else ():
+        for name, missed in values_by_name(self.groups, 1.0 * misses.any(axis=0)).items() if misses.any() else ():
             if any(np.any(part) for part in (missed if isinstance(missed, list) else [missed])):
                 raise InputError(f"the law of {name!r} cannot take this value: it has fewer factors than components")
         return paths

@@ -13,15 +13,16 @@ from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._limits import require_room
 from stochcore._problem.display import problem_html
-from stochcore._problem.names import Values, flattened, in_column_order
+from stochcore._problem.names import Values, flattened, in_column_order, values_by_name
 from stochcore._problem.parameters import Observed, Parameters, observed_entries
-from stochcore._problem.processes import ScenarioTree
+from stochcore._problem.processes import ScenarioTree, levels_of
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.sampling import SAMPLERS
 from stochcore._problem.stage_dependence import Tree
 from stochcore._types import Floats
 from stochcore.risk import CVaRLimit, MeanCVaR, MeanRisk, Measure
 from stochcore.risk._limits import Limit
+from stochcore.risk._mean_risk import negated
 
 Decision: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """First-stage values in column order, or by name."""
@@ -80,7 +81,7 @@ class Problem:
     @property
     def parameters(self) -> Values:
         """The current values of the parameters, by name."""
-        return Values._of(self._parameters.groups, self._parameters.values) if self._parameters else Values()
+        return values_by_name(self._parameters.groups, self._parameters.values) if self._parameters else Values()
 
     def with_values(self, values: Mapping[str, ArrayLike] | None = None, /, **more: ArrayLike) -> Problem:
         """Return the problem with some parameters changed. Its structure and its scenarios are shared, not rebuilt."""
@@ -104,7 +105,7 @@ class Problem:
             raise InputError(
                 f"with_risk takes a measure of stochcore.risk, or {self.stages - 1} of them, not {measure!r}"
             )
-        risk = tuple(None if _is_neutral(each) else self._as_costs(each) for each in given)
+        risk = tuple(None if _is_neutral(each) else in_cost_sense(self, each) for each in given)
         for each in filter(None, risk):
             self._require_weighable(type(each).__name__, two_stages=not isinstance(each, Measure))
         return replace(self, _program=replace(self._program, risk=risk if any(risk) else ()))
@@ -112,7 +113,7 @@ class Problem:
     @property
     def risk(self) -> tuple[Judgement, ...]:
         """The measure of each stage after the first."""
-        return tuple(map(self._as_costs, self._program.risk)) or (None,) * (self.stages - 1)
+        return tuple(in_cost_sense(self, each) for each in self._program.risk) or (None,) * (self.stages - 1)
 
     def with_limits(self, *limits: Limit) -> Problem:
         """Return the two-stage problem with these constraints on risk, in place of any that it has."""
@@ -124,18 +125,12 @@ class Problem:
         times = np.bincount(np.concatenate([np.empty(0, np.int64), *map(program.rows_named, named)]))
         for row in np.flatnonzero(times > 1).tolist():
             raise InputError(f"the row {program.row_names[row]} is in more than one limit")
-        return replace(self, _program=replace(program, limits=tuple(map(self._as_costs, limits))))
+        return replace(self, _program=replace(program, limits=tuple(in_cost_sense(self, each) for each in limits)))
 
     @property
     def limits(self) -> tuple[Limit, ...]:
         """The constraints on risk."""
-        return tuple(map(self._as_costs, self._program.limits))
-
-    def _as_costs(self, given: Any) -> Any:
-        """A measure or limit whose level is in the problem's own sense, with that level as a cost; or the reverse."""
-        if self.sense == "max" and isinstance(given, CVaRLimit):
-            return replace(given, limit=0.0 - given.limit)
-        return given._negated() if self.sense == "max" and isinstance(given, MeanRisk) else given
+        return tuple(in_cost_sense(self, each) for each in self._program.limits)
 
     def _require_weighable(self, what: str, two_stages: bool) -> None:
         if two_stages and self.stages != 2:
@@ -167,7 +162,7 @@ class Problem:
         """
         if not isinstance(tree, ScenarioTree):
             raise InputError(f"with_tree takes a ScenarioTree, not {type(tree).__name__}")
-        program, levels = self._program, [tree._level(step) for step in range(tree.steps)]
+        program, levels = self._program, levels_of(tree)
         levels = levels[1:] if len(levels) == self.stages and len(levels[0][0]) == 1 else levels
         if len(levels) != self.stages - 1:
             raise InputError(f"the tree has {len(levels)} random steps, but the problem has {self.stages - 1}")
@@ -188,19 +183,6 @@ class Problem:
             place = order.argsort()
         program = replace(program, process=Tree(tuple(parents), tuple(probabilities), tuple(values)))
         return replace(self, _program=program, _former=self._former and FormerStatement(self._former.problem, tree))
-
-    def _as_former(self) -> Problem | None:
-        """This problem in its former statement, if it has one."""
-        if self._former is None:
-            return None
-        problem, tree, samples = self._former
-        problem = problem.with_values(self.parameters) if self._parameters else problem
-        problem = problem if tree is None else problem.with_tree(tree)
-        for count, sampler, seed in samples:
-            problem = problem.sample(count, sampler=sampler, seed=seed)
-        theirs = problem._program
-        program = replace(self._program, terms=theirs.terms, process=theirs.process, ledger=theirs.ledger)
-        return replace(problem, _program=program, name=self.name)
 
     def _repr_html_(self) -> str:
         return problem_html(self)
@@ -233,6 +215,53 @@ def program_of(problem: Problem) -> Program:
 def random_values_of(problem: Problem) -> Observed:
     """The problem's random values by name, as the user observes them."""
     return problem._observed or observed_entries(problem._program, sign_of(problem))
+
+
+def declared_random_values(problem: Problem) -> Observed | None:
+    """The random values that the problem's model has named. A problem from files or matrices has none."""
+    return problem._observed
+
+
+def with_program(problem: Problem, program: Program, *, same_random_vector: bool) -> Problem:
+    """The problem around another program, without parameters. The same random vector keeps its names."""
+    return replace(
+        problem, _program=program, _parameters=None, _observed=problem._observed if same_random_vector else None
+    )
+
+
+def has_former_statement(problem: Problem) -> bool:
+    """Whether files of format version 1 state the problem differently, as they do with multivariate normal values."""
+    return problem._former is not None
+
+
+def former_outcomes_differ(problem: Problem) -> bool:
+    """Whether the problem is a sample that has other outcomes in its former statement."""
+    return problem._former is not None and problem._former.has_other_outcomes
+
+
+def in_former_statement(problem: Problem) -> Problem | None:
+    """The problem as files of format version 1 state it, or None if they state it in the same way."""
+    if problem._former is None:
+        return None
+    former, tree, samples = problem._former
+    if problem._parameters:
+        former = former.with_values(problem.parameters)
+    if tree is not None:
+        former = former.with_tree(tree)
+    for count, sampler, seed in samples:
+        former = former.sample(count, sampler=sampler, seed=seed)
+    theirs = former._program
+    program = replace(problem._program, terms=theirs.terms, process=theirs.process, ledger=theirs.ledger)
+    return replace(former, _program=program, name=problem.name)
+
+
+def in_cost_sense(problem: Problem, given: Any) -> Any:
+    """Turn the target of a measure, or the level of a limit, from the problem's own sense into a cost, or back."""
+    if problem.sense == "min":
+        return given
+    if isinstance(given, CVaRLimit):
+        return replace(given, limit=0.0 - given.limit)
+    return negated(given) if isinstance(given, MeanRisk) else given
 
 
 def sign_of(problem: Problem) -> float:

@@ -70,11 +70,6 @@ class MarkovChain:
     def _at(self, step: int) -> tuple[Floats, Sparse]:
         return self._steps[step]
 
-    def _step(self, number: int, name: str) -> tuple[Floats, Sparse]:
-        if number >= self.steps and not self._repeats:
-            raise InputError(f"{name!r} asks for step {number + 1} of a process that has {self.steps}")
-        return self._at(min(number, self.steps - 1))
-
 
 class ScenarioTree(MarkovChain):
     """A tree, given step by step: each node's parent in the step before, its chance given that parent, and its value.
@@ -205,6 +200,28 @@ class Autoregressive:
     def noise(self) -> list[Distribution]:
         """For each season."""
         return [distribution for _, distribution, _ in self._steps]
+
+
+def step_of(chain: MarkovChain, number: int, name: str) -> tuple[Floats, Sparse]:
+    """The states of a step, counted from 0, and the transitions into them. `name` says in an error who asked."""
+    if number >= chain.steps and not chain._repeats:
+        raise InputError(f"{name!r} asks for step {number + 1} of a process that has {chain.steps}")
+    return chain._at(min(number, chain.steps - 1))
+
+
+def levels_of(tree: ScenarioTree) -> list[tuple[Ints, Floats, Floats]]:
+    """For each step, the parents of its nodes, their conditional probabilities and their values, not copied."""
+    return [tree._level(step) for step in range(tree.steps)]
+
+
+def season_of(process: Autoregressive, number: int) -> tuple[Floats, Distribution, Floats]:
+    """The matrix of each lag, the noise and the intercept of a step, counted from 0."""
+    return process._steps[number % len(process._steps)]
+
+
+def initial_history(process: Autoregressive) -> Floats:
+    """The values before the first step, with a row for each lag and the latest first."""
+    return process._initial
 
 
 def checked_paths(paths: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:

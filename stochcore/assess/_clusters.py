@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._problem.names import Values, flattened
+from stochcore._problem.names import Values, flattened, values_by_name
 from stochcore._problem.problem import Problem, bounds_in_own_sense, random_values_of, require_problem
 from stochcore._problem.result import Result
 from stochcore._types import Floats, Ints
@@ -100,7 +100,9 @@ class Clusters:
     def means(self) -> Values:
         """Of the random values, by name."""
         observed = random_values_of(self.problem)
-        return Values._of(observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells])))
+        return values_by_name(
+            observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells]))
+        )
 
     @property
     def diameters(self) -> Floats:

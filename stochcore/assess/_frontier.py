@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stochcore._errors import InputError, NotApplicableError
-from stochcore._problem.problem import Problem, program_of, require_problem, sign_of
+from stochcore._problem.problem import Problem, in_cost_sense, program_of, require_problem, sign_of
 from stochcore._problem.requirements import BUILT_IN, Requirements
 from stochcore._problem.result import Result
 from stochcore._recourse.sweep import total_costs
@@ -46,7 +46,7 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
             )
         costs, probabilities = total_costs(program, result.x, program.process, thread_count(options.get("threads")))
         sample = costs[probabilities > 0], probabilities[probabilities > 0]
-        risk = problem._as_costs(each).risk(*sample) * (sign_of(problem) if isinstance(each, CVaR) else 1)
+        risk = in_cost_sense(problem, each).risk(*sample) * (sign_of(problem) if isinstance(each, CVaR) else 1)
         points.append(
             FrontierPoint(
                 aversion=each.aversion, mean=sign_of(problem) * float(sample[0] @ sample[1]), risk=risk, result=result

@@ -15,8 +15,8 @@ from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision, prepare
 from stochcore._problem.extensive import extensive_form, extensive_obstacle
 from stochcore._problem.linear import LinearProgram
-from stochcore._problem.names import Values, flattened, groups_of
-from stochcore._problem.problem import Decision, Problem, program_of, require_problem, sign_of
+from stochcore._problem.names import Values, flattened, groups_of, values_by_name
+from stochcore._problem.problem import Decision, Problem, declared_random_values, program_of, require_problem, sign_of
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.result import Result
@@ -73,8 +73,8 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
     else:
         solution, columns, duals = _in_tree(prepared, own, number)
 
-    observed, sign = problem._observed, sign_of(problem)
-    random = Values._of(observed.groups, observed.at(path)) if observed else Values()
+    observed, sign = declared_random_values(problem), sign_of(problem)
+    random = values_by_name(observed.groups, observed.at(path)) if observed else Values()
     found = Scenario(
         status=solution.status,
         objective=sign * solution.objective,
@@ -91,10 +91,10 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
     return replace(
         found,
         objective=sign * whole.value(columns) + 0.0,
-        variables=Values._of(groups_of(program.column_names, stages, slice(None)), columns),
+        variables=values_by_name(groups_of(program.column_names, stages, slice(None)), columns),
         duals=None
         if program.integer_recourse
-        else Values._of(row_groups, sign * duals * units.cost / units.row[later] + 0.0),
+        else values_by_name(row_groups, sign * duals * units.cost / units.row[later] + 0.0),
     )
 
 
@@ -142,7 +142,7 @@ def _number_of(program: Program, which: object) -> int:
 
 
 def _path_of(problem: Problem, values: Mapping[str, ArrayLike]) -> Floats:
-    observed = problem._observed
+    observed = declared_random_values(problem)
     if observed is None or problem.stages > 2:
         raise NotApplicableError("only a two-stage problem with named random values takes a scenario by its values")
     return observed.paths_for(flattened("random value", observed.groups, values)[None])[0]

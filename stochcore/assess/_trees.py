@@ -12,7 +12,7 @@ from stochcore._errors import InputError
 from stochcore._prepare import checked_decision
 from stochcore._prepare.scale import unscaled
 from stochcore._problem.extensive import extensive_form
-from stochcore._problem.names import Values
+from stochcore._problem.names import Values, values_by_name
 from stochcore._problem.problem import Decision, Problem, decision_vector, require_problem
 from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import Accuracy, solver_for
@@ -78,7 +78,7 @@ class BarycentricTrees:
                 solver.set_costs(np.arange(count), sign * (np.arange(count) == column))
                 ends[side, column] = sign * (solver.solve().bound - lp.offset) + 0.0
         ends = program.units.decision(ends)
-        return Values._of(program.first_stage_groups, ends[0]), Values._of(program.first_stage_groups, ends[1])
+        return values_by_name(program.first_stage_groups, ends[0]), values_by_name(program.first_stage_groups, ends[1])
 
     def _require_decision(self) -> None:
         if self.result.status in ("infeasible", "unbounded"):

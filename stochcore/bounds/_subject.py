@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision
 from stochcore._problem.distributions import Discrete, as_distribution, is_distribution
-from stochcore._problem.problem import Problem, program_of
+from stochcore._problem.problem import Problem, program_of, with_program
 from stochcore._problem.product_distribution import Drawn, Marginal, ProductDistribution, Table
 from stochcore._problem.requirements import ADVICE, Requirements
 from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
@@ -220,8 +220,7 @@ class Decision(Subject):
         points, problem = self.roles.join(convex, concave), None
         if universal:
             program = self.roles.program(StagewiseIndependent.listing(points, weights))
-            observed = self._problem._observed if points.shape == convex.shape else None
-            problem = replace(self._problem, _program=program, _parameters=None, _observed=observed)
+            problem = with_program(self._problem, program, same_random_vector=points.shape == convex.shape)
         return DiscreteMeasure(points=points, probabilities=weights, problem=problem)
 
     def bounds(self, lower: Side | None = None, upper: Side | None = None) -> MomentBounds:

@@ -17,7 +17,7 @@ from stochcore._files.arrays import Saved, load_arrays, save_arrays
 from stochcore._files.text import check_writable, path_of
 from stochcore._policy.fingerprint import fingerprint, is_saved_for, statement_of
 from stochcore._policy.sketch import Fingerprint
-from stochcore._problem.problem import Problem
+from stochcore._problem.problem import Problem, has_former_statement
 from stochcore._problem.program import Program
 
 FORMAT, VERSION = "stochcore-checkpoint", 2
@@ -32,7 +32,7 @@ def statement_to_resume(problem: Problem, checkpoint: Any, start: Fingerprint | 
 
     `start` is that policy's fingerprint. Whatever fits neither statement is refused later, where it is used.
     """
-    if problem._former is None:
+    if not has_former_statement(problem):
         return problem
     if checkpoint is not None and (path := Path(path_of(checkpoint))).exists():
         with contextlib.suppress(FormatError):

@@ -18,7 +18,7 @@ from stochcore._policy.policy import Policy, contents_of
 from stochcore._prepare import checked_decision, prepare
 from stochcore._prepare.entries import doubt_about, doubt_about_costs
 from stochcore._prepare.floors import objective_floor
-from stochcore._problem.names import Values
+from stochcore._problem.names import values_by_name
 from stochcore._problem.problem import (
     Decision,
     Problem,
@@ -183,7 +183,7 @@ def _watch(
     return Result(
         status=status,
         x=x,
-        first_stage=None if x is None else Values._of(program.first_stage_groups, x),
+        first_stage=None if x is None else values_by_name(program.first_stage_groups, x),
         objective=sign_of(problem) * run.program.units.objective(run.upper if run.estimate is None else run.estimate)
         + 0.0,
         lower=lower,

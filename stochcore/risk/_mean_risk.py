@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,10 +39,6 @@ class MeanRisk(ABC):
     @abstractmethod
     def _risk(self, losses: Floats, probabilities: Floats) -> float: ...
 
-    def _negated(self) -> Self:
-        """The same for values of the opposite sign."""
-        return self
-
 
 @dataclass(frozen=True, kw_only=True)
 class CVaR(MeanRisk):
@@ -67,22 +62,13 @@ class _Targeted(MeanRisk):
         super().__post_init__()
         _checks.finite("target", self.target)
 
-    def _negated(self) -> Self:
-        return replace(self, target=0.0 - self.target)
-
 
 @dataclass(frozen=True, kw_only=True)
 class ExcessProbability(_Targeted):
     """The risk is the chance of a cost above `target`, by more than round-off. It is not convex."""
 
-    def _exceeds(self, losses: Floats) -> Floats:
-        # A large part that all losses share, such as a fixed cost, has far less round-off than a solver's answers do.
-        spread = np.abs(losses - self.target).max(initial=0)
-        margin = min(1e-7 * abs(self.target), 1e-7 * spread + 1e-10 * abs(self.target)) + 1e-9 * spread
-        return np.where(losses > self.target + margin, 1.0, 0.0)
-
     def _risk(self, losses: Floats, probabilities: Floats) -> float:
-        return float(probabilities @ self._exceeds(losses))
+        return float(probabilities @ exceeds_target(self, losses))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +97,19 @@ class Semideviation(MeanRisk, Measure):
 
     def _risk(self, losses: Floats, probabilities: Floats) -> float:
         return float(probabilities @ (losses - probabilities @ losses).clip(0))
+
+
+def negated(measure: MeanRisk) -> MeanRisk:
+    """The same measure for values of the opposite sign."""
+    return replace(measure, target=0.0 - measure.target) if isinstance(measure, _Targeted) else measure
+
+
+def exceeds_target(measure: ExcessProbability, losses: Floats) -> Floats:
+    """One for each loss that is above the target by more than round-off, and zero for the others."""
+    # A large part that all losses share, such as a fixed cost, has far less round-off than a solver's answers do.
+    size, spread = abs(measure.target), np.abs(losses - measure.target).max(initial=0)
+    margin = min(1e-7 * size, 1e-7 * spread + 1e-10 * size) + 1e-9 * spread
+    return np.where(losses > measure.target + margin, 1.0, 0.0)
 
 
 def value_of(measure: Measure | MeanRisk | None, losses: Floats, probabilities: Floats) -> float:

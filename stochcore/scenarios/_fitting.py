@@ -8,8 +8,7 @@ from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError
-from stochcore._problem.distributions import Discrete, FactorModel, MultivariateNormal
-from stochcore._problem.names import labels_of
+from stochcore._problem.distributions import Discrete, FactorModel, MultivariateNormal, label_by_columns
 from stochcore._problem.processes import Autoregressive, MarkovChain, checked_paths
 from stochcore._problem.roots import canonical_root, first_largest
 from stochcore._types import Floats, Ints, Sparse
@@ -143,7 +142,7 @@ def fit_factor_model(data: ArrayLike, factors: int | ArrayLike, *, law: str = "n
     spreads = residuals.std(axis=0)
     noise = stats.norm(0, spreads.clip(1e-300)) if (spreads > 1e-12 * table.std(axis=0)).any() else None
     model = FactorModel(mean, loadings, common, noise=noise)
-    model._labels = (labels_of(data) or [])[1:] or None
+    label_by_columns(model, data)
     return model
 
 

@@ -9,8 +9,16 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import memory_limit
-from stochcore._problem.distributions import Distribution, as_distribution, is_distribution
-from stochcore._problem.processes import Autoregressive, MarkovChain, ScenarioTree, checked_paths
+from stochcore._problem.distributions import Distribution, as_distribution, draws_of, is_distribution
+from stochcore._problem.processes import (
+    Autoregressive,
+    MarkovChain,
+    ScenarioTree,
+    checked_paths,
+    initial_history,
+    season_of,
+    step_of,
+)
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream, uniforms
 from stochcore._types import Floats
 
@@ -71,10 +79,10 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
         return np.concatenate([draw(count, sampler) for _ in range(parents)])
 
     def noise(distribution: Distribution, parents: int, count: int) -> Floats:
-        return for_each(lambda n, how: distribution._draw(n, how, generator), parents, count)
+        return for_each(lambda n, how: draws_of(distribution, n, how, generator), parents, count)
 
     def chain(number: int, states: Any, count: int) -> tuple[Floats, Any]:
-        values, matrix = process._step(number, "sampling")
+        values, matrix = step_of(process, number, "sampling")
         chance = for_each(lambda n, how: uniforms(how, n, 1, generator)[:, 0], len(states), count)
         rows, sums = states.repeat(count), np.append(0, matrix.data.cumsum())
         first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
@@ -82,7 +90,7 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
         return values[states], states
 
     def autoregressive(number: int, past: Floats, count: int) -> tuple[Floats, Any]:
-        lags, distribution, intercept = process._steps[number % len(process._steps)]
+        lags, distribution, intercept = season_of(process, number)
         mean = intercept + np.einsum("lij,nlj->ni", lags, past[:, : len(lags)])
         values = mean.repeat(count, axis=0) + noise(distribution, len(past), count).reshape(len(past) * count, -1)
         later = np.concatenate([values[:, None], past[:, :-1].repeat(count, axis=0)], axis=1)
@@ -98,7 +106,7 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
     if isinstance(process, MarkovChain):
         return chain, np.zeros(1, np.int64)
     if isinstance(process, Autoregressive):
-        return autoregressive, process._initial[None]
+        return autoregressive, initial_history(process)[None]
     if callable(process) and not is_distribution(process):
         return function, np.empty((1, 0))
     own = as_distribution(process, "process")

@@ -11,7 +11,7 @@ import pytest
 
 import stochcore as sc
 from stochcore._policy.fingerprint import fingerprint
-from stochcore._problem.problem import random_values_of
+from stochcore._problem.problem import in_former_statement, random_values_of
 from stochcore._problem.roots import roots_of
 
 from support import shop
@@ -70,7 +70,7 @@ def test_the_leading_factors_carry_nearly_as_much_as_the_principal_components(ki
 @pytest.mark.parametrize("name", list(laws(np.eye(2))))
 def test_the_program_has_the_random_values_that_the_user_sees(name, stages):
     problem = supply(laws(covariances(4)["equal"])[name], 4, stages).with_values(price=5).sample(3)
-    for own in (problem, problem._as_former()):
+    for own in (problem, in_former_statement(problem)):
         path = own._program.process.outcomes(1, 2)[0][0]
         demands, lp = random_values_of(own).at(path), own._program.along(path)
         np.testing.assert_array_equal(lp.row_lower, lp.row_upper)

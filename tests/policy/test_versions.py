@@ -9,6 +9,7 @@ import pytest
 import stochcore as sc
 from stochcore._files.arrays import load_arrays, save_arrays
 from stochcore._policy.version1 import version1_hash
+from stochcore._problem.problem import in_former_statement
 
 from support.normals import covariances, laws, supply, weather
 
@@ -51,7 +52,7 @@ def test_a_later_version_is_refused(tmp_path):
 
 def solved_in_version_1(problem, method, path):
     """No fixture can hold eigenvectors for a repeated eigenvalue, since they depend on the processor."""
-    former = problem._as_former()
+    former = in_former_statement(problem)
     result = sc.solve(former, method, checkpoint=path)
     header, arrays = load_arrays(path, "stochcore-checkpoint", 2)
     save_arrays(path, header | {"version": 1, "problem": version1_hash(former._program)}, arrays)

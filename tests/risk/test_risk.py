@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import stochcore as sc
 from stochcore import risk
+from stochcore._problem.problem import in_cost_sense
+from stochcore.risk._mean_risk import negated
 
 from support.cases import random_case
 
@@ -48,7 +50,7 @@ def test_the_chapters_fixture_three_ways(measure, optimum):
     )
     for method, sense in itertools.product(("extensive", "dual-decomposition", "auto"), ("min", "max")):
         sign = 1 if sense == "min" else -1
-        problem = knapsack(sense).with_risk(measure._negated() if measure and sign < 0 else measure)
+        problem = knapsack(sense).with_risk(negated(measure) if measure and sign < 0 else measure)
         result = sc.solve(problem, method)
         assert (result.status, sign * result.objective) == ("optimal", pytest.approx(optimum, abs=1e-4))
         assert evaluator(costs_at(tuple(result.x))) == pytest.approx(sign * result.objective)
@@ -89,7 +91,7 @@ def test_convex_measures_agree_across_methods(problem_of, seed):
         if whole.x is not None:
             first = case.factor * (case.scenarios[0].cost[: len(whole.x)] @ whole.x)
             costs = (first + case.second_stage(whole.x)) * case.factor
-            assert problem._as_costs(measure)(costs, case.probabilities) * case.factor == pytest.approx(
+            assert in_cost_sense(problem, measure)(costs, case.probabilities) * case.factor == pytest.approx(
                 whole.objective, abs=1e-6
             )
 
@@ -114,7 +116,7 @@ SAMPLED = [
 
 @functools.cache
 def _on_costs(measure):
-    return vendor(stats.uniform())._as_costs(measure)
+    return in_cost_sense(vendor(stats.uniform()), measure)
 
 
 def profit(measure, order):

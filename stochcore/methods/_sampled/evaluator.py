@@ -24,6 +24,7 @@ from stochcore.methods._lshaped.start import mean_value_start
 from stochcore.methods._run import Finished, Run
 from stochcore.methods._sampled.sample_solver import Replicator, SolvedSample, WarmSampleSolver
 from stochcore.risk import ExcessProbability
+from stochcore.risk._mean_risk import exceeds_target
 
 MOST_LOOKS, MOST_WORK = 12, 10**10
 """The cap on a default run: looks at the bounds, and programs solved times their size."""
@@ -56,7 +57,7 @@ class Valuation:
 
 
 def _surcharge(measure: ExcessProbability, program: Program, x: Floats, costs: Floats) -> Floats:
-    return measure.aversion * measure._exceeds(program.first_stage.value(x) + costs)
+    return measure.aversion * exceeds_target(measure, program.first_stage.value(x) + costs)
 
 
 def _with_hard(hard: Floats, outcomes: Floats, weights: Floats | None = None) -> StagewiseIndependent:
