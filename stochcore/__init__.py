@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from stochcore._formats import read, write
     from stochcore._formats.paths import Paths, read_paths
     from stochcore._formats.tables import read_table
-    from stochcore._modeling.arrays import two_stage
     from stochcore._modeling.expression import Constraint, Expression
     from stochcore._modeling.model import Model, Stage
     from stochcore._modeling.pyomo_import import from_pyomo
+    from stochcore._modeling.two_stage import two_stage
     from stochcore._policy.policy import Policy, StageDecision
     from stochcore._policy.simulation import Simulation
     from stochcore._problem.distributions import (
@@ -50,7 +50,7 @@ _HOMES = {
     "_formats": "read write",
     "_formats.paths": "Paths read_paths",
     "_formats.tables": "read_table",
-    "_modeling.arrays": "two_stage",
+    "_modeling.two_stage": "two_stage",
     "_modeling.expression": "Constraint Expression",
     "_modeling.model": "Model Stage",
     "_modeling.pyomo_import": "from_pyomo",

@@ -7,7 +7,7 @@ from typing import Any
 _DELAY = 1.0  # seconds before the bar appears
 
 
-class Progress:
+class ProgressBar:
     """With `enabled` None, the bar shows only on a terminal."""
 
     def __init__(self, enabled: bool | None, label: str, unit: str, total: int | None = None) -> None:
@@ -26,7 +26,7 @@ class Progress:
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(done - self._bar.n)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "ProgressBar":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -13,11 +13,11 @@ import stochcore as sc
 from stochcore import _checks
 from stochcore._cli import report
 from stochcore._cli.page import write_page
-from stochcore._files.document import Part, to_json
+from stochcore._files.document import JsonPart, to_json
 from stochcore._files.text import check_writable, write_texts
 from stochcore._formats.decision import read_decision
 from stochcore._problem.problem import program_of
-from stochcore._problem.saved import result_data
+from stochcore._problem.result_json import result_data
 from stochcore._types import Floats
 from stochcore.methods._choice import METHODS, obstacles, with_policy
 from stochcore.methods._method import Method
@@ -154,7 +154,7 @@ def simulate(arguments: Namespace) -> Exit:
     policy = sc.Policy.load(arguments.policy, load_problem(arguments))
     paths: Any = None if arguments.draw_from is None else load_problem(arguments, arguments.draw_from)
     if arguments.paths is not None:
-        paths = {name: part.value for name, part in Part.read(Path(arguments.paths)).items()}
+        paths = {name: part.value for name, part in JsonPart.read(Path(arguments.paths)).items()}
     shared = {name: getattr(arguments, name) for name in ("confidence", "seed", "threads", "progress", "executor")}
     found = policy.simulate(arguments.samples, paths=paths, record=arguments.record or (), **shared)
     data = {"samples": len(found.objectives), **{field.name: getattr(found, field.name) for field in fields(found)}}

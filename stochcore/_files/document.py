@@ -62,12 +62,12 @@ def to_json(data: Any) -> str:
     return json.dumps(plain(data), allow_nan=False)
 
 
-class Part:
+class JsonPart:
     def __init__(self, path: Path, value: Any, place: str = "") -> None:
         self.path, self.value, self._place = path, value, place
 
     @classmethod
-    def read(cls, path: Path) -> Part:
+    def read(cls, path: Path) -> JsonPart:
         return cls(path, load_json(path, read_text(path)))
 
     def error(self, cause: str) -> FormatError:
@@ -76,18 +76,18 @@ class Part:
     def __contains__(self, key: str) -> bool:
         return key in self._of(dict, "an object")
 
-    def __getitem__(self, key: str) -> Part:
+    def __getitem__(self, key: str) -> JsonPart:
         if key not in self:
             raise self.error(f"there is no {key!r}")
         return self.get(key, None)
 
-    def get(self, key: str, default: Any) -> Part:
-        return Part(self.path, self._of(dict, "an object").get(key, default), f"{self._place}/{key}")
+    def get(self, key: str, default: Any) -> JsonPart:
+        return JsonPart(self.path, self._of(dict, "an object").get(key, default), f"{self._place}/{key}")
 
-    def __iter__(self) -> Iterator[Part]:
-        return (Part(self.path, item, f"{self._place}/{k}") for k, item in enumerate(self._of(list, "a list")))
+    def __iter__(self) -> Iterator[JsonPart]:
+        return (JsonPart(self.path, item, f"{self._place}/{k}") for k, item in enumerate(self._of(list, "a list")))
 
-    def items(self) -> list[tuple[str, Part]]:
+    def items(self) -> list[tuple[str, JsonPart]]:
         return [(key, self[key]) for key in self._of(dict, "an object")]
 
     def text(self) -> str:

@@ -11,7 +11,7 @@ from stochcore._files.text import read_text
 from stochcore._formats.smps.source import as_number
 from stochcore._prepare import checked_decision
 from stochcore._problem.problem import Problem, program_of
-from stochcore._problem.saved import FORMAT, VERSION
+from stochcore._problem.result_json import FORMAT, VERSION
 from stochcore._types import Floats
 
 

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.polynomials import PARAMETER, RANDOM, VARIABLE, Polynomials, place_of, stage_of
+from stochcore._modeling.random_values import RandomValues
 from stochcore._modeling.symbols import Symbols
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
@@ -69,7 +69,7 @@ class Assembly:
             if late[number].any():
                 self._add_late_costs(number, stage.objective.where(late[number]), sign)
 
-    def problem(self, name: str, sense: Literal["min", "max"], values: Floats, randomness: Randomness) -> Problem:
+    def problem(self, name: str, sense: Literal["min", "max"], values: Floats, randomness: RandomValues) -> Problem:
         core, rotation = self._core(), randomness.rotation(len(self._stages))
         problem = replace(self._problem(core, values, randomness, None), name=name, sense=sense)
         if rotation is None:
@@ -87,7 +87,7 @@ class Assembly:
         )
 
     def _problem(
-        self, core: LinearProgram, values: Floats, randomness: Randomness, rotation: Rotation | None
+        self, core: LinearProgram, values: Floats, randomness: RandomValues, rotation: Rotation | None
     ) -> Problem:
         """Over the components that expressions are stated in, or over those that a rotation leads to."""
         (kind, row, column, component, factor), weight = (np.hstack(part) for part in zip(*self._varying, strict=True))

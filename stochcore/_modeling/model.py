@@ -14,17 +14,18 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import excess_of_stages
-from stochcore._modeling import attributes, functions
+from stochcore._modeling import attributes
 from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
-from stochcore._modeling.dependence import Randomness
 from stochcore._modeling.distribution_labels import labeled_distribution
 from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
 from stochcore._modeling.labels import Operand, Owner, arranged, data_labels, declared_labels, movable, table_labels
+from stochcore._modeling.piecewise import Pieces, chords, pieces_through
 from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
+from stochcore._modeling.random_values import RandomValues
 from stochcore._modeling.symbols import ROLES, Symbols, checked_name
 from stochcore._problem.names import Group, axes_of, labels_of
 from stochcore._problem.problem import Problem
-from stochcore._problem.stage_dependence import Curve
+from stochcore._problem.stage_dependence import CurvedComponents
 from stochcore._types import Floats
 
 Shape = int | tuple[int, ...]
@@ -44,7 +45,7 @@ class Model:
         if not 0 < _checks.non_negative("discount", discount) <= 1:
             raise InputError(f"discount must be above 0 and at most 1, not {discount!r}")
         self._discount, self._symbols = float(discount), Symbols()
-        self._randomness = Randomness(self._symbols)
+        self._randomness = RandomValues(self._symbols)
         self._stages: dict[str, Stage] = {}
         self._values: list[Floats] = []
 
@@ -239,7 +240,7 @@ class Stage:
         Its end pieces go on without limit. A convex function can be minimized or bounded above, and a concave one the
         reverse; any other use is refused.
         """
-        return self._function(name, x, functions.through(name, points, values), limited=False)
+        return self._function(name, x, pieces_through(name, points, values), limited=False)
 
     def utility(
         self, name: str, x: Any, function: Callable[[float], float], *, lb: float, ub: float, error: float
@@ -248,7 +249,7 @@ class Stage:
 
         The result is made of chords, so it is never above the function, and is below it by at most `error`.
         """
-        return self._function(name, x, functions.chords(name, function, lb, ub, error), limited=True)
+        return self._function(name, x, chords(name, function, lb, ub, error), limited=True)
 
     def simple_recourse(self, name: str, supply: Any, demand: Any, *, shortage: Any, surplus: Any = 0.0) -> Expression:
         """The total cost of the gaps between `supply` and `demand`, at these prices for a unit, for the objective.
@@ -297,7 +298,7 @@ class Stage:
         if not callable(function):
             raise InputError(f"{name!r} needs a function and then its argument, and got {function!r} first")
         limit = math.inf if sensitivity is None else _checks.non_negative("sensitivity", sensitivity)
-        curve = Curve(name, np.empty(0, np.int64), function, curvature, limit)
+        curve = CurvedComponents(name, np.empty(0, np.int64), function, curvature, limit)
         labels = _reusable(labels)
         axes, own = axes_of(name, argument.shape, labels), argument._labels
         group, argument = Group(name, (), self.name), argument._arranged(axes, name)
@@ -364,7 +365,7 @@ class Stage:
                 )
         return terms
 
-    def _function(self, name: str, x: Any, pieces: functions.Pieces, limited: bool) -> Expression:
+    def _function(self, name: str, x: Any, pieces: Pieces, limited: bool) -> Expression:
         """Each piece is a bounded variable (Dantzig 1955). Pushed the right way, they fill up in order."""
         argument = as_expression(f"the argument of {name!r}", x)
         self._usable(f"the argument of {name!r}", argument, 0)

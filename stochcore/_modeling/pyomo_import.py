@@ -9,7 +9,7 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._modeling.pyomo_nodes import Nodes, check_conditional_probabilities
-from stochcore._modeling.pyomo_scenario import Entry, Scenario
+from stochcore._modeling.pyomo_scenario import Entry, PyomoScenario
 from stochcore._problem.draft import Draft
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind
 from stochcore._problem.problem import Problem
@@ -43,7 +43,7 @@ def from_pyomo(
         raise InputError("scenario_names must hold at least one name, and none twice")
     comparison, tree = _Comparison(), Nodes()
     for each in names:
-        comparison.add(Scenario(str(each), scenario_creator(each, **(scenario_creator_kwargs or {})), tree))
+        comparison.add(PyomoScenario(str(each), scenario_creator(each, **(scenario_creator_kwargs or {})), tree))
     return Problem(_Import(comparison).program(), name, "max" if comparison.first.maximizes else "min")
 
 
@@ -58,7 +58,7 @@ class _Comparison:
         self.columns: dict[Hashable, tuple[str, int, bool]] = {}
         self._changes: dict[Entry, list[tuple[int, float]]] = {}
 
-    def add(self, scenario: Scenario) -> None:
+    def add(self, scenario: PyomoScenario) -> None:
         if not self.names:
             self.first = scenario
         first, both = self.first, f"the scenarios {self.first.name!r} and {scenario.name!r}"

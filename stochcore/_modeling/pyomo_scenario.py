@@ -20,7 +20,7 @@ _BUNDLE_TIES = "_C_EF_"
 """How the names begin of the constraints that tie the scenarios in one of mpi-sppy's bundles."""
 
 
-class Scenario:
+class PyomoScenario:
     """A variable is known by its name, or if a node lists it by the key that `tree` gives it.
 
     `columns` gives each variable's name, stage and integrality. `path` holds the names of the nodes, and

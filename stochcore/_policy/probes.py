@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochcore._policy.sketch import levels, scrambled
+from stochcore._problem.covariance_roots import CanonicalGenerator
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Marginal, Table
-from stochcore._problem.roots import CanonicalGenerator
-from stochcore._problem.stage_dependence import Chain, Curve
+from stochcore._problem.stage_dependence import Chain, CurvedComponents
 from stochcore._types import Bools, Floats, Ints
 
 _POINTS, _DRAWS = 2048, 16384  # for each block or curve, and for each sampling function
@@ -58,7 +58,7 @@ class Probes:
             self._known[key] = _draws(block) if isinstance(block, Drawn) else _quantiles(block)
         return self._known[key]
 
-    def arguments(self, chain: Chain) -> Iterator[tuple[Curve, list[Floats]]]:
+    def arguments(self, chain: Chain) -> Iterator[tuple[CurvedComponents, list[Floats]]]:
         """For each curve, tables of arguments: the usual ones first, then far ones, and then a grid over them all."""
         plain = replace(chain, curves=())
         if plain.nodes[-1] * (sum(plain.dimensions) + 1) <= _MOST_LISTED:

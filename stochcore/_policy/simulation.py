@@ -30,7 +30,7 @@ from stochcore._problem.problem import (
 )
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._problem.strata import Draw, Sightings, phases
-from stochcore._progress import Progress
+from stochcore._progress import ProgressBar
 from stochcore._recourse.policy_graph import PolicyGraph
 from stochcore._statistics import Moments, reach_of, unseen_margin
 from stochcore._threads import thread_count
@@ -124,7 +124,7 @@ class Simulator:
 
         def work(cluster: Cluster | None) -> tuple[list[_Batch], _Rare | None]:
             context = Context(thread_count(threads), lambda: None)
-            with Progress(progress, "simulate", " paths", count) as bar:
+            with ProgressBar(progress, "simulate", " paths", count) as bar:
                 found = job(context, list(enumerate(inputs)), bar.show) if cluster is None else cluster.map(job, inputs)
                 return found[0], self._rare_paths(context)
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from stochcore._errors import InputError
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
+from stochcore._prepare.likely_sizes import DOUBTFUL_ENTRY, likely_sizes
 from stochcore._prepare.scale import scaled, unscaled
-from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import INFINITE, LARGEST_ENTRY, SMALLEST_ENTRY
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.program import Program
-from stochcore._problem.scaling import typical
 from stochcore._types import Floats
 from stochcore.risk import IntegratedChance
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from stochcore._problem.linear import COLUMN_VECTORS, INFINITE, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
+from stochcore._problem.magnitudes import ORDINARY_SIZES
 from stochcore._problem.program import Program
-from stochcore._problem.scaling import ORDINARY_SIZES
 from stochcore._types import Bools, Floats, Ints
 from stochcore.risk import CVaRLimit
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
-from stochcore._prepare.sizes import likely_sizes, wanted_size
+from stochcore._prepare.likely_sizes import likely_sizes, wanted_size
 from stochcore._problem.linear import HUGE, INFINITE, Kind, LinearProgram, as_bounds
+from stochcore._problem.magnitudes import ORDINARY_SIZES, cost_unit, typical
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import BUILT_IN
-from stochcore._problem.scaling import ORDINARY_SIZES, cost_unit, typical
 from stochcore._problem.units import Units
 from stochcore._types import Floats
 from stochcore.risk import CVaR, CVaRLimit, ExcessProbability, ExpectedExcess, IntegratedChance

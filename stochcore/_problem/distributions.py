@@ -15,11 +15,11 @@ from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError, warn
+from stochcore._problem.covariance_roots import CanonicalGenerator, Roots, roots_of
 from stochcore._problem.label_order import in_order_of, labels_along, order_of, square_in_order_of
 from stochcore._problem.linear import INFINITE
 from stochcore._problem.names import labels_of
 from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Marginal, ProductDistribution, Table
-from stochcore._problem.roots import CanonicalGenerator, Roots, roots_of
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
 from stochcore._problem.scipy_distributions import tables_of
 from stochcore._types import Floats, Sparse

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._limits import memory_limit
-from stochcore._problem.cvar import with_nested_risk
 from stochcore._problem.linear import COLUMN_VECTORS, ROW_VECTORS, Kind, LinearProgram, Terms, as_bounds
+from stochcore._problem.nested_cvar import with_nested_risk
 from stochcore._problem.program import Program, format_count
 from stochcore._problem.requirements import ADVICE, Requirements
 from stochcore._problem.stage_dependence import Tree

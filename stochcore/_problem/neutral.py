@@ -13,8 +13,8 @@ from scipy import sparse
 
 from stochcore._problem.extensive import extensive_form
 from stochcore._problem.linear import Kind, LinearProgram, Terms
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.program import Program
-from stochcore._problem.scaling import typical
 from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._problem.units import Units
 from stochcore._types import Floats, Ints

@@ -15,9 +15,9 @@ from stochcore._errors import InputError
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.ledger import Ledger
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.magnitudes import cost_unit, typical
 from stochcore._problem.names import Group, groups_of
 from stochcore._problem.product_distribution import ProductDistribution
-from stochcore._problem.scaling import cost_unit, typical
 from stochcore._problem.stage_dependence import Chain, Process
 from stochcore._problem.strata import Strata
 from stochcore._problem.units import Units

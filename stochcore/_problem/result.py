@@ -13,7 +13,7 @@ from stochcore._files.document import to_json
 from stochcore._files.text import path_of, write_texts
 from stochcore._problem.display import result_html
 from stochcore._problem.names import Values
-from stochcore._problem.saved import read_fields, result_data
+from stochcore._problem.result_json import read_fields, result_data
 from stochcore._types import Floats
 
 Status = Literal["optimal", "iteration_limit", "time_limit", "stalled", "interrupted", "infeasible", "unbounded"]

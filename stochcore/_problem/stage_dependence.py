@@ -183,7 +183,7 @@ class StagewiseIndependent(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Frozen):
+class CurvedComponents(Frozen):
     """Some components of one stage, which pass through a function that is convex (`curvature` 1) or concave (-1).
 
     `sensitivity` is the user's limit on what a unit of any one of them can do to the objective.
@@ -218,7 +218,7 @@ class Chain(Frozen):
     states: tuple[Floats, ...]
     transitions: tuple[Sparse, ...]
     lags: Sparse
-    curves: tuple[Curve, ...] = ()
+    curves: tuple[CurvedComponents, ...] = ()
     names = ()
 
     @classmethod

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.magnitudes import ORDINARY_SIZES
 from stochcore._problem.program import Program, StageProgram
-from stochcore._problem.scaling import ORDINARY_SIZES
 from stochcore._problem.stage_dependence import Chain, Tree
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints

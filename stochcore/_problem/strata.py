@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochcore._problem.events import Events
-from stochcore._problem.patterns import MOST_EVENTS, Patterns
+from stochcore._problem.event_patterns import MOST_EVENTS, Patterns
 from stochcore._problem.product_distribution import ProductDistribution
+from stochcore._problem.rare_events import Events
 from stochcore._problem.sampling import uniforms
 from stochcore._problem.stage_dependence import Chain, Process
 from stochcore._types import Bools, Floats, Ints

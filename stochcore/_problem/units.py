@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochcore._problem.frozen import Frozen
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore._types import Floats
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from stochcore._problem.linear import BOUNDS, INFINITE, Kind, LinearProgram, Terms
+from stochcore._problem.magnitudes import equilibrate, typical
 from stochcore._problem.program import StageProgram
-from stochcore._problem.scaling import equilibrate, typical
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._resolver import AffineMap, CompiledStage
 

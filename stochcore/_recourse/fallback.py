@@ -7,8 +7,8 @@ import numpy as np
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import Kind
+from stochcore._problem.magnitudes import cost_unit
 from stochcore._problem.program import StageProgram
-from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import Doubt, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.kernels._resolver import AT_UPPER, BASIC, INFEASIBLE, OPTIMAL, UNBOUNDED, UNPLACED

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from stochcore._cluster import Resident
 from stochcore._problem.linear import BOUNDS, Kind, LinearProgram, Terms
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.nodes import StageNodes, nodes_by_stage_of
 from stochcore._problem.program import Program, StageProgram
-from stochcore._problem.scaling import typical
 from stochcore._problem.stage_dependence import Chain
 from stochcore._problem.staging import Staging, Subproblem
 from stochcore._recourse.compiled import CompiledForm

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stochcore._errors import SolverError
 from stochcore._problem.linear import LinearProgram
-from stochcore._problem.scaling import cost_unit
+from stochcore._problem.magnitudes import cost_unit
 from stochcore._solvers.integers import IntegerSearch
 from stochcore._solvers.protocol import Accuracy, Backend, Solution
 from stochcore._threads import on_worker

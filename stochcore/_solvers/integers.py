@@ -20,11 +20,11 @@ from scipy import sparse
 
 from stochcore._errors import SolverError
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
+from stochcore._prepare.likely_sizes import DOUBTFUL_ENTRY, likely_sizes, wanted_size
 from stochcore._prepare.scale import scaled_lp
-from stochcore._prepare.sizes import DOUBTFUL_ENTRY, likely_sizes, wanted_size
 from stochcore._prepare.tighten import implied_bounds, tightened_lp
 from stochcore._problem.linear import LinearProgram
-from stochcore._problem.scaling import ORDINARY_SIZES
+from stochcore._problem.magnitudes import ORDINARY_SIZES
 from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Accuracy, Doubt, Solution
 from stochcore._types import Bools, Floats, Ints
 

@@ -28,7 +28,7 @@ from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.requirements import ADVICE, BUILT_IN, Requirements
 from stochcore._problem.result import Estimate
 from stochcore._problem.sampling import SAMPLERS, Purpose
-from stochcore._progress import Progress
+from stochcore._progress import ProgressBar
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sampled import Sample
 from stochcore._recourse.sweep import Sweep
@@ -132,7 +132,7 @@ class Averaging:
         """`program` is the problem's prepared form, in whose units the other arguments are."""
         recourse = RecourseSolver(stage, program.process, self._threads, cluster=cluster)
         try:
-            with Progress(self._progress, "evaluate", " scenarios", self._count) as bar:
+            with ProgressBar(self._progress, "evaluate", " scenarios", self._count) as bar:
                 found = (self._of_all if self._exact else self._of_sample)(program, recourse, x, constant, measure, bar)
         except Doubt as doubt:
             raise SolverError("; ".join(filter(None, (str(doubt), doubt_about(program))))) from None
@@ -145,7 +145,13 @@ class Averaging:
         return self._estimate(found, recourse.counters | (cluster.counters if cluster else {}))
 
     def _of_all(
-        self, program: Program, recourse: RecourseSolver, x: Floats, constant: float, measure: Judgement, bar: Progress
+        self,
+        program: Program,
+        recourse: RecourseSolver,
+        x: Floats,
+        constant: float,
+        measure: Judgement,
+        bar: ProgressBar,
     ) -> _Value:
         sweep = Sweep(recourse, program.process, lanes=self.lanes, repeated=False)
         if measure is None:
@@ -159,7 +165,13 @@ class Averaging:
         return _Value(mean, objective, share=share, chance=share)
 
     def _of_sample(
-        self, program: Program, recourse: RecourseSolver, x: Floats, constant: float, measure: Judgement, bar: Progress
+        self,
+        program: Program,
+        recourse: RecourseSolver,
+        x: Floats,
+        constant: float,
+        measure: Judgement,
+        bar: ProgressBar,
     ) -> _Value:
         require_normalized(self._problem)
         if measure is not None and type(measure) not in BUILT_IN:

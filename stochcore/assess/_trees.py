@@ -12,9 +12,9 @@ from stochcore._errors import InputError
 from stochcore._prepare import checked_decision
 from stochcore._prepare.scale import unscaled
 from stochcore._problem.extensive import extensive_form
+from stochcore._problem.magnitudes import cost_unit
 from stochcore._problem.names import Values, values_by_name
 from stochcore._problem.problem import Decision, Problem, decision_vector, require_problem
-from stochcore._problem.scaling import cost_unit
 from stochcore._solvers import Accuracy, solver_for
 from stochcore.bounds._saddle import CONCAVE
 from stochcore.methods import Barycentric

@@ -11,7 +11,7 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.linear import LinearProgram
-from stochcore._problem.scaling import cost_unit
+from stochcore._problem.magnitudes import cost_unit
 from stochcore._solvers import solve_once, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners

@@ -13,9 +13,9 @@ from stochcore._errors import NotApplicableError
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import Kind, Terms
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.neutral import Neutral, chance_sides, neutral
 from stochcore._problem.program import Program, StageProgram
-from stochcore._problem.scaling import typical
 from stochcore._recourse.compiled import NONE
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep

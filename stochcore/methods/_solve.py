@@ -29,7 +29,7 @@ from stochcore._problem.problem import (
     sign_of,
 )
 from stochcore._problem.result import Iteration, Result, Status, describe_unseen, relative_gap
-from stochcore._progress import Progress
+from stochcore._progress import ProgressBar
 from stochcore._solvers import Doubt
 from stochcore._threads import OutOfTime, on_worker, thread_count
 from stochcore._types import Floats
@@ -170,7 +170,7 @@ def _watch(
         return callback is not None and bool(callback(state(x=decision())))
 
     run.observe, run.tick = observe, show
-    with Progress(progress, chosen.name, "it") as bar:
+    with ProgressBar(progress, chosen.name, "it") as bar:
         ending = _drive(chosen, run, repair)
 
     status = run.status or ending

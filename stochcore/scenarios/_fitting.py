@@ -8,9 +8,9 @@ from scipy import sparse
 
 from stochcore import _checks
 from stochcore._errors import InputError
+from stochcore._problem.covariance_roots import canonical_root, first_largest
 from stochcore._problem.distributions import Discrete, FactorModel, MultivariateNormal, label_by_columns
 from stochcore._problem.processes import Autoregressive, MarkovChain, checked_paths
-from stochcore._problem.roots import canonical_root, first_largest
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.scenarios._costs import Costs, Metric, Scale, scaled
 from stochcore.scenarios._reduction import reduce

@@ -11,8 +11,8 @@ import pytest
 
 import stochcore as sc
 from stochcore._policy.fingerprint import fingerprint
+from stochcore._problem.covariance_roots import roots_of
 from stochcore._problem.problem import in_former_statement, random_values_of
-from stochcore._problem.roots import roots_of
 
 from support import shop
 from support.normals import covariances, laws, supply

@@ -10,9 +10,9 @@ from stochcore._formats.smps.assembly import assemble
 from stochcore._formats.smps.core_file import CoreFile
 from stochcore._formats.smps.entries import Entries
 from stochcore._formats.smps.locate import locate, split_name
-from stochcore._formats.smps.randomness import Randomness
 from stochcore._formats.smps.source import Source
 from stochcore._formats.smps.stoch_file import StochFile
+from stochcore._formats.smps.stoch_process import StochProcess
 from stochcore._formats.smps.time_file import TimeFile
 from stochcore._problem.problem import FormerStatement, Problem
 
@@ -40,7 +40,7 @@ def _parse(sources: list[Source], as_written: bool) -> Problem:
     time = TimeFile(time_source, core)
     entries = Entries(stoch_source, core, time)
     stoch = StochFile(stoch_source, entries, time)
-    randomness = Randomness(stoch_source, core, entries, stoch, list(time.names), as_written)
+    randomness = StochProcess(stoch_source, core, entries, stoch, list(time.names), as_written)
     program = assemble(core, time, randomness.process, randomness.settings)
     problem = Problem(program, core.name or split_name(core_source.path)[0], "max" if core.maximize else "min")
     if rotation := randomness.rotation():

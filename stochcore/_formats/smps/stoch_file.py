@@ -12,7 +12,7 @@ from stochcore._formats.smps import continuous_distributions
 from stochcore._formats.smps.entries import Entries, Entry
 from stochcore._formats.smps.source import Source, as_number
 from stochcore._formats.smps.time_file import TimeFile
-from stochcore._problem.roots import canonical_root
+from stochcore._problem.covariance_roots import canonical_root
 from stochcore._types import Floats
 from stochcore.risk import Chance, IntegratedChance
 

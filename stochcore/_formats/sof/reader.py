@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._errors import FormatError
-from stochcore._files.document import Part
+from stochcore._files.document import JsonPart
 from stochcore._formats.smps.locate import split_name
-from stochcore._formats.sof.subproblem import Entry, Monomial, Subproblem
+from stochcore._formats.sof.subproblem import Entry, Monomial, SofSubproblem
 from stochcore._limits import MOST_NODES, excess, excess_of_stages
 from stochcore._problem.draft import Draft
 from stochcore._problem.linear import BOUNDS, Kind
@@ -36,7 +36,7 @@ class _Node:
 
     name: str
     successors: dict[str, float]
-    subproblem: Subproblem | None
+    subproblem: SofSubproblem | None
     probabilities: Floats
     support: dict[str, Floats]
 
@@ -66,11 +66,11 @@ def find_sof(path: Path) -> Path | None:
 
 
 def read_sof(path: Path, as_written: bool) -> Problem:
-    return _Graph(Part.read(path), as_written).problem()
+    return _SofGraph(JsonPart.read(path), as_written).problem()
 
 
-class _Graph:
-    def __init__(self, top: Part, as_written: bool) -> None:
+class _SofGraph:
+    def __init__(self, top: JsonPart, as_written: bool) -> None:
         self._top, self._as_written = top, as_written
         version = top["version"]["major"].number(), top["version"]["minor"].number()
         if version[0] not in (0, 1):
@@ -79,10 +79,10 @@ class _Graph:
         self._initial = {
             key: (part["initial_value"] if isinstance(part.value, dict) else part).number() for key, part in states
         }
-        self._edges: dict[str, list[tuple[str, Part]]] = defaultdict(list)
+        self._edges: dict[str, list[tuple[str, JsonPart]]] = defaultdict(list)
         for edge in top.get("edges", []):
             self._edges[edge["from"].text()].append((edge["to"].text(), edge["probability"]))
-        self._subproblems: dict[str, Subproblem] = {}
+        self._subproblems: dict[str, SofSubproblem] = {}
         self._nodes = {name: self._node(name, part) for name, part in top["nodes"].items()}
         self._root = _blank("root", self._successors(top["root"], top["root"].get("name", "").text()))
         self._end = _blank("end", {})
@@ -100,7 +100,7 @@ class _Graph:
             )
         self._sign = -1.0 if senses == {"max"} else 1.0
 
-    def _successors(self, part: Part, name: str) -> dict[str, float]:
+    def _successors(self, part: JsonPart, name: str) -> dict[str, float]:
         found: dict[str, float] = {}
         for target, chance in part["successors"].items() if "successors" in part else self._edges[name]:
             if target not in self._top["nodes"] or chance.number() < 0:
@@ -112,11 +112,13 @@ class _Graph:
             raise part.error(f"the successors' probabilities sum to {sum(found.values()):.10g}, which is above 1")
         return {target: chance for target, chance in found.items() if chance}
 
-    def _node(self, name: str, part: Part) -> _Node:
+    def _node(self, name: str, part: JsonPart) -> _Node:
         shared = isinstance(part["subproblem"].value, str)
         key = part["subproblem"].text() if shared else f"/{name}"
         if key not in self._subproblems:
-            self._subproblems[key] = Subproblem(self._top["subproblems"][key] if shared else part, set(self._initial))
+            self._subproblems[key] = SofSubproblem(
+                self._top["subproblems"][key] if shared else part, set(self._initial)
+            )
         subproblem, realizations = self._subproblems[key], list(part.get("realizations", []))
         if subproblem.random and not realizations:
             raise part.error(f"there is no realization of the random variable {subproblem.random[0]!r}")

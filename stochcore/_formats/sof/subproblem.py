@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable
 
-from stochcore._files.document import Part
+from stochcore._files.document import JsonPart
 from stochcore._problem.linear import Kind
 
 Entry = tuple[Kind, Hashable, Hashable]
@@ -19,16 +19,16 @@ _CONES = {
 }
 
 
-def _type(part: Part) -> str:
+def _type(part: JsonPart) -> str:
     return part["head" if "head" in part else "type"].text()
 
 
-class Subproblem:
+class SofSubproblem:
     """An outgoing state is known by `("out", state)` and any other variable by its name. A row is known by its number
     and by which of its sides are finite, so that like rows of different nodes line up.
     """
 
-    def __init__(self, part: Part, states: set[str]) -> None:
+    def __init__(self, part: JsonPart, states: set[str]) -> None:
         model = part["subproblem"]
         declared = [variable["name"].text() for variable in model["variables"]]
         self._declared = set(declared)
@@ -63,19 +63,19 @@ class Subproblem:
             for kind, side in zip((Kind.COLUMN_LOWER, Kind.COLUMN_UPPER), sides, strict=True):
                 self.entries[kind, None, self.keys[name]][()] = side
 
-    def _known(self, part: Part) -> str:
+    def _known(self, part: JsonPart) -> str:
         if part.text() not in self._declared:
             raise part.error(f"there is no variable {part.text()!r}")
         return part.text()
 
-    def _term(self, where: Part, value: float, *factors: Part) -> tuple[str | None, Monomial, float]:
+    def _term(self, where: JsonPart, value: float, *factors: JsonPart) -> tuple[str | None, Monomial, float]:
         names = [self._known(factor) for factor in factors]
         decided = [name for name in names if name not in self.random]
         if len(decided) > 1 and value:
             raise where.error(f"the product of the variables {names[0]!r} and {names[1]!r} is not linear")
         return decided[0] if decided else None, tuple(sorted(name for name in names if name in self.random)), value
 
-    def _functions(self, part: Part) -> list[Linear]:
+    def _functions(self, part: JsonPart) -> list[Linear]:
         kind = _type(part)
         if kind in ("Variable", "SingleVariable"):
             return [[self._term(part, 1.0, part["name" if "name" in part else "variable"])]]
@@ -100,7 +100,7 @@ class Subproblem:
             rows[int(index) - 1].append(self._term(term, term["coefficient"].number() / (1 + half), *factors))
         return rows
 
-    def _add_constraint(self, constraint: Part) -> None:
+    def _add_constraint(self, constraint: JsonPart) -> None:
         limits, kind, functions = constraint["set"], _type(constraint["set"]), self._functions(constraint["function"])
         single = _type(constraint["function"]) in ("Variable", "SingleVariable", "VectorOfVariables")
         if kind in ("GreaterThan", "LessThan", "Interval", "EqualTo"):

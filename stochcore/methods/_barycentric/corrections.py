@@ -14,7 +14,7 @@ import numpy as np
 from stochcore._errors import InputError
 from stochcore._problem.linear import Kind, Terms
 from stochcore._problem.program import Program
-from stochcore._problem.stage_dependence import Curve
+from stochcore._problem.stage_dependence import CurvedComponents
 from stochcore._types import Floats
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.noise import Noise, chain_of
@@ -23,7 +23,7 @@ _BINS = 1024
 
 
 class Correction(NamedTuple):
-    curve: Curve
+    curve: CurvedComponents
     component: int
     role: int
     multiple: float
@@ -81,7 +81,7 @@ class Corrector:
         )
 
 
-def _check_shape(curve: Curve, arguments: Floats) -> None:
+def _check_shape(curve: CurvedComponents, arguments: Floats) -> None:
     grid = np.linspace(arguments.min(), arguments.max(), 200)
     values = curve(grid)
     for k in np.flatnonzero(curve.curvature * np.diff(values, 2) < -1e-10 * np.abs(values).max()):

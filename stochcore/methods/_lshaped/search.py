@@ -11,10 +11,10 @@ import numpy as np
 from stochcore._errors import SolverError
 from stochcore._prepare.floors import stage_floors
 from stochcore._problem.linear import INFINITE
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.program import Program
 from stochcore._problem.recession import recession_program
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._problem.scaling import typical
 from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep

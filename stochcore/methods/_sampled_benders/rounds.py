@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import Moments, unseen_margin

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore.methods._lshaped.master import Proposal
 from stochcore.methods._lshaped.trust_region import TrustRegion
 from stochcore.methods._run import Run

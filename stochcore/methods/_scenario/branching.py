@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore._types import Floats
 from stochcore.methods._big_m import cheapest, written_out
 from stochcore.methods._extensive import mean_cost

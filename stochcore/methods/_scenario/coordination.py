@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import Kind, LinearProgram
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.program import Program
-from stochcore._problem.scaling import typical
 from stochcore._types import Floats, Ints
 from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.start import mean_value_start

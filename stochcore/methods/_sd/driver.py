@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from stochcore._files.arrays import Saved
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import State
 from stochcore.methods._run import Run

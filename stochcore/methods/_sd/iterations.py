@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcore._problem.scaling import typical
+from stochcore._problem.magnitudes import typical
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._solvers.proximal import ProximalMaster, Step
 from stochcore._threads import check_deadline

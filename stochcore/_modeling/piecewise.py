@@ -22,7 +22,7 @@ class Pieces(NamedTuple):
     curvature: int  # 0 for a straight line
 
 
-def through(name: str, points: ArrayLike, values: ArrayLike) -> Pieces:
+def pieces_through(name: str, points: ArrayLike, values: ArrayLike) -> Pieces:
     x, y = _checks.real_array(f"points of {name!r}", points), _checks.real_array(f"values of {name!r}", values)
     if x.ndim != 1 or x.shape != y.shape or len(x) < 2:
         raise InputError(f"{name!r} needs two or more points and as many values, not shapes {x.shape} and {y.shape}")
@@ -70,7 +70,7 @@ def chords(name: str, function: Callable[[float], float], lb: float, ub: float, 
             raise InputError(f"{name!r} cannot be matched to within {error:g} near {x0:g}; allow a larger error")
         else:
             waiting.append(middle)
-    pieces = through(name, *np.transpose(found))
+    pieces = pieces_through(name, *np.transpose(found))
     if pieces.curvature == CONVEX:
         raise InputError(f"the function of {name!r} is not concave")
     return pieces

@@ -15,7 +15,7 @@ from stochcore._problem.stage_dependence import Process, StagewiseIndependent, T
 from stochcore._types import Floats, Ints
 
 
-class Randomness:
+class StochProcess:
     """Holds the `process` and the `settings` that a stoch file describes."""
 
     def __init__(

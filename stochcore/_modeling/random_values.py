@@ -17,7 +17,7 @@ from stochcore._problem.parameters import Observed
 from stochcore._problem.processes import Autoregressive, MarkovChain, initial_history, season_of, step_of
 from stochcore._problem.product_distribution import Block, ProductDistribution, Table
 from stochcore._problem.rotation import Rotation
-from stochcore._problem.stage_dependence import Chain, Curve, Process, StagewiseIndependent
+from stochcore._problem.stage_dependence import Chain, CurvedComponents, Process, StagewiseIndependent
 from stochcore._types import Floats, Ints, Sparse
 
 
@@ -37,7 +37,7 @@ def _over_former(distribution: Distribution, keys: Ints) -> Polynomials:
     )
 
 
-class Randomness:
+class RandomValues:
     """Expressions are stated over the former components of each law, which files of format version 1 are written in.
 
     The version 1 hash covers each term in its order, so it could not be found again from any other statement.
@@ -53,7 +53,7 @@ class Randomness:
         self._histories: dict[Autoregressive, list[Expression]] = {}  # the latest first
         self._stages: dict[object, list[int]] = {}  # in which each process has taken its steps
         self._lags: list[tuple[Ints, Polynomials]] = []
-        self._curves: list[tuple[Curve, Polynomials]] = []  # with keys for components, and their arguments
+        self._curves: list[tuple[CurvedComponents, Polynomials]] = []  # with keys for components, and their arguments
 
     def add(
         self, stage: int, group: Group, distribution: Any, shape: tuple[int, ...] | None, labels: Any
@@ -80,7 +80,9 @@ class Randomness:
         taken.append(stage)
         return value
 
-    def add_function(self, stage: int, group: Group, argument: Expression, curve: Curve, labels: Any) -> Expression:
+    def add_function(
+        self, stage: int, group: Group, argument: Expression, curve: CurvedComponents, labels: Any
+    ) -> Expression:
         """The value gets components of its own, which start as the argument's constants."""
         terms = argument._terms.merged()
         taken = np.concatenate([np.empty(0, np.int64), *(known.components for known, _ in self._curves)])

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from stochcore._problem.linear import LinearProgram
+from stochcore._problem.magnitudes import typical
 from stochcore._problem.program import Program
-from stochcore._problem.scaling import typical
 from stochcore._problem.stage_dependence import Tree
 from stochcore._types import Floats, Sparse
 from stochcore.risk import MeanCVaR

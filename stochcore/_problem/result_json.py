@@ -9,7 +9,7 @@ import numpy as np
 
 from stochcore import _checks
 from stochcore._errors import FormatError, InputError
-from stochcore._files.document import Part
+from stochcore._files.document import JsonPart
 from stochcore._problem.names import Values
 
 FORMAT, VERSION = "stochcore-result", 1
@@ -28,23 +28,23 @@ def result_data(result: Any) -> dict[str, Any]:
 
 def read_fields(path: Path) -> dict[str, Any]:
     """Those of a result, with each step of its history as a mapping."""
-    top = Part.read(path)
+    top = JsonPart.read(path)
     if top.get("format", None).value != FORMAT:
         raise FormatError(path, None, f"not a {FORMAT} file")
     if top["version"].value != VERSION:
         raise FormatError(path, None, f"this release cannot read results of version {top['version'].value!r}")
 
-    def bound(part: Part, negative: bool) -> float:
+    def bound(part: JsonPart, negative: bool) -> float:
         return (-math.inf if negative else math.inf) if part.value is None else part.number(infinite=True)
 
-    def array(part: Part) -> Any:
+    def array(part: JsonPart) -> Any:
         try:
             values = _checks.real_array("it", part.value)
         except InputError as error:
             raise part.error(str(error)) from None
         return values if values.ndim else float(values)
 
-    def step(part: Part) -> dict[str, Any]:
+    def step(part: JsonPart) -> dict[str, Any]:
         own = {"iteration": int(part["iteration"].number()), "seconds": part["seconds"].number()}
         return own | {name: bound(part[name], name == "lower") for name in ("lower", "upper")}
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from stochcore._problem.events import Events
+from stochcore._problem.rare_events import Events
 from stochcore._types import Floats, Ints
 
 MOST_EVENTS = 16  # in one draw; with about one on average, more have a probability below 1e-14

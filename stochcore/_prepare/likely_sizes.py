@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
-from stochcore._problem.scaling import power_of_two, typical
+from stochcore._problem.magnitudes import power_of_two, typical
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
@@ -30,7 +30,7 @@ _INTEGER_DIGITS = 16  # a step of an integer that matters to a row has to show i
 
 def likely_sizes(data: Intervals, box: Floats) -> tuple[Floats, Floats]:
     """Those of the rows, and those of the columns. An integer column has the size 1. `box` holds implied bounds."""
-    graph = _Graph(data, box)
+    graph = _SizeGraph(data, box)
     for rows, columns in graph.seeds():
         graph.spread(rows, columns)
     graph.smooth()
@@ -86,7 +86,7 @@ def _evidence(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Bools]:
     return forced, allowed, (lower[LOW] != lower[HIGH]) | (upper[LOW] != upper[HIGH])
 
 
-class _Graph:
+class _SizeGraph:
     """The continuous columns and the rows, joined by the entries. A size that is not known yet is NaN."""
 
     def __init__(self, data: Intervals, box: Floats) -> None:
