@@ -10,6 +10,7 @@ import stochcore as sc
 from benchmarks.common import DATA, in_new_process, medians, print_row
 from benchmarks.peers import highs_extensive
 from benchmarks.plain_sddp import PlainSDDP
+from stochcore._policy.policy import contents_of
 
 PEER_LIMIT = 100.0
 
@@ -62,7 +63,7 @@ def simulate() -> None:
     for name, iterations in (("brazil_12", 150), ("brazil_120", 100)):
         problem = sc.read(DATA / "hydro" / name)
         policy, peer = _until(problem, lambda step, k=iterations: step.iteration == k).policy, PlainSDDP(problem)
-        for stage, (_, cuts) in zip(peer.stages, policy._learned, strict=True):
+        for stage, (_, cuts) in zip(peer.stages, contents_of(policy).learned, strict=True):
             for cut in cuts:
                 stage.add_cut(cut[0], cut[1:])
         count = 60_000 // problem.stages
@@ -71,7 +72,7 @@ def simulate() -> None:
             lambda p=peer, n=count // 10: [p.forward() for _ in range(n)],
         )
         cells = f"{1e3 * ours / count:.2f} ms", f"{1e4 * theirs / count:.1f} ms", f"{10 * theirs / ours:.0f}x"
-        print_row(name, len(policy._learned[5][0]), *cells)
+        print_row(name, len(contents_of(policy).learned[5][0]), *cells)
 
 
 def nested() -> None:

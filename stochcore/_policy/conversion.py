@@ -1,4 +1,4 @@
-"""Decisions in the user's units; and decision rules too, which is how they are stored."""
+"""Converting decisions and decision rules between the prepared program's units and the user's."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from stochcore._recourse.policy_graph import PolicyGraph
 
 
 def converted(graph: PolicyGraph, rules: Rules, learned: list[Cuts], *, to_user: bool) -> tuple[Rules, list[Cuts]]:
-    """If `learned` is the rules' own list of cuts, it still is afterward."""
+    """Rules and learned cuts in the user's units, or else from those into the graph's.
+
+    If `learned` is the rules' own list of cuts, it still is afterward.
+    """
     power = 1.0 if to_user else -1.0
     cost = graph.program.units.cost**power
     states = [subproblem.state_units**power for subproblem in graph.staging.subproblems]
@@ -16,7 +19,8 @@ def converted(graph: PolicyGraph, rules: Rules, learned: list[Cuts], *, to_user:
     def cuts(stages: list[Cuts]) -> list[Cuts]:
         found = []
         for (models, table), policy_stage, units in zip(stages, graph.stages, states, strict=True):
-            is_optimality = models % (policy_stage.groups + 1) < policy_stage.groups  # a feasibility cut is no cost
+            # A feasibility cut bounds no cost, so the objective's unit does not apply to it.
+            is_optimality = models % (policy_stage.groups + 1) < policy_stage.groups
             table = table * cost ** is_optimality[:, None]
             table[:, 1:] /= units
             found.append((models, table))
@@ -31,7 +35,7 @@ def converted(graph: PolicyGraph, rules: Rules, learned: list[Cuts], *, to_user:
 
 
 def in_user_units(graph: PolicyGraph, stage: int, found: Decided) -> Decided:
-    """In the user's units, and with only the program's own columns and rows."""
+    """A stage's solutions in the user's units, with only the program's own columns and rows."""
     program, units = graph.program, graph.program.units
     columns, rows = units.column[program.columns_of(stage)], units.row[program.rows_of(stage)]
     x, duals = found.x[:, : len(columns)], found.duals[:, : len(rows)]

@@ -7,9 +7,8 @@ import os
 import threading
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,24 +17,21 @@ from stochcore import _checks
 from stochcore._errors import InputError, StageError
 from stochcore._files.text import path_of
 from stochcore._policy import storage
+from stochcore._policy.contents import PolicyContents
 from stochcore._policy.conversion import converted, in_user_units
 from stochcore._policy.fingerprint import fingerprint
 from stochcore._policy.naming import MARKOV_STATE, Naming, state_order
-from stochcore._policy.objectives import StageObjectives
 from stochcore._policy.rules import Decider, Rules
 from stochcore._policy.simulation import Simulation, Simulator, given_paths
 from stochcore._policy.sketch import Fingerprint
-from stochcore._prepare import is_tightened, prepare
-from stochcore._prepare.intervals import Intervals
-from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.names import Values, flattened, groups_of, values_by_name
 from stochcore._problem.problem import Problem, program_of, require_problem, sign_of
 from stochcore._problem.stage_dependence import Chain
-from stochcore._recourse.graph_solver import Cuts
-from stochcore._recourse.policy_graph import PolicyGraph, policy_graph_of
-from stochcore._types import Floats
+from stochcore._recourse.graph_solver import Cuts, Decided
+from stochcore._recourse.policy_graph import PolicyGraph
+from stochcore._types import Floats, Ints
 
-_RANGE_SLACK = 1e-9  # relative; a state that the policy has handed on may be outside its range by round-off
+_DEFAULT_PATHS = 1000  # of a simulation; four times as many would halve its interval
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,9 +40,9 @@ class StageDecision:
 
     Attributes:
         objective: The stage's own objective.
-        future: What the policy's model expects of the later stages.
+        future: The cost-to-go: the objective of all later stages, as the policy's approximation of it has it.
         variables: By name.
-        duals: By name. They count the effect on later stages as the model does.
+        duals: By name. They count the effect on later stages through that approximation.
         state: What the next stage needs to know.
     """
 
@@ -71,15 +67,16 @@ class Policy:
         learned: list[Cuts],
         made_for: Fingerprint | None = None,
     ) -> None:
-        self._made_for = made_for or fingerprint(program_of(problem))  # taken now, since a user's function may change
-        self._problem, self._graph, self._rules, self._learned = problem, graph, rules, learned
-        self._naming, self._lock = Naming(problem, graph.staging), threading.Lock()
+        # The fingerprint is taken now, because a user's function may give other values later.
+        made_for = made_for or fingerprint(program_of(problem))
+        self._contents = PolicyContents(problem, graph, rules, learned, made_for)
+        self._lock = threading.Lock()
         self._deciders: dict[PolicyGraph, Decider] = {}
 
     @property
     def problem(self) -> Problem:
         """The problem that the policy decides for."""
-        return self._problem
+        return self._contents.problem
 
     def decide(
         self,
@@ -92,40 +89,28 @@ class Policy:
         `state` is that of the decision before, or other values under the same names. `observation` has the stage's
         random values by name; they may lie outside the problem's own. Raises `StageError` if there is no solution.
         """
-        program, staging, sign = program_of(self._problem), self._graph.staging, sign_of(self._problem)
-        t = (
-            program.stage_names.index(_checks.one_of("stage", stage, program.stage_names))
-            if isinstance(stage, str)
-            else _checks.whole("stage", stage, 0)
-        )
-        if t >= program.stages:
-            raise InputError(f"there is no stage {t}: the {program.stages} are numbered from 0")
+        contents, t = self._contents, self._stage_number(stage)
         for name, given in (("state", state), ("observation", observation)):
             if not isinstance(given, Mapping | None):
                 raise InputError(f"{name} must be a mapping of names to values, not {given!r}")
-        path, incoming, before = self._recalled(t, state or {})
-        observed, subproblem, span = self._naming.observed_in(t), staging.subproblems[t], staging.chain.spans[t]
+        staging, observed = contents.graph.staging, contents.naming.observed_in(t)
+        subproblem, span = staging.subproblems[t], staging.chain.spans[t]
+
+        path, incoming, previous_markov = self._unpack_state(t, state or {})
         path[:, span] = observed.paths_for(flattened("random value", observed.groups, observation or {})[None])
-        markov, drivers = staging.chain.nearest(t, np.array([before]), path[:, span]), staging.drivers(path)
-        graph = self._graph if self._is_foreseen(t, incoming, path[0]) else self._untightened
-        nodes = graph.nodes_by_stage[t].locate(markov, drivers[:, subproblem.memory])
-        scaled = incoming / staging.subproblems[t - 1].state_units if t else incoming
-        with self._lock:
-            decider = self._deciders.pop(graph, None) or Decider(graph, self._rules)
-            found = in_user_units(
-                graph, t, decider.decide(t, nodes, scaled[None], drivers[:, subproblem.inputs], whole=True)
-            )
-            self._deciders[graph] = decider  # unless it was cut off
-        if math.isinf(found.costs[0]):
-            raise StageError(Naming(self._problem, graph.staging).failure(t, scaled, drivers[0, subproblem.inputs]))
-        handed_on = np.concatenate([found.states[0, state_order(subproblem)], path[0, subproblem.memory], markov])
-        names, (own, future) = program.stage_names[t : t + 1], self._objectives.shifts(t, path[0], incoming, found.x[0])
-        return StageDecision(
-            objective=sign * float(found.costs[0] + own) + 0.0,
-            future=sign * float(found.values[0] - found.costs[0] + future) + 0.0,
+        markov = staging.chain.nearest(t, np.array([previous_markov]), path[:, span])
+        found = self._solve_stage(t, incoming, path, markov)
+
+        program, sign = program_of(self.problem), sign_of(self.problem)
+        names = program.stage_names[t : t + 1]
+        own_shift, later_shift = contents.objectives.shifts(t, path[0], incoming, found.x[0])
+        outgoing = np.concatenate([found.states[0, state_order(subproblem)], path[0, subproblem.memory], markov])
+        return StageDecision(  # adding 0.0 turns a negative zero into a plain one
+            objective=sign * float(found.costs[0] + own_shift) + 0.0,
+            future=sign * float(found.values[0] - found.costs[0] + later_shift) + 0.0,
             variables=values_by_name(groups_of(program.column_names, names, program.columns_of(t)), found.x[0] + 0.0),
             duals=values_by_name(groups_of(program.row_names, names, program.rows_of(t)), sign * found.duals[0] + 0.0),
-            state=values_by_name(self._naming.state_groups(t), handed_on + 0.0),
+            state=values_by_name(contents.naming.state_groups(t), outgoing + 0.0),
         )
 
     def simulate(
@@ -145,8 +130,8 @@ class Policy:
 
         Args:
             samples: How many to draw: by default 1,000.
-            paths: Another problem, with the same random values under other laws, to draw from instead. Or given paths,
-                such as history, by name and in the shapes of `Simulation.random`.
+            paths: Another problem, with the same random values under other distributions, to draw from instead. Or
+                given paths, such as history, by name and in the shapes of `Simulation.random`.
             record: The names of the variables, constraints and random values to keep. By default, all.
             infeasible: Whether a stage with no solution raises `StageError`, or is only counted.
             confidence: That of the interval on the mean.
@@ -158,16 +143,16 @@ class Policy:
         confidence, seed = _checks.probability("confidence", confidence), _checks.whole("seed", seed, 0)
         strict = _checks.one_of("infeasible", infeasible, ("raise", "count")) == "raise"
         if isinstance(paths, Mapping):
-            given = given_paths(self._naming, self._problem.stages, paths, samples)
-            simulator = Simulator(self, None, len(given), seed, strict)
+            given = given_paths(self._contents.naming, self.problem.stages, paths, samples)
+            simulator = Simulator(self._contents, None, len(given), seed, strict)
         else:
-            given, count = None, _checks.held("samples", 1000 if samples is None else samples)
-            simulator = Simulator(self, paths or self._problem, count, seed, strict)
+            given, count = None, _checks.held("samples", _DEFAULT_PATHS if samples is None else samples)
+            simulator = Simulator(self._contents, paths or self.problem, count, seed, strict)
         return simulator.run(given, record, confidence, threads, progress, executor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a file. One that is already there is replaced only once the new one is complete."""
-        storage.save(Path(path_of(path)), self._made_for, self._graph, self._rules, self._learned)
+        storage.save(Path(path_of(path)), self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], problem: Problem) -> Policy:
@@ -175,48 +160,41 @@ class Policy:
         return cls(*storage.load(Path(path_of(path)), require_problem(problem)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = converted(self._graph, self._rules, self._learned, to_user=True)
-        return _rebuilt, (self._problem, self._graph.chain, self._graph.most_groups, *kept, self._made_for)
+        return _rebuilt, self._contents.portable()
 
     def __repr__(self) -> str:
-        return f"<Policy for {self._problem!r}>"
+        return f"<Policy for {self.problem!r}>"
 
-    def _in_units_of(self, graph: PolicyGraph) -> list[Cuts]:
-        """The cuts to go on from, for layers of a problem that may differ from the policy's by round-off."""
-        return converted(graph, *converted(self._graph, self._rules, self._learned, to_user=True), to_user=False)[1]
+    def _stage_number(self, stage: int | str) -> int:
+        names = program_of(self.problem).stage_names
+        if isinstance(stage, str):
+            return names.index(_checks.one_of("stage", stage, names))
+        number = _checks.whole("stage", stage, 0)
+        if number >= self.problem.stages:
+            raise InputError(f"there is no stage {number}: the {self.problem.stages} are numbered from 0")
+        return number
 
-    @cached_property
-    def _objectives(self) -> StageObjectives:
-        return StageObjectives(program_of(self._problem), self._graph.staging)
+    def _solve_stage(self, stage: int, incoming: Floats, path: Floats, markov: Ints) -> Decided:
+        """Solve a stage for one path. The incoming state and the solution are both in the user's units."""
+        staging = self._contents.graph.staging
+        subproblem, drivers = staging.subproblems[stage], staging.drivers(path)
+        graph = self._contents.graph_for(stage, incoming, path[0])
+        nodes = graph.nodes_by_stage[stage].locate(markov, drivers[:, subproblem.memory])
+        scaled = incoming / staging.subproblems[stage - 1].state_units if stage else incoming
+        outcomes = drivers[:, subproblem.inputs]
+        with self._lock:
+            # The decider is put back only after its solve has ended, so that an interrupted one is never used again.
+            decider = self._deciders.pop(graph, None) or Decider(graph, self._contents.rules)
+            found = in_user_units(graph, stage, decider.decide(stage, nodes, scaled[None], outcomes, whole=True))
+            self._deciders[graph] = decider
+        if math.isinf(found.costs[0]):
+            raise StageError(Naming(self.problem, graph.staging).failure(stage, scaled, outcomes[0]))
+        return found
 
-    @cached_property
-    def _untightened(self) -> PolicyGraph:
-        """Tightening has counted on the problem's own outcomes and states, so for others the rows are as written."""
-        graph, stated = self._graph, program_of(self._problem)
-        if not is_tightened(stated):
-            return graph
-        return policy_graph_of(prepare(stated, tighten=False), graph.chain, graph.most_groups)
-
-    @cached_property
-    def _box(self) -> Floats:
-        return implied_bounds(Intervals.of_program(program_of(self._problem)))
-
-    def _is_foreseen(self, stage: int, incoming: Floats, path: Floats) -> bool:
-        """Whether a state and an observation are within the ranges that tightening has counted on."""
-        stated, staging = program_of(self._problem), self._graph.staging
-        if not stage or not is_tightened(stated):
-            return True
-        before, span = staging.subproblems[stage - 1], staging.chain.spans[stage]
-        known = np.concatenate([np.arange(span.start, span.stop), before.memory, -1 - before.state[before.state < 0]])
-        values = np.append(path[known], incoming[before.state >= 0])
-        least, most = np.hstack([stated.process.ranges[:, known], self._box[:, before.state[before.state >= 0]]])
-        slack = _RANGE_SLACK * np.abs(values)
-        return bool(((least - slack <= values) & (values <= most + slack)).all())
-
-    def _recalled(self, stage: int, state: Mapping[str, ArrayLike]) -> tuple[Floats, Floats, int]:
-        """A path with all that the state knows of the past, the state's columns, and its Markov state."""
-        staging = self._graph.staging
-        groups = self._naming.state_groups(stage - 1) if stage else []
+    def _unpack_state(self, stage: int, state: Mapping[str, ArrayLike]) -> tuple[Floats, Floats, int]:
+        """A path with the random values that a named state holds, the incoming state vector, and the Markov state."""
+        staging = self._contents.graph.staging
+        groups = self._contents.naming.state_groups(stage - 1) if stage else []
         values, path = flattened("part of the state", groups, state), np.zeros((1, len(staging.extent)))
         if not stage:
             return path, values, 0
@@ -232,23 +210,16 @@ class Policy:
 def _rebuilt(
     problem: Problem, chain: Chain, groups: int, rules: Rules, learned: list[Cuts], made_for: Fingerprint | None = None
 ) -> Policy:
-    graph = policy_graph_of(prepare(program_of(problem)), chain, groups)
-    return Policy(problem, graph, *converted(graph, rules, learned, to_user=False), made_for)
-
-
-class PolicyContents(NamedTuple):
-    """What training left in a policy. `learned` has all the cuts, also where `rules` do not decide by them."""
-
-    graph: PolicyGraph
-    rules: Rules
-    learned: list[Cuts]
-    made_for: Fingerprint
+    """Unpickle a policy. Saved pickles name this function, and the oldest of them have no fingerprint."""
+    made_for = made_for or fingerprint(program_of(problem))
+    own = PolicyContents.from_portable(problem, chain, groups, rules, learned, made_for)
+    return Policy(problem, own.graph, own.rules, own.learned, made_for)
 
 
 def contents_of(policy: Policy) -> PolicyContents:
-    return PolicyContents(policy._graph, policy._rules, policy._learned, policy._made_for)
+    return policy._contents
 
 
 def cuts_in_units_of(policy: Policy, graph: PolicyGraph) -> list[Cuts]:
     """The policy's cuts, for a graph of the same problem that may have been prepared in other units."""
-    return policy._in_units_of(graph)
+    return converted(graph, *policy._contents.in_user_units(), to_user=False)[1]

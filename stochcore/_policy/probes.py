@@ -34,7 +34,7 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Floats | None:
         return None
 
 
-class Outcomes(NamedTuple):
+class ProbeOutcomes(NamedTuple):
     """Some outcomes of a block, one a row. The far ones are in its tails, where fewer digits are right."""
 
     usual: Floats
@@ -45,11 +45,11 @@ class Probes:
     """The outcomes of blocks. Those of a law that many stages share are worked out once."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[Any, ...], Outcomes] = {}
+        self._known: dict[tuple[Any, ...], ProbeOutcomes] = {}
 
-    def of(self, block: Block) -> Outcomes:
+    def of(self, block: Block) -> ProbeOutcomes:
         if isinstance(block, Table):
-            return Outcomes(block.values, block.values[:0])
+            return ProbeOutcomes(block.values, block.values[:0])
         if isinstance(block, Drawn):
             key: tuple[Any, ...] = (id(block.draw),)
         else:
@@ -74,11 +74,13 @@ class Probes:
 
     def _paths(self, chain: Chain, columns: Ints) -> list[Floats]:
         """Some columns of paths that take table rows and Markov states regardless of probability, and their ranges."""
-        noise, sources = chain.noise.joint, list[tuple[int, Outcomes]]()
+        noise, sources = chain.noise.joint, list[tuple[int, ProbeOutcomes]]()
         for start, stop, block in zip(noise.positions, noise.positions[1:], noise.blocks, strict=False):
             if columns.searchsorted(start) < columns.searchsorted(stop):
                 sources.append((start, self.of(block)))
-        sources += [(span.start, Outcomes(own, own[:0])) for span, own in zip(chain.spans, chain.states, strict=True)]
+        sources += [
+            (span.start, ProbeOutcomes(own, own[:0])) for span, own in zip(chain.spans, chain.states, strict=True)
+        ]
         longest = max(len(outcomes.usual) for _, outcomes in sources)
         count = max(min(max(longest, _POINTS), _MOST_PATH_NUMBERS // len(columns)), _FEW_POINTS)
         usual, ends = np.zeros((count, len(columns))), np.zeros((2, len(columns)))
@@ -112,7 +114,7 @@ def _count(wanted: int, dimension: int) -> int:
     return max(min(wanted, _NUMBERS // max(dimension, 1)), _FEW_POINTS)
 
 
-def _quantiles(block: Marginal | Lognormal) -> Outcomes:
+def _quantiles(block: Marginal | Lognormal) -> ProbeOutcomes:
     searches = isinstance(block, Marginal) and _searches_for_quantiles(block.distribution)
     count = _FEW_POINTS if searches else _count(_POINTS, block.dimension)
     slices = levels(count, block.dimension).argsort(axis=0)  # a Latin hypercube
@@ -120,7 +122,7 @@ def _quantiles(block: Marginal | Lognormal) -> Outcomes:
     far = attempt(block.invert, np.append(tails, 1 - tails)[:, None].repeat(block.dimension, axis=1))
     # The points avoid round levels, at which the quantile of a discrete law jumps.
     usual = block.invert((slices + 0.25 + levels(count, 1) / 2) / count)
-    return Outcomes(usual, usual[:0] if far is None else far[(np.abs(far) < INFINITE).all(axis=1)])
+    return ProbeOutcomes(usual, usual[:0] if far is None else far[(np.abs(far) < INFINITE).all(axis=1)])
 
 
 def _searches_for_quantiles(distribution: Any) -> bool:
@@ -130,14 +132,14 @@ def _searches_for_quantiles(distribution: Any) -> bool:
     return own is not None and own in (stats.rv_continuous._ppf, stats.rv_discrete._ppf)
 
 
-def _draws(block: Drawn) -> Outcomes:
+def _draws(block: Drawn) -> ProbeOutcomes:
     """A function that also has randomness of its own can be known only by the draws that it gave at first."""
     first, again = (attempt(block.draw, np.random.default_rng(1), _FEW_POINTS) for _ in range(2))
     usual = attempt(block.draw, np.random.default_rng(2), _count(_DRAWS, block.dimension))
     if first is None or again is None or usual is None or not np.array_equal(first, again):
-        return Outcomes(block.pilot, block.pilot[:0])
+        return ProbeOutcomes(block.pilot, block.pilot[:0])
     far = attempt(block.draw, _TailGenerator(np.random.PCG64(3)), _count(_POINTS, block.dimension))
-    return Outcomes(usual, usual[:0] if far is None else far)
+    return ProbeOutcomes(usual, usual[:0] if far is None else far)
 
 
 class _TailGenerator(CanonicalGenerator):

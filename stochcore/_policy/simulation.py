@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stochcore._cluster import Cluster, Context, spread
 from stochcore._errors import InputError, StageError
+from stochcore._policy.contents import PolicyContents
 from stochcore._policy.conversion import in_user_units
 from stochcore._policy.estimation import BATCHES, in_few_calls
 from stochcore._policy.naming import Naming
@@ -36,12 +37,16 @@ from stochcore._statistics import Moments, reach_of, unseen_margin
 from stochcore._threads import thread_count
 from stochcore._types import Bools, Floats, Ints
 
-if TYPE_CHECKING:
-    from stochcore._policy.policy import Policy
-
+# A batch of paths holds about this many numbers. Larger batches spread the fixed cost of a call to each stage, and take
+# more memory. Each batch has its own random stream, so these four also decide which paths a seed gives.
 _BATCH_NUMBERS = 2**21
-_LARGEST_RARE_SAMPLE = 200_000  # the size of the stratified sample whose rare paths are followed
-_PATHS_PER_EVENT, _MOST_FOR_EVENTS = 16, 4000  # its least size, for each single event to be met in several batches
+_NUMBERS_PER_STAGE, _NUMBERS_PER_PATH = 4, 500  # what a path takes besides its random values
+_LEAST_BATCH = 16  # paths
+
+# The rare paths come from a stratified sample as large as the simulation, within these limits. A larger sample meets
+# each rare event in more batches, which narrows the interval and takes longer.
+_LARGEST_RARE_SAMPLE = 200_000
+_PATHS_PER_EVENT, _MOST_FOR_EVENTS = 16, 4000  # the least size is the first for each event, up to the second in all
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,8 +81,8 @@ class Simulation:
     random: Values = field(repr=False)
 
 
-class _Batch(NamedTuple):
-    """Some paths: the stages' costs, what is recorded, which have no rare event, and what they have met."""
+class _PathBatch(NamedTuple):
+    """For some paths: the stage costs, the recorded values, which paths have no rare event, and the outcomes seen."""
 
     costs: Floats
     records: list[Floats]
@@ -85,7 +90,7 @@ class _Batch(NamedTuple):
     sightings: list[Sightings]
 
 
-class _Rare(NamedTuple):
+class _RareShares(NamedTuple):
     """What the paths with rare events add to the mean, in each of some independent batches."""
 
     shares: Floats
@@ -93,12 +98,17 @@ class _Rare(NamedTuple):
 
 
 class Simulator:
-    """`source` is the problem that paths are drawn from, or None if they are given."""
+    """Follows a policy along `count` paths, in batches.
 
-    def __init__(self, policy: Policy, source: Problem | None, count: int, seed: int, strict: bool) -> None:
+    `source` is the problem that the paths are drawn from, or None if they are given. If `strict`, a stage with no
+    solution raises `StageError`.
+    """
+
+    def __init__(self, policy: PolicyContents, source: Problem | None, count: int, seed: int, strict: bool) -> None:
         self._policy, self._source, self._count, self._seed, self._strict = policy, source, count, seed, strict
-        self._program, observed = program_of(policy.problem), policy._naming.observed
-        self._size = max(_BATCH_NUMBERS // (len(observed.offset) + 4 * self._program.stages + 500), 16)
+        self._program, observed = program_of(policy.problem), policy.naming.observed
+        per_path = len(observed.offset) + _NUMBERS_PER_STAGE * self._program.stages + _NUMBERS_PER_PATH
+        self._size = max(_BATCH_NUMBERS // per_path, _LEAST_BATCH)
         if source is not None and not self._is_own:
             theirs = random_values_of(require_problem(source))
             if [(g.name, g.shape) for g in theirs.groups] != [(g.name, g.shape) for g in observed.groups]:
@@ -113,16 +123,17 @@ class Simulator:
         progress: bool | None,
         executor: Any,
     ) -> Simulation:
+        """`given` holds the paths if there is no source. The other arguments are those of `Policy.simulate`."""
         program, problem, count = self._program, self._policy.problem, self._count
         every = [
             groups_of(names, program.stage_names, slice(None)) for names in (program.column_names, program.row_names)
         ]
-        records = Record.each([*every, list(self._policy._naming.observed.groups)], record, count)
+        records = Record.each([*every, list(self._policy.naming.observed.groups)], record, count)
         spans = [slice(first, min(first + self._size, count)) for first in range(0, count, self._size)]
         inputs = [(span, None if given is None else given[span]) for span in spans]
         job = partial(self._batches, [own.blank(0) for own in records])
 
-        def work(cluster: Cluster | None) -> tuple[list[_Batch], _Rare | None]:
+        def work(cluster: Cluster | None) -> tuple[list[_PathBatch], _RareShares | None]:
             context = Context(thread_count(threads), lambda: None)
             with ProgressBar(progress, "simulate", " paths", count) as bar:
                 found = job(context, list(enumerate(inputs)), bar.show) if cluster is None else cluster.map(job, inputs)
@@ -136,10 +147,8 @@ class Simulator:
             for own, part in zip(records, numbers, strict=True):
                 own.numbers[span] = part
         totals = np.nan_to_num(costs.sum(axis=1), nan=np.inf)
-        lower, upper = (
-            end + program.core.offset for end in self._interval(totals, ordinary, rare, (1 - confidence) / 2)
-        )
-        lower, upper = bounds_in_own_sense(problem, lower, upper)
+        lower, upper = self._interval(totals, ordinary, rare, (1 - confidence) / 2)
+        lower, upper = bounds_in_own_sense(problem, lower + program.core.offset, upper + program.core.offset)
         variables, duals, random = (own.values() for own in records)
         return Simulation(
             mean=sign_of(problem) * (float(totals.mean()) + program.core.offset) + 0.0,
@@ -149,20 +158,24 @@ class Simulator:
             failures=int(np.isinf(totals).sum()),
             unseen=program_of(self._source).path_strata.unseen(sightings, count) if self._source else 0.0,
             objectives=sign_of(problem) * (totals + program.core.offset) + 0.0,
-            stage_objectives=sign_of(problem) * (costs + self._policy._objectives.constants) + 0.0,
+            stage_objectives=sign_of(problem) * (costs + self._policy.objectives.constants) + 0.0,
             variables=variables,
             duals=duals,
             random=random,
         )
 
-    def _interval(self, totals: Floats, ordinary: Bools, rare: _Rare | None, risk: float) -> tuple[float, float]:
-        """Without the objective's constant. It always holds the paths' own mean."""
+    def _interval(self, totals: Floats, ordinary: Bools, rare: _RareShares | None, risk: float) -> tuple[float, float]:
+        """A confidence interval on the mean cost, without the objective's constant.
+
+        The ordinary paths and the rare ones are independent strata, so their margins add in squares. The interval is
+        widened, if need be, to hold the mean of the paths that the user sees.
+        """
         mean = float(totals.mean())
         if math.isinf(mean) or (rare is not None and np.isinf(rare.shares).any()):
             return mean, math.inf
         if not ordinary.any():
             return -math.inf, math.inf
-        usual, prepared = Moments.of(totals[ordinary]), self._policy._graph.program
+        usual, prepared = Moments.of(totals[ordinary]), self._policy.graph.program
         reach = reach_of(usual.mean, float(np.ptp(totals[ordinary])), prepared.least_cost * prepared.units.cost)
         least = unseen_margin(reach, usual.count, risk) if self._program.scenarios > 1 else 0.0
         below, above = (max(usual.margin(risk, side), least) for side in (-1, 1))
@@ -170,38 +183,38 @@ class Simulator:
         if rare is not None and self._source is not None:
             share, added = 1 - program_of(self._source).path_strata.rare_mass, Moments.of(rare.shares)
             center = share * usual.mean + added.mean
-            below, above = (
-                math.hypot(share * below, added.margin(risk, -1)),
-                math.hypot(share * above, added.margin(risk, 1)),
-            )
+            below = math.hypot(share * below, added.margin(risk, -1))
+            above = math.hypot(share * above, added.margin(risk, 1))
         return min(center - below, mean), max(center + above, mean)
 
     @property
     def _is_own(self) -> bool:
+        """Whether the paths are drawn from the process that the policy was made for."""
         return self._source is not None and program_of(require_problem(self._source)).process is self._program.process
 
     @property
     def _graph(self) -> PolicyGraph:
-        return self._policy._graph if self._is_own else self._policy._untightened
+        return self._policy.graph if self._is_own else self._policy.untightened_graph
 
     def _paths(self, points: Floats, generator: np.random.Generator) -> tuple[Floats, Ints]:
-        """The policy's own paths, and their Markov states, for points of the source's cube."""
+        """Turn points of the unit cube into paths of the source, in the policy's components, and Markov states."""
         assert self._source is not None
         paths, visited = program_of(self._source).path_strata.events.paths(points, generator)
         if self._is_own:
             return paths, visited
         theirs = random_values_of(self._source)
-        paths = given_paths(self._policy._naming, self._program.stages, values_by_name(theirs.groups, theirs.at(paths)))
+        paths = given_paths(self._policy.naming, self._program.stages, values_by_name(theirs.groups, theirs.at(paths)))
         return paths, self._nearest_states(paths)
 
     def _nearest_states(self, paths: Floats) -> Ints:
-        chain = self._policy._graph.staging.chain
+        chain = self._policy.graph.staging.chain
         visited = np.zeros((len(paths), len(chain.spans)), np.int64)
         for t, span in list(enumerate(chain.spans))[1:]:
             visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
         return visited
 
-    def _rare_paths(self, context: Context) -> _Rare | None:
+    def _rare_paths(self, context: Context) -> _RareShares | None:
+        """Estimate what rare events add to the mean, from further paths that are not kept. None if there are none."""
         if self._source is None or self._count < 2 or not (strata := program_of(self._source).path_strata):
             return None
         generator, draws = stream(self._seed, Purpose.EVALUATE), list[Draw]()
@@ -211,10 +224,10 @@ class Simulator:
                 max(count // BATCHES, strata.least_count), "iid", generator, phase, BATCHES
             )
             draws.append(Draw(points[first:], weights[first:], 0, patterns))
-        decider = Decider(self._graph, self._policy._rules, context.threads)
+        decider = Decider(self._graph, self._policy.rules, context.threads)
         costs = in_few_calls(draws, lambda points: path_costs(decider, *self._paths(points, generator)), self._size)
         shares = [drawn.weights @ own * self._graph.program.units.cost for drawn, own in zip(draws, costs, strict=True)]
-        return _Rare(np.array(shares), [strata.sightings(drawn, self._count) for drawn in draws])
+        return _RareShares(np.array(shares), [strata.sightings(drawn, self._count) for drawn in draws])
 
     def _batches(
         self,
@@ -222,28 +235,25 @@ class Simulator:
         context: Context,
         items: list[tuple[int, Any]],
         show: Callable[[int], None] = lambda _: None,
-    ) -> tuple[list[_Batch], dict[str, int]]:
-        """For each span of paths, given or else drawn."""
-        decider, parts = Decider(self._graph, self._policy._rules, context.threads, tick=context.tick), []
+    ) -> tuple[list[_PathBatch], dict[str, int]]:
+        """Simulate some batches. An item holds a batch's span of paths, with those paths or with None to draw them."""
+        decider, parts = Decider(self._graph, self._policy.rules, context.threads, tick=context.tick), []
         for _, (span, paths) in items:
             count = span.stop - span.start
             ordinary, seen = np.ones(count, dtype=bool), []
             if self._source is None:
                 visited = self._nearest_states(paths)
             else:
-                strata, generator = (
-                    program_of(self._source).path_strata,
-                    stream(self._seed, Purpose.EVALUATE, span.start),
-                )
+                strata = program_of(self._source).path_strata
+                generator = stream(self._seed, Purpose.EVALUATE, span.start)
                 drawn = strata.draw(count, "iid", generator, stratified=False)
                 paths, visited = self._paths(drawn.points, generator)
-                ordinary, seen = (
-                    strata.is_ordinary(drawn.points) if strata else ordinary,
-                    [strata.sightings(drawn, self._count)],
-                )
+                if strata:
+                    ordinary = strata.is_ordinary(drawn.points)
+                seen = [strata.sightings(drawn, self._count)]
             records = [own.blank(count) for own in blanks]
             costs = self._follow(decider, paths, visited, records, span.start, show)
-            parts.append(_Batch(costs, [own.numbers for own in records], ordinary, seen))
+            parts.append(_PathBatch(costs, [own.numbers for own in records], ordinary, seen))
         return parts, {}
 
     def _follow(
@@ -256,8 +266,8 @@ class Simulator:
         show: Callable[[int], None],
     ) -> Floats:
         """Fill the records, and return each stage's objective as a cost, without its constant."""
-        program, problem, objectives = self._program, self._policy.problem, self._policy._objectives
-        (variables, duals, random), staging, observed = records, decider.graph.staging, self._policy._naming.observed
+        program, problem, objectives = self._program, self._policy.problem, self._policy.objectives
+        (variables, duals, random), staging, observed = records, decider.graph.staging, self._policy.naming.observed
         random.keep(np.arange(len(paths)), slice(0, len(observed.offset)), observed.at(paths))
         costs = np.full((len(paths), program.stages), np.nan)
         moved, whole = np.zeros(costs.shape), variables.any or duals.any or objectives.needs_variables

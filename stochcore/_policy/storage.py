@@ -1,4 +1,4 @@
-"""A policy in a file."""
+"""Writing a policy to an archive of arrays, and reading it back. The names of the arrays are part of the format."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,10 +9,10 @@ import numpy as np
 
 from stochcore._errors import FormatError
 from stochcore._files.arrays import Saved, load_arrays, save_arrays
+from stochcore._policy.contents import PolicyContents
 from stochcore._policy.conversion import converted
 from stochcore._policy.fingerprint import is_saved_for, statement_of
 from stochcore._policy.rules import CutRules, InnerRules, Rules
-from stochcore._policy.sketch import Fingerprint
 from stochcore._prepare import prepare
 from stochcore._problem.problem import Problem, program_of
 from stochcore._problem.product_distribution import ProductDistribution, Table
@@ -26,42 +26,39 @@ FORMAT, VERSION = "stochcore-policy", 2
 
 
 def arrays_of(graph: PolicyGraph, rules: Rules, learned: list[Cuts]) -> dict[str, Any]:
-    """`learned` are the cuts from which training goes on. All are stored in the user's units."""
+    """The arrays to store, all in the user's units. `learned` are the cuts from which training goes on."""
     rules, learned = converted(graph, rules, learned, to_user=True)
     arrays: dict[str, Any] = {}
-    own = isinstance(rules, CutRules) and rules.cuts is learned
-    for t, (distribution, true) in enumerate(
-        zip(graph.chain.noise.distributions, graph.staging.chain.noise.distributions, strict=True)
-    ):
-        if (
-            distribution is not true and len(distribution.blocks) == len(distribution.tables) == 1
-        ):  # a sample is one table
-            arrays[f"sample{t}"], arrays[f"chances{t}"] = (
-                distribution.tables[0].values,
-                distribution.tables[0].probabilities,
-            )
+    decides_by_learned = isinstance(rules, CutRules) and rules.cuts is learned
+    trained_on, stated = graph.chain.noise.distributions, graph.staging.chain.noise.distributions
+    for t, (distribution, true) in enumerate(zip(trained_on, stated, strict=True)):
+        is_sample = distribution is not true and len(distribution.blocks) == len(distribution.tables) == 1
+        if is_sample:
+            table = distribution.tables[0]
+            arrays[f"sample{t}"], arrays[f"chances{t}"] = table.values, table.probabilities
         arrays[f"learned_models{t}"], arrays[f"learned{t}"] = learned[t]
         if isinstance(rules, InnerRules):
             arrays[f"points{t}"], arrays[f"values{t}"] = rules.points[t], rules.values[t]
             continue
-        if not own:
+        if not decides_by_learned:
             arrays[f"cuts_models{t}"], arrays[f"cuts{t}"] = rules.cuts[t]
         if (anchor := rules.anchors[t]) is not None:
             arrays[f"anchor{t}"] = anchor
     return arrays
 
 
-def save(path: Path, made_for: Fingerprint, graph: PolicyGraph, rules: Rules, learned: list[Cuts]) -> None:
+def save(path: Path, policy: PolicyContents) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "problem": made_for.for_header(),
-        "groups": graph.most_groups,
+        "problem": policy.made_for.for_header(),
+        "groups": policy.graph.most_groups,
     }
-    save_arrays(path, header, arrays_of(graph, rules, learned))
+    save_arrays(path, header, arrays_of(policy.graph, policy.rules, policy.learned))
 
 
 def load(path: Path, problem: Problem) -> tuple[Problem, PolicyGraph, Rules, list[Cuts]]:
+    """The arguments of `Policy`. The problem is returned too, since a file of version 1 needs its former statement."""
     header, arrays = load_arrays(path, FORMAT, VERSION)
     if (stated := statement_of(problem, partial(is_saved_for, header))) is None:
         raise FormatError(
@@ -73,7 +70,7 @@ def load(path: Path, problem: Problem) -> tuple[Problem, PolicyGraph, Rules, lis
 
 
 def restored(saved: Saved, groups: int, program: Program) -> tuple[PolicyGraph, Rules, list[Cuts]]:
-    """`program` is the user's own."""
+    """The inverse of `arrays_of`, which checks every array. `program` is the user's own, before it is prepared."""
 
     def cuts(name: str) -> list[Cuts]:
         found = []
@@ -97,11 +94,11 @@ def restored(saved: Saved, groups: int, program: Program) -> tuple[PolicyGraph, 
     learned, widths = cuts("learned"), [len(subproblem.state) for subproblem in staging.subproblems]
     if "points0" in arrays:
         points = [saved.array(f"points{t}", None, widths[t]) for t in stages]
-        worths = [
+        costs_to_go = [
             saved.array(f"values{t}", graph.nodes_by_stage[t].nodes, len(points[t]), finite=False) for t in stages
         ]
-        saved.require(all((part > -np.inf).all() for part in worths))
-        return graph, *converted(graph, InnerRules(points, worths), learned, to_user=False)
+        saved.require(all((part > -np.inf).all() for part in costs_to_go))
+        return graph, *converted(graph, InnerRules(points, costs_to_go), learned, to_user=False)
     anchors = [saved.array(f"anchor{t}", widths[t - 1]) if f"anchor{t}" in arrays else None for t in stages]
     rules = CutRules(cuts("cuts") if "cuts0" in arrays else learned, anchors)
     return graph, *converted(graph, rules, learned, to_user=False)

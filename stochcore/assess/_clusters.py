@@ -24,7 +24,7 @@ from stochcore.risk._measures import risk_of
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Keeping(SSS):
+class _ResumableSSS(SSS):
     """Refines the partition that is in `kept`, and leaves it there with the run."""
 
     kept: dict[str, Any] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class Clusters:
     def __init__(self, problem: Problem, method: SSS | None = None, **options: Any) -> None:
         if not isinstance(method, SSS | None):
             raise InputError(f"method must be a stochcore.methods.SSS, not {method!r}")
-        self._method, self._options = _Keeping(**vars(method or SSS())), options
+        self._method, self._options = _ResumableSSS(**vars(method or SSS())), options
         self.problem = require_problem(problem)
         self.result = solve(problem, self._method, **options)
 
@@ -142,6 +142,10 @@ class Clusters:
 
     def __repr__(self) -> str:
         return f"<Clusters: {len(self):,} of {self.problem!r}>"
+
+
+def partition_of(clusters: Clusters) -> Partition:
+    return clusters._partition
 
 
 def _diameter(points: Floats) -> float:

@@ -85,7 +85,7 @@ def gap(
         lanes: How many replications can be solved side by side: by default 4.
     """
     procedure = _checks.one_of("procedure", procedure, PROCEDURES)
-    test = _Test(problem, x, sampler, confidence, seed, threads, lanes)
+    test = _GapTest(problem, x, sampler, confidence, seed, threads, lanes)
     samples, replications = _checks.whole("samples", samples, 2), _checks.whole("replications", replications, 2)
     if sampler != "iid" and procedure != "multiple":
         raise InputError(f"the procedure {procedure!r} needs independent draws, not {sampler!r}; use 'multiple'")
@@ -132,7 +132,7 @@ def sequential_gap(
     It also stops, with `upper` above `atol`, at the last size, or once the gap is clearly not shrinking toward `atol`.
     The other arguments are those of `gap`.
     """
-    test = _Test(problem, x, sampler, confidence, seed, threads, lanes)
+    test = _GapTest(problem, x, sampler, confidence, seed, threads, lanes)
     atol, samples = _checks.non_negative("atol", atol), _checks.whole("samples", samples, 2)
     looks = (_checks.whole("most_samples", most_samples, samples) // samples).bit_length()
 
@@ -158,7 +158,7 @@ def _summary(values: list[float] | Floats) -> Moments:
     return Moments.of(np.asarray(values)) if np.isfinite(values).all() else Moments(len(values), math.inf)
 
 
-class _Test:
+class _GapTest:
     """Fresh samples, each solved from the decision under test."""
 
     def __init__(

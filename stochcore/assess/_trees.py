@@ -24,7 +24,7 @@ from stochcore.methods._solve import solve
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Keeping(Barycentric):
+class _RecordingBarycentric(Barycentric):
     kept: list[tuple[Run, Bracketing]] = field(default_factory=list)
     _tightens = False
 
@@ -43,7 +43,7 @@ class BarycentricTrees:
     def __init__(self, problem: Problem, method: Barycentric | None = None, **options: Any) -> None:
         if not isinstance(method, Barycentric | None):
             raise InputError(f"method must be a stochcore.methods.Barycentric, not {method!r}")
-        keeping = _Keeping(**vars(method or Barycentric()))
+        keeping = _RecordingBarycentric(**vars(method or Barycentric()))
         self._problem, self.result = require_problem(problem), solve(problem, keeping, **options)
         (run, bracketing), order = keeping.kept[0], -1 if problem.sense == "min" else 1
         self._programs, self._limit = bracketing.programs, run.upper + run.round_off(run.upper, run.x)

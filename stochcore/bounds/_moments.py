@@ -22,7 +22,7 @@ from stochcore.bounds._cell import Corners
 from stochcore.bounds._enclosing_simplex import Simplex
 from stochcore.bounds._polyhedra import domain_of, extreme_measure, separable_lower
 from stochcore.bounds._saddle import CONCAVE, CONVEX
-from stochcore.bounds._subject import Decision, MomentBounds, Side, Subject, subject_of
+from stochcore.bounds._subject import DecisionSubject, MomentBounds, Side, Subject, subject_of
 from stochcore.bounds._support import MOST_DEGREE, require_few
 
 Target: TypeAlias = Problem | Callable[[Any], Any]
@@ -74,7 +74,7 @@ def joint_moment(subject: Target, given: Any = None, *, concave: Places = ()) ->
 
 def edirisinghe_ziemba(problem: Problem, x: Any) -> MomentBounds:
     """Proposition 6.2.6: a bound on the good side, on a box of random costs, whose size is linear in their number."""
-    found = Decision("edirisinghe_ziemba", require_problem(problem), x)
+    found = DecisionSubject("edirisinghe_ziemba", require_problem(problem), x)
     return found.bounds(lower=(separable_lower(found), None))
 
 

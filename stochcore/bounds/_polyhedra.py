@@ -17,7 +17,7 @@ from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._enclosing_simplex import Simplex
 from stochcore.bounds._saddle import CONCAVE, CONVEX
-from stochcore.bounds._subject import Decision, Side, Subject
+from stochcore.bounds._subject import DecisionSubject, Side, Subject
 from stochcore.bounds._support import Support, require_few
 
 _MOST_ROUNDS = 200
@@ -153,7 +153,7 @@ def _moment_rows(support: Support, own: Domain, other: Domain, cross: bool) -> t
     return (a.T[k, :, None] * b.T[m, None, :]).reshape(len(k), -1), targets[k, m]
 
 
-def separable_lower(subject: Decision) -> float:
+def separable_lower(subject: DecisionSubject) -> float:
     """Proposition 6.2.6, for rows and bounds of any kind.
 
     Each concave component gets two copies of the recourse, which meet the second stage at the two centers of its own

@@ -131,7 +131,7 @@ class Subject:
         return False
 
 
-class Function(Subject):
+class FunctionSubject(Subject):
     def __init__(
         self, name: str, function: Callable[[Any], Any], distribution: Any, concave: Any, gradient: Any
     ) -> None:
@@ -171,7 +171,7 @@ class Function(Subject):
         return DiscreteMeasure(points=points, probabilities=weights, problem=None)
 
 
-class Decision(Subject):
+class DecisionSubject(Subject):
     def __init__(self, name: str, problem: Problem, x: Any) -> None:
         program = program_of(problem)
         if obstacle := _NEEDS.obstacle(program) or saddle_obstacle(program):
@@ -236,9 +236,9 @@ def subject_of(name: str, subject: Any, given: Any, concave: Any = (), gradient:
     if isinstance(subject, Problem):
         if (concave if isinstance(concave, bool) else np.size(concave)) or gradient is not None:
             raise InputError("concave and gradient are for a function; a problem's follow from its data")
-        return Decision(name, subject, given)
+        return DecisionSubject(name, subject, given)
     if not callable(subject):
         raise InputError(
             f"{name} takes a Problem and a decision, or a function and a law, not {type(subject).__name__}"
         )
-    return Function(name, subject, given, concave, gradient)
+    return FunctionSubject(name, subject, given, concave, gradient)

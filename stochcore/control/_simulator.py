@@ -69,24 +69,28 @@ class Statistic:
     values: Floats = field(repr=False)
     _independent: bool = field(repr=False)
 
-    @staticmethod
-    def _of(values: Floats, confidence: float, independent: bool) -> Statistic:
-        with np.errstate(invalid="ignore"):
-            moments, risk = Moments.of(values), (1 - confidence) / 2
-        sure = independent and math.isfinite(moments.mean)
-        lower, upper = (moments.mean + s * moments.margin(risk, s) if sure else s * math.inf for s in (-1, 1))
-        return Statistic(
-            mean=moments.mean, lower=lower, upper=upper, confidence=confidence, values=values, _independent=independent
-        )
-
-    def _like(self, values: Floats) -> Statistic:
-        return Statistic._of(values, self.confidence, self._independent)
-
     def __sub__(self, other: Statistic) -> Statistic:
         if not isinstance(other, Statistic) or other.values.shape != self.values.shape:
             raise InputError("a difference needs two statistics of the same paths")
         with np.errstate(invalid="ignore"):
-            return self._like(np.where(self.values == other.values, 0.0, self.values - other.values))
+            return on_same_paths(self, np.where(self.values == other.values, 0.0, self.values - other.values))
+
+
+def statistic_of(values: Floats, confidence: float, independent: bool) -> Statistic:
+    """The mean of a number for each path, with an interval if the paths are independent."""
+    with np.errstate(invalid="ignore"):
+        moments, risk = Moments.of(values), (1 - confidence) / 2
+    lower, upper = -math.inf, math.inf
+    if independent and math.isfinite(moments.mean):
+        lower, upper = moments.mean - moments.margin(risk, -1), moments.mean + moments.margin(risk, 1)
+    return Statistic(
+        mean=moments.mean, lower=lower, upper=upper, confidence=confidence, values=values, _independent=independent
+    )
+
+
+def on_same_paths(statistic: Statistic, values: Floats) -> Statistic:
+    """The statistic of other numbers for the same paths, at the same confidence."""
+    return statistic_of(values, statistic.confidence, statistic._independent)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -168,14 +172,14 @@ def simulate(
     wealth, drawdown, turnover = np.concatenate(parts, axis=1)
     with np.errstate(divide="ignore"):
         growth = np.log(wealth) / source.periods
-    last = Statistic._of(wealth, confidence, source.independent)
+    last = statistic_of(wealth, confidence, source.independent)
     return Performance(
         wealth=last,
-        growth=last._like(growth),
-        drawdown=last._like(drawdown),
-        shortfall=last._like((target - wealth).clip(0)),
-        shortfall_chance=last._like(np.where(wealth < target - 1e-12, 1.0, 0.0)),
-        turnover=last._like(turnover),
+        growth=on_same_paths(last, growth),
+        drawdown=on_same_paths(last, drawdown),
+        shortfall=on_same_paths(last, (target - wealth).clip(0)),
+        shortfall_chance=on_same_paths(last, np.where(wealth < target - 1e-12, 1.0, 0.0)),
+        turnover=on_same_paths(last, turnover),
     )
 
 

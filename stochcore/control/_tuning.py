@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore.control._returns import complete_rows
-from stochcore.control._simulator import Performance, Rule, Statistic, is_drawn, simulate
+from stochcore.control._simulator import Performance, Rule, Statistic, is_drawn, on_same_paths, simulate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,7 +69,7 @@ def tune(
         values = _checks.real_array("the score", found.growth.values if score is None else score(found), infinite=True)
         if values.shape != found.wealth.values.shape:
             raise InputError(f"score must give a number for each path, not shape {values.shape}")
-        return found.wealth._like(values)
+        return on_same_paths(found.wealth, values)
 
     candidates = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     scores = [(own, scored(simulate(make(**own), training, seed=2 * seed, **options)).mean) for own in candidates]

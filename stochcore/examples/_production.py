@@ -10,7 +10,7 @@ from stochcore._modeling.model import Model
 from stochcore._problem.problem import Problem
 from stochcore._problem.processes import ScenarioTree
 from stochcore._types import Floats
-from stochcore.examples._production_chains import Orders, ProductionLine
+from stochcore.examples._production_chains import Orders, ProductionLine, next_period
 from stochcore.scenarios import sample_tree
 
 _ORDER, _LOTS = 100.0, 10  # the usual quantity, and how many lots share a stage's progress
@@ -106,7 +106,7 @@ def _tree(line: ProductionLine, orders: Orders, branches: list[int], seed: int) 
     def step(rng: np.random.Generator, past: Floats) -> Floats:
         time, start = past.shape[1], np.tile(np.append(first_due, np.full(count, _ORDER)), (len(past), 1))
         left, sizes = np.split(past[:, -1, shown:] if time else start, 2, axis=1)
-        signalled, moved = first_due <= orders.lead + time, orders._step(rng, left, sizes)
+        signalled, moved = first_due <= orders.lead + time, next_period(orders, rng, left, sizes)
         left, sizes = np.where(signalled, moved[0], left - 1), np.where(signalled, moved[1], sizes)
         good = rng.binomial(10 * _LOTS, line.die_yield, len(past)) / (10 * _LOTS)
         moves = rng.binomial(_LOTS, line.advance, (len(past), len(line.advance))) / _LOTS

@@ -117,12 +117,12 @@ class Orders:
             walk = np.convolve(walk, self.changes)
         return np.exp(_LOG_STEP * np.arange(-2 * periods, 2 * periods + 1)), probabilities
 
-    def _step(self, rng: np.random.Generator, left: Floats, sizes: Floats) -> tuple[Floats, Floats]:
-        """The periods left and the quantities, one period on, of orders that are not yet due."""
-        shifts, changes = (
-            rng.choice(_STEPS, left.shape, p=probabilities) for probabilities in (self.shifts, self.changes)
-        )
-        return (left - 1 + shifts).clip(0), sizes * np.exp(_LOG_STEP * changes)
+
+def next_period(orders: Orders, rng: np.random.Generator, left: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Draw the periods left and the quantities, one period on, of orders that are not yet due."""
+    shifts = rng.choice(_STEPS, left.shape, p=orders.shifts)
+    changes = rng.choice(_STEPS, left.shape, p=orders.changes)
+    return (left - 1 + shifts).clip(0), sizes * np.exp(_LOG_STEP * changes)
 
 
 def _first_arrivals(matrix: Floats, start: int, end: int, periods: Any) -> Floats:

@@ -13,7 +13,7 @@ from stochcore._problem.names import Names
 from stochcore._problem.problem import random_values_of
 from stochcore._problem.processes import ScenarioTree
 from stochcore._types import Floats
-from stochcore.assess import Clusters
+from stochcore.assess._clusters import Clusters, partition_of
 from stochcore.plot._axes import ACCENT, MAIN, QUIET, axes_for, count_along_x
 from stochcore.risk import CVaR
 
@@ -109,7 +109,7 @@ def cells(clusters: Clusters, *, components: Sequence[int] | None = None, ax: An
     """The scenarios by cluster and the outline of each cell, in one or two random values: by default the first."""
     if not isinstance(clusters, Clusters):
         raise InputError(f"cells takes an assess.Clusters, not {type(clusters).__name__}")
-    observed, partition = random_values_of(clusters.problem), clusters._partition
+    observed, partition = random_values_of(clusters.problem), partition_of(clusters)
     components = range(len(observed.offset))[:2] if components is None else components
     if np.shape(components) not in ((1,), (2,)):
         raise InputError(f"components must be a list of one or two numbers, not {components!r}")

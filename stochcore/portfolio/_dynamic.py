@@ -23,6 +23,7 @@ from stochcore._types import Floats
 from stochcore.control import Statistic, sample_states
 from stochcore.control._basis import Basis, chunks, derivatives, generated
 from stochcore.control._diffusion import checked_states, coefficients, select_constraints
+from stochcore.control._simulator import statistic_of
 
 Function = Callable[[Floats], ArrayLike]
 
@@ -167,7 +168,7 @@ class DynamicPolicy:
             if (discount := after).mean() > 1e4:
                 raise SolverError("the policy's expected utility is infinite")
         total += discount * self.value(np.maximum(states, floor))
-        found = Statistic._of(total, _checks.probability("confidence", confidence), True)
+        found = statistic_of(total, _checks.probability("confidence", confidence), True)
         lower, upper = sorted(map(investor.rate, (found.lower, found.upper)))
         return replace(found, mean=investor.rate(found.mean), lower=lower, upper=upper)
 

@@ -58,7 +58,7 @@ def scaled(values: Floats, scale: Scale, weights: Floats) -> Floats:
     return np.ascontiguousarray(values / units)
 
 
-class Costs:
+class TransportCosts:
     """Between the rows of a table, each of steps of `width` numbers. They are stored only if that pays and fits."""
 
     def __init__(self, table: Floats, width: int, metric: Metric, room: float = MATRIX_BYTES) -> None:

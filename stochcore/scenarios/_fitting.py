@@ -12,7 +12,7 @@ from stochcore._problem.covariance_roots import canonical_root, first_largest
 from stochcore._problem.distributions import Discrete, FactorModel, MultivariateNormal, label_by_columns
 from stochcore._problem.processes import Autoregressive, MarkovChain, checked_paths
 from stochcore._types import Floats, Ints, Sparse
-from stochcore.scenarios._costs import Costs, Metric, Scale, scaled
+from stochcore.scenarios._costs import Metric, Scale, TransportCosts, scaled
 from stochcore.scenarios._reduction import reduce
 
 _MOST_SEEDS, _ROUNDS = 2000, 50
@@ -66,7 +66,7 @@ def _clusters(table: Floats, weights: Floats, count: int, metric: Metric) -> Int
     centers = table[some[reduce(table[some], min(count, len(some)), probabilities=shares, threads=1).indices]]
     labels = np.empty(0, np.int64)
     for _ in range(_ROUNDS):
-        costs = Costs(np.vstack([table, centers[np.lexsort(centers.T[::-1])]]), table.shape[1], metric, room=0)
+        costs = TransportCosts(np.vstack([table, centers[np.lexsort(centers.T[::-1])]]), table.shape[1], metric, room=0)
         nearest = costs.nearest(*np.split(costs.everyone, [len(table)]))[0][:, 0]
         before, labels = labels, np.unique(nearest, return_inverse=True)[1]
         if np.array_equal(before, labels):

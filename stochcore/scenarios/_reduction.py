@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._types import Floats, Ints
-from stochcore.scenarios._costs import Costs, Metric, Scale, scaled
+from stochcore.scenarios._costs import Metric, Scale, TransportCosts, scaled
 from stochcore.scenarios._selection import Forward, backward
 
 
@@ -57,7 +57,7 @@ def reduce(
     first, kind = distinct(table)
     mass = np.bincount(kind, weights).astype(float)
     live = np.flatnonzero(mass > 0)
-    costs = Costs(table[first[live]], table.shape[1], metric)
+    costs = TransportCosts(table[first[live]], table.shape[1], metric)
     metric.distance(costs.to(0, costs.everyone).max() * 2.0**metric.order)
     if method == "forward":
         selection = Forward(costs, mass[live], np.zeros(len(live), np.int64))
@@ -68,7 +68,7 @@ def reduce(
         kept, center, error = backward(costs, mass[live], n)
     indices, owner = first[live[kept]], np.empty(len(first), np.int64)
     owner[live], dead = first[live[center]], np.flatnonzero(mass == 0)
-    owner[dead] = Costs(table, table.shape[1], metric, room=0).nearest(first[dead], indices)[0][:, 0]
+    owner[dead] = TransportCosts(table, table.shape[1], metric, room=0).nearest(first[dead], indices)[0][:, 0]
     place = np.empty(len(table), np.int64)
     place[indices] = np.arange(len(indices))
     assignment = place[owner[kind]]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochcore._types import Floats, Ints
-from stochcore.scenarios._costs import Costs
+from stochcore.scenarios._costs import TransportCosts
 
 _DRIFT = 1e-6  # once a cluster's error has fallen to this share, its running sums are too rough and are made again
 
@@ -15,7 +15,7 @@ class Forward:
     far the error would fall if it were kept too. A pick changes the gains only through the points that move to it.
     """
 
-    def __init__(self, costs: Costs, weights: Floats, clusters: Ints) -> None:
+    def __init__(self, costs: TransportCosts, weights: Floats, clusters: Ints) -> None:
         self._costs, self._weights = costs, weights
         self._members = members = np.argsort(clusters, kind="stable")
         self._cluster = clusters[members]
@@ -66,7 +66,7 @@ class Forward:
         self._gains[span] = np.where(self._cost[own] > 0, np.maximum(error - self._if_kept[span], shares), 0)
 
 
-def backward(costs: Costs, weights: Floats, count: int) -> tuple[Ints, Ints, float]:
+def backward(costs: TransportCosts, weights: Floats, count: int) -> tuple[Ints, Ints, float]:
     """Simultaneous backward reduction: the kept points, the one that stands for each point, and the error."""
     dropped = np.zeros(costs.count)
     which, cost = costs.nearest(costs.everyone, costs.everyone)

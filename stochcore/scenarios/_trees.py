@@ -15,7 +15,7 @@ from stochcore._errors import InputError, warn
 from stochcore._problem.processes import ScenarioTree, checked_paths, level_of
 from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints, Sparse
-from stochcore.scenarios._costs import MATRIX_BYTES, Costs, Metric, Scale, scaled
+from stochcore.scenarios._costs import MATRIX_BYTES, Metric, Scale, TransportCosts, scaled
 from stochcore.scenarios._reduction import distinct
 from stochcore.scenarios._selection import Forward
 
@@ -104,9 +104,9 @@ def build_tree(
     cuts, width = np.union1d(starts, [0, steps]), table.shape[1] // steps
     side_by_side = metric.threads > 1 and 2 * metric.threads < len(cuts) < 1000 and count**2 * table.shape[1] < 2e9
 
-    def costs_in(k: int) -> Costs:
+    def costs_in(k: int) -> TransportCosts:
         own = replace(metric, threads=1) if side_by_side else metric
-        return Costs(table[:, cuts[k] * width : cuts[k + 1] * width], width, own, MATRIX_BYTES / len(cuts))
+        return TransportCosts(table[:, cuts[k] * width : cuts[k + 1] * width], width, own, MATRIX_BYTES / len(cuts))
 
     stretches = run_tasks(costs_in, len(cuts) - 1, threads=metric.threads if side_by_side else 1)
     alone = [costs.errors_within(costs.everyone, np.array([0, count]), weights) for costs in stretches]

@@ -120,8 +120,8 @@ def test_the_inner_bound_holds_for_the_policy_that_is_returned(uses):
     for iterations in (2, 60):
         result = sc.solve(problem, SDDP(exact=False), tol=1e-9, iterations=iterations)
         policy = result.policy
-        assert isinstance(policy._rules, InnerRules)
-        value, _ = unfold(Decider(policy._graph, policy._rules))
+        assert isinstance(policy._contents.rules, InnerRules)
+        value, _ = unfold(Decider(policy._contents.graph, policy._contents.rules))
         assert result.lower - 1e-7 <= optimum <= value + 1e-7 <= result.upper + 2e-7
         assert (result.confidence, list(policy.decide(0).variables["make"])) == (
             1,
@@ -142,8 +142,8 @@ def test_both_estimators_of_a_policy_have_its_exact_mean():
     policy = sc.solve(
         sc.examples.hydro_thermal(stages=5, outcomes=6), "sddp", callback=lambda step: step.iteration == 2
     ).policy
-    decider = Decider(policy._graph, policy._rules)
-    drawn = policy._graph.chain.draw(4000, np.random.default_rng(0))
+    decider = Decider(policy._contents.graph, policy._contents.rules)
+    drawn = policy._contents.graph.chain.draw(4000, np.random.default_rng(0))
     plain, steady, exact = path_costs(decider, *drawn), control_variate_costs(decider, *drawn)[0], unfold(decider)[0]
     assert all(abs(costs.mean() - exact) < 3.5 * stats.sem(costs) for costs in (plain, steady))
     assert steady.std() < plain.std()
@@ -154,7 +154,7 @@ def test_intervals_of_a_finite_problem_cover_the_policy():
     optimum = sc.solve(problem, tol=1e-9).objective
     for seed in range(30):
         result = sc.solve(problem, SDDP(exact=False), seed=seed, tol=0.02)
-        value, _ = unfold(Decider(result.policy._graph, result.policy._rules))
+        value, _ = unfold(Decider(result.policy._contents.graph, result.policy._contents.rules))
         assert (result.status, result.confidence) == ("optimal", 0.95)
         held += result.lower - 1e-6 <= optimum and value <= result.upper + 1e-6
     assert held >= 28
@@ -206,7 +206,7 @@ def test_cuts_are_the_same_on_any_threads_and_vector_path():
 import hashlib, sys, stochcore as sc
 problem = sc.examples.hydro_thermal(persistence=0.3)
 result = sc.solve(problem, sc.methods.SDDP(paths=3), iterations=40, threads=int(sys.argv[1]))
-cuts = b"".join(cuts.tobytes() for _, cuts in result.policy._learned)
+cuts = b"".join(cuts.tobytes() for _, cuts in result.policy._contents.learned)
 print(result.lower, result.upper, hashlib.sha256(cuts).hexdigest())
 """
     runs = [
@@ -234,7 +234,7 @@ def test_the_three_ways_to_stop():
 
 def test_selection_keeps_the_model_at_every_visited_state():
     result = sc.solve(sc.examples.hydro_thermal(stages=8), "sddp", iterations=1)
-    team, rng = GraphSolver(result.policy._graph.stages), np.random.default_rng(0)
+    team, rng = GraphSolver(result.policy._contents.graph.stages), np.random.default_rng(0)
     team.each(lambda walker: [walker.walk(rng.random(8)) or walker.commit(True) for _ in range(300)])
     (_, kept), (_, points), (_, every) = team.compiled.contents(2), team.compiled.contents(2, "points"), team.cuts()[2]
     points[:, 0] = 1
@@ -252,7 +252,7 @@ def test_lazy_cuts_give_what_highs_gives_with_all_of_them(options):
         tol=0,
         callback=lambda s: s.iteration == 80,
     )
-    layers, rules = result.policy._graph, result.policy._rules
+    layers, rules = result.policy._contents.graph, result.policy._contents.rules
     layer, (models, cuts), outcomes = layers.stages[1], rules.cuts[1], layers.nodes_by_stage[1].outcomes
     states = np.random.default_rng(0).random((len(outcomes), 1)) * layers.staging.subproblems[0].state_bounds[1]
     decider = Decider(layers, rules)

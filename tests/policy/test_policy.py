@@ -147,7 +147,9 @@ def test_a_saved_policy_decides_alike_and_trains_on(kind, tmp_path):
         np.testing.assert_array_equal(policy.simulate(50).objectives, expected)
     resumed = sc.solve(loaded.problem, start=loaded, iterations=1, tol=1e-9)
     assert resumed.lower >= result.lower or kind == "sampled"
-    assert sum(len(cuts) for cuts, _ in resumed.policy._learned) >= sum(len(cuts) for cuts, _ in loaded._learned)
+    assert sum(len(cuts) for cuts, _ in resumed.policy._contents.learned) >= sum(
+        len(cuts) for cuts, _ in loaded._contents.learned
+    )
     assert os.listdir(tmp_path) == ["policy"]
 
 

@@ -33,18 +33,18 @@ class Region(ABC):
         """Points and weights for integrating over it."""
 
 
-class Outcomes(Region):
+class TableRegion(Region):
     def __init__(self, cell: Cell) -> None:
         self._cell, self.corners, self.exact = cell, (cell.corners, cell.corners), cell.exact
 
     def halves(self, role: int, i: int, j: int) -> list[Region]:
-        return [Outcomes(part) for part in self._cell.split(i, j, in_place=False)]
+        return [TableRegion(part) for part in self._cell.split(i, j, in_place=False)]
 
     def nodes(self) -> tuple[Floats, Floats]:
         return self._cell.points[self._cell.members], self._cell.probabilities
 
 
-class Interval(Region):
+class IntervalRegion(Region):
     """A bounded component between two of its quantiles."""
 
     def __init__(self, block: Marginal, column: int, low: float = 0.0, high: float = 1.0) -> None:
@@ -58,7 +58,7 @@ class Interval(Region):
 
     def halves(self, role: int, i: int, j: int) -> list[Region]:
         (low, high), middle = self._levels, sum(self._levels) / 2
-        return [Interval(*self._distribution, low, middle), Interval(*self._distribution, middle, high)]
+        return [IntervalRegion(*self._distribution, low, middle), IntervalRegion(*self._distribution, middle, high)]
 
     def nodes(self) -> tuple[Floats, Floats]:
         return self._points[:, None], self._weights
@@ -75,7 +75,7 @@ def _simplex_rule(dimension: int, order: int) -> tuple[Floats, Floats]:
     return coordinates.reshape(-1, 3), np.outer(weights * u, weights).ravel()
 
 
-class Normal(Region):
+class NormalRegion(Region):
     """A simplex of a centered normal law; or the product of two, for the convex and then the concave coordinates."""
 
     def __init__(self, simplices: list[Floats], covariance: Floats) -> None:
@@ -112,7 +112,7 @@ class Normal(Region):
         for replaced in (j, i):
             simplices = [vertices.copy() for vertices in self._simplices]
             simplices[which][replaced] = self._simplices[which][[i, j]].mean(axis=0)
-            found.append(Normal(simplices, self._covariance))
+            found.append(NormalRegion(simplices, self._covariance))
         return list(found)
 
     def nodes(self) -> tuple[Floats, Floats]:

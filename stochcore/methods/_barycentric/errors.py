@@ -12,10 +12,10 @@ from stochcore._policy.valuation import follow
 from stochcore._types import Floats
 from stochcore.bounds._saddle import Roles, slopes
 from stochcore.methods._barycentric.noise import Noise
-from stochcore.methods._barycentric.trees import Bounding, Split
+from stochcore.methods._barycentric.trees import BoundingTree, Split
 
 
-def node_errors(noise: Noise, roles: Roles, bounding: Bounding, policy: Policy, threads: int) -> Iterator[Split]:
+def node_errors(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Policy, threads: int) -> Iterator[Split]:
     """The edge of each cell along which the slope of the cost changes most, weighted by its chance.
 
     `policy` is the other tree's. A tree's own decisions put the cost's kinks on its vertices, where no cell sees them.
@@ -45,7 +45,7 @@ def node_errors(noise: Noise, roles: Roles, bounding: Bounding, policy: Policy, 
                     yield Split(float(scores[best]), fork, k, region, (role, int(i[best]), int(j[best])))
 
 
-def _gradients(noise: Noise, roles: Roles, bounding: Bounding, policy: Policy, threads: int) -> Floats:
+def _gradients(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Policy, threads: int) -> Floats:
     """For each path of the tree, the slope of its cost in the role's copy of the noise."""
     program, paths = contents_of(policy).graph.program, bounding.tree.outcomes(0, len(bounding.linear))[0]
     chain, visited = contents_of(policy).graph.chain, np.zeros((len(paths), program.stages), np.int64)

@@ -16,7 +16,7 @@ from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
 from stochcore.bounds._saddle import CONCAVE, CONVEX
 from stochcore.bounds._support import unbounded
-from stochcore.methods._barycentric.cells import Interval, Normal, Outcomes, Region, cover
+from stochcore.methods._barycentric.cells import IntervalRegion, NormalRegion, Region, TableRegion, cover
 
 _MOST_COMPONENTS = 2000
 _CLOSE = 0.8  # a correlation from which a convex and a concave coordinate share one simplex
@@ -48,7 +48,7 @@ def noise_obstacle(program: Program) -> str | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class NoisePart:
     """A point c in its coordinates adds `c @ bases[role]` to that role's copy of the noise."""
 
     bases: tuple[Floats, Floats]
@@ -87,7 +87,7 @@ class Noise:
         matrix = sparse.csr_array((terms.weight, (entry, terms.component)), (entry.max(initial=-1) + 1, len(self.base)))
         return matrix @ self.response.T
 
-    def _parts(self, distribution: ProductDistribution, span: slice) -> list[Part]:
+    def _parts(self, distribution: ProductDistribution, span: slice) -> list[NoisePart]:
         identity, effects = np.eye(distribution.dimension), [effect[:, span] for effect in self._effects]
         parts, normals, base = [], [np.empty((0, distribution.dimension))], self.base[span]
 
@@ -97,12 +97,12 @@ class Noise:
                 base[rows] -= root.corners[0].mean
                 points, weights = root.nodes()
                 units = np.sqrt(weights @ (points - root.corners[0].mean) ** 2) + 1e-100
-                parts.append(Part((convex, concave), [root], units, impossible))
+                parts.append(NoisePart((convex, concave), [root], units, impossible))
 
         for start, block in zip(distribution.positions, distribution.blocks, strict=False):
             rows = slice(start, start + block.dimension)
             if isinstance(block, Table):
-                root = Outcomes(Cell.around(block.values, block.probabilities))
+                root = TableRegion(Cell.around(block.values, block.probabilities))
                 add(rows, root, block.values[block.probabilities == 0])
                 continue
             assert isinstance(block, Marginal)
@@ -111,10 +111,10 @@ class Noise:
                     identity[rows] * np.sqrt(np.broadcast_to(block.distribution.var(), block.shape).reshape(-1, 1))
                 )
             for k in () if is_normal(block) else range(block.dimension):
-                add(slice(start + k, start + k + 1), Interval(block, k), np.empty((0, 1)))
+                add(slice(start + k, start + k + 1), IntervalRegion(block, k), np.empty((0, 1)))
         return parts + self._normal_parts(np.vstack(normals), effects)
 
-    def _normal_parts(self, root: Floats, effects: list[Floats]) -> list[Part]:
+    def _normal_parts(self, root: Floats, effects: list[Floats]) -> list[NoisePart]:
         """Each role sees a subspace of the standard normals. In canonical coordinates they are correlated in pairs."""
         convex, concave = (_row_space(effect @ root.T) for effect in effects)
         left, correlations, right = np.linalg.svd(convex @ concave.T)
@@ -132,10 +132,10 @@ class Noise:
         for factors, used in groups:
             axes, owner = np.vstack(factors), np.arange(len(factors)).repeat([len(factor) for factor in factors])
             covers = itertools.product(*(cover(len(factor), self._radius, self._sides) for factor in factors))
-            roots: list[Region] = [Normal(list(simplices), axes @ axes.T) for simplices in covers]
+            roots: list[Region] = [NormalRegion(list(simplices), axes @ axes.T) for simplices in covers]
             self.kept *= sum(float(region.corners[0].weights.sum()) for region in roots)
             bases = [axes @ root * (used[role] & (owner == min(role, len(factors) - 1)))[:, None] for role in (0, 1)]
-            parts.append(Part((bases[0], bases[1]), roots, np.ones(len(axes)), np.empty((0, len(axes)))))
+            parts.append(NoisePart((bases[0], bases[1]), roots, np.ones(len(axes)), np.empty((0, len(axes)))))
         return parts
 
 

@@ -14,7 +14,7 @@ from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.corrections import Corrector
 from stochcore.methods._barycentric.errors import node_errors
 from stochcore.methods._barycentric.noise import Noise
-from stochcore.methods._barycentric.trees import MOST_PARTS, Bounding, Split, first_forks, levels, node_count
+from stochcore.methods._barycentric.trees import MOST_PARTS, BoundingTree, Split, first_forks, levels, node_count
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._method import solve_with
 from stochcore.methods._multistage import Nested
@@ -55,7 +55,7 @@ class Bracketing:
     def solve(self) -> None:
         run = self._run
         while True:
-            trees = [Bounding(self._noise, self._roles, self._root, role) for role in (CONVEX, CONCAVE)]
+            trees = [BoundingTree(self._noise, self._roles, self._root, role) for role in (CONVEX, CONCAVE)]
             self.programs = [self._corrector.applied(self._roles.program(each.tree), each.role) for each in trees]
             self._counts["nodes"] = max(int(sum(each.tree.nodes)) for each in trees)
             widest = self._widest()
@@ -95,7 +95,7 @@ class Bracketing:
             splits += own[: len(own) // 16 + 1]
         return splits
 
-    def _by_error(self, trees: list[Bounding], solved: list[Run]) -> list[Split]:
+    def _by_error(self, trees: list[BoundingTree], solved: list[Run]) -> list[Split]:
         """The cells that hold most of the error, unless that says little of the gap."""
         run, splits = self._run, list[Split]()
         self._gaps.append(run.upper - run.lower)

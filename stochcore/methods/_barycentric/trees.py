@@ -14,7 +14,7 @@ from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.cells import Region
-from stochcore.methods._barycentric.noise import Noise, Part
+from stochcore.methods._barycentric.noise import Noise, NoisePart
 
 MOST_PARTS = 30  # of a stage: each is an axis of an array, and NumPy iterates over at most 32
 
@@ -30,7 +30,7 @@ class Split(NamedTuple):
 class Fork:
     """How one stage's noise is partitioned after some history of cells. `below` has an axis for each part's cells."""
 
-    def __init__(self, parts: list[Part], regions: list[list[Region]], below: Fork | None) -> None:
+    def __init__(self, parts: list[NoisePart], regions: list[list[Region]], below: Fork | None) -> None:
         self.parts, self.regions = parts, regions
         self.below = np.full([1, *map(len, regions)], below, dtype=object)
 
@@ -113,7 +113,7 @@ class Fan(NamedTuple):
     corners: list[tuple[Corners, Ints]]
 
 
-class Bounding:
+class BoundingTree:
     """The tree that takes one role's copy of the noise from vertices: the upper for the convex role, else the lower."""
 
     def __init__(self, noise: Noise, roles: Roles, root: Fork, role: int) -> None:
