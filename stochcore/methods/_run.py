@@ -146,6 +146,10 @@ class Run:
         parts = abs(value) + abs(first.offset) + (0.0 if x is None else float(np.abs(first.cost) @ np.abs(x)))
         return 1e-11 * parts + 1e-8 * self._least_cost
 
+    def sampling_round_off(self, value: float, x: Floats | None) -> float:
+        """What each bound from a sample is widened by. The two together leave half of `round_off` for the gap."""
+        return self.round_off(value, x) / 4
+
     @property
     def converged(self) -> bool:
         if math.isinf(self.upper - self.lower):

@@ -10,17 +10,19 @@ from stochcore._problem.sampling import SAMPLERS
 from stochcore.methods._method import Method
 from stochcore.methods._multistage.nested import solve_nested
 from stochcore.methods._multistage.sampling import sampled_stages
-from stochcore.methods._multistage.sddp import Driver, is_small
+from stochcore.methods._multistage.sddp import SDDPLoop
 from stochcore.methods._multistage.training import Training
+from stochcore.methods._multistage.work import SMALL_TREE
 from stochcore.methods._run import Run
 from stochcore.risk import Measure
 
-_BYTES_PER_SIZE = 4  # of a tree: a node's state, outcome and results are far smaller than its program
+# The memory for each unit of a tree's size. It is low because a node keeps only its state, outcome and results.
+_BYTES_PER_SIZE = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Nested(Method):
-    """Exact nested Benders decomposition of any finite tree. Nodes that have the same future share their cuts.
+    """Exact nested Benders decomposition of any finite tree. Nodes with the same cost-to-go share their cuts.
 
     An iteration follows the policy through the whole tree, and makes cuts at every node on the way back.
 
@@ -57,11 +59,11 @@ class SDDP(Method):
         groups: The most cuts that a node gets at a time, each for a share of its children. Under a risk measure, 1.
         select: Whether cuts are dropped once they are highest at none of the states that were visited.
         share: Whether cuts are adjusted for other nodes whose children differ only in their technology matrices.
-        samples: A stage with a continuous law, or with more outcomes than this, is sampled down to this many.
-            By default, one with over 2,000 gets 25 at first, and more if the sample keeps the gap open.
+        samples: A stage with a continuous distribution, or with more outcomes than this, is sampled down to this
+            many. By default, one with over 2,000 gets 25 at first, and more if the sample keeps the gap open.
         sampler: "lhs", "iid", "sobol" or "antithetic", for those samples.
         replications: How many such samples are solved. With 1, or under a risk measure, the bounds are for the sample.
-        importance: Whether those samples, and the paths that then value the policy, are drawn by importance.
+        importance: Whether those samples, and the paths that then evaluate the policy, are drawn by importance.
         stall: The fewest iterations after which a bound that has all but stopped rising ends the run. None never does.
         paired: Whether the run also ends when a paired test finds that the policy has stopped improving.
         exact: Whether a small tree is evaluated exactly. If not, it is treated like a large one.
@@ -95,12 +97,13 @@ class SDDP(Method):
         _checks.one_of("sampler", self.sampler, SAMPLERS)
 
     def _is_exact_on(self, program: Program) -> bool:
-        return self.exact and is_small(program) and not sampled_stages(program, self.samples)
+        return self.exact and program.tree_size <= SMALL_TREE and not sampled_stages(program, self.samples)
 
     def _obstacle(self, program: Program) -> str | None:
         samples = Requirements(normalized=bool(sampled_stages(program, self.samples)), risk=(Measure,))
         return super()._obstacle(program) or samples.obstacle(program)
 
     def _solve(self, run: Run) -> None:
-        with Training(run, self.lagrangian, bool(sampled_stages(run.program, self.samples))) as training:
-            Driver(training, self).solve()
+        samples = bool(sampled_stages(run.program, self.samples))
+        with Training(run, self.lagrangian, samples) as training:
+            SDDPLoop(training, self).solve()
