@@ -1,164 +1,199 @@
 #include "branch.h"
 
-#include "certify.h"
-
-#define WHOLE 1e-9 /* how far from an integer counts as one, and the relative gap that counts as closed */
-#define ROUNDED 1e-7 /* the share of its cost's terms by which rounding may change a solution's cost */
-#define DEEPEST 400
-
+/* A column's bounds before they were narrowed. */
 typedef struct {
     int column;
     double lower, upper;
-} change;
+} bound_change;
 
+/* In the code, k counts the stage's integers, and j is the column of one. */
 struct sc_brancher {
     const sc_stage *stage;
     sc_search *search;
-    int width, changes, failed;
-    double *best, *rounded, value, cutoff;
-    double *gains, *tries; /* by integer and direction: the objective's rise for a unit of change, summed */
+    int width, failed;
+    double *incumbent, value; /* the best solution so far, and its cost */
+    double cutoff;            /* a node whose bound reaches this is pruned */
+    double *rounded;          /* a solution that is being tested */
+    /* The pseudocosts. For integer k, place 2k is for the down branch and 2k + 1 for the up branch. `gains` sums the
+     * objective's rise for a unit of change, and `tries` counts the terms of that sum. */
+    double *gains, *tries;
     double all_gains, all_tries;
-    change *trail;
+    bound_change *trail; /* the changes on the way from the root to the current node */
+    int changes;
     void *block;
 };
 
 static void layout(void *owner, sc_arena *arena) {
-    sc_brancher *b = owner;
-    SC_TAKE(arena, b->best, b->width), SC_TAKE(arena, b->rounded, b->width);
-    SC_TAKE(arena, b->trail, 2 * b->stage->integers + DEEPEST);
-    SC_TAKE(arena, b->gains, 2 * b->stage->integers), SC_TAKE(arena, b->tries, 2 * b->stage->integers);
+    sc_brancher *tree = owner;
+    SC_TAKE(arena, tree->incumbent, tree->width);
+    SC_TAKE(arena, tree->rounded, tree->width);
+    SC_TAKE(arena, tree->trail, 2 * tree->stage->integers + SC_DEEPEST_NODE);
+    SC_TAKE(arena, tree->gains, 2 * tree->stage->integers);
+    SC_TAKE(arena, tree->tries, 2 * tree->stage->integers);
 }
 
-sc_brancher *sc_brancher_new(const sc_stage *g, int width) {
-    sc_brancher *b = calloc(1, sizeof *b);
-    if (!b) return NULL;
-    b->stage = g, b->width = width;
-    if ((b->block = sc_carve(layout, b))) return b;
-    free(b);
+sc_brancher *sc_brancher_new(const sc_stage *stage, int width) {
+    sc_brancher *tree = calloc(1, sizeof *tree);
+    if (!tree) return NULL;
+    tree->stage = stage;
+    tree->width = width;
+    tree->block = sc_carve(layout, tree);
+    if (tree->block) return tree;
+    free(tree);
     return NULL;
 }
 
-void sc_brancher_free(sc_brancher *b) {
-    if (b) free(b->block), free(b);
-}
-
-void sc_brancher_forget(sc_brancher *b) {
-    memset(b->gains, 0, 2 * (size_t)b->stage->integers * sizeof *b->gains);
-    memset(b->tries, 0, 2 * (size_t)b->stage->integers * sizeof *b->tries);
-    b->all_gains = b->all_tries = 0;
-}
-
-static void narrow(sc_brancher *b, int j, double lower, double upper) {
-    sc_search *h = b->search;
-    b->trail[b->changes++] = (change){j, h->lower[j], h->upper[j]};
-    h->lower[j] = lower, h->upper[j] = upper;
-}
-
-static void undo(sc_brancher *b, int mark) {
-    while (b->changes > mark) {
-        const change c = b->trail[--b->changes];
-        b->search->lower[c.column] = c.lower, b->search->upper[c.column] = c.upper;
+void sc_brancher_free(sc_brancher *tree) {
+    if (tree) {
+        free(tree->block);
+        free(tree);
     }
 }
 
-/* Integer k in its own units, without the round-off by which it may be outside its bounds. */
-static double value_of(const sc_brancher *b, int k) {
-    const sc_search *h = b->search;
-    const int j = b->stage->integer_column[k];
-    return sc_min(sc_max(h->simplex->x[j], h->lower[j]), h->upper[j]) * b->stage->integer_scale[k];
+void sc_brancher_forget(sc_brancher *tree) {
+    memset(tree->gains, 0, 2 * (size_t)tree->stage->integers * sizeof *tree->gains);
+    memset(tree->tries, 0, 2 * (size_t)tree->stage->integers * sizeof *tree->tries);
+    tree->all_gains = tree->all_tries = 0;
 }
 
-static double expected_gain(const sc_brancher *b, int k, int up) {
-    const double usual = b->all_gains > 0 ? b->all_gains / b->all_tries : 1;
-    return (b->gains[2 * k + up] + usual) / (b->tries[2 * k + up] + 1);
+static void narrow(sc_brancher *tree, int j, double lower, double upper) {
+    sc_search *search = tree->search;
+    tree->trail[tree->changes++] = (bound_change){j, search->lower[j], search->upper[j]};
+    search->lower[j] = lower;
+    search->upper[j] = upper;
 }
 
-/* The fractional integer whose two branches promise most (Achterberg's product rule), or -1. */
-static int choose(const sc_brancher *b, double whole) {
+/* Takes back the changes of bounds until only `mark` of them are left. */
+static void undo(sc_brancher *tree, int mark) {
+    while (tree->changes > mark) {
+        const bound_change old = tree->trail[--tree->changes];
+        tree->search->lower[old.column] = old.lower;
+        tree->search->upper[old.column] = old.upper;
+    }
+}
+
+/* Returns integer k in its own units, without the round-off by which it may be outside its bounds. */
+static double value_of(const sc_brancher *tree, int k) {
+    const sc_search *search = tree->search;
+    const int j = tree->stage->integer_column[k];
+    const double within = sc_min(sc_max(search->simplex->x[j], search->lower[j]), search->upper[j]);
+    return within * tree->stage->integer_scale[k];
+}
+
+/* The mean of a branch's gains, with the mean over all branches counted as one more of them. */
+static double pseudocost(const sc_brancher *tree, int k, int up) {
+    const double usual = tree->all_gains > 0 ? tree->all_gains / tree->all_tries : 1;
+    return (tree->gains[2 * k + up] + usual) / (tree->tries[2 * k + up] + 1);
+}
+
+static void record_gain(sc_brancher *tree, int k, int up, double gain) {
+    tree->gains[2 * k + up] += gain;
+    tree->tries[2 * k + up]++;
+    tree->all_gains += gain;
+    tree->all_tries++;
+}
+
+/* Returns the fractional integer whose two branches promise most, by Achterberg's product rule, or -1. */
+static int choose_integer(const sc_brancher *tree, double tolerance) {
     double most = -1;
     int chosen = -1;
-    for (int k = 0; k < b->stage->integers; k++) {
-        if (b->search->simplex->x[b->stage->integer_column[k]] == 0) continue;
-        const double value = value_of(b, k), part = value - floor(value);
-        if (sc_min(part, 1 - part) <= whole) continue;
-        const double score = expected_gain(b, k, 0) * expected_gain(b, k, 1) * sqrt(part * (1 - part));
-        if (score > most) most = score, chosen = k;
+    for (int k = 0; k < tree->stage->integers; k++) {
+        if (tree->search->simplex->x[tree->stage->integer_column[k]] == 0) continue;
+        const double value = value_of(tree, k), part = value - floor(value);
+        if (sc_min(part, 1 - part) <= tolerance) continue;
+        const double score = pseudocost(tree, k, 0) * pseudocost(tree, k, 1) * sqrt(part * (1 - part));
+        if (score > most) {
+            most = score;
+            chosen = k;
+        }
     }
     return chosen;
 }
 
 /* An integer stays at its bound if a step away would cost more than can be gained. */
-static void fix_by_reduced_costs(sc_brancher *b) {
-    const sc_search *h = b->search;
-    const sc_simplex *s = h->simplex;
-    const double room = b->cutoff - s->objective;
-    for (int k = 0; k < b->stage->integers && room < INFINITY; k++) {
-        const int j = b->stage->integer_column[k];
-        const double scale = b->stage->integer_scale[k];
-        if (fabs(s->reduced[j]) <= room * scale || h->lower[j] == h->upper[j]) continue;
-        const double at = s->reduced[j] > 0 ? h->lower[j] : h->upper[j];
-        if (s->x[j] == at && at * scale == floor(at * scale)) narrow(b, j, at, at);
+static void fix_by_reduced_costs(sc_brancher *tree) {
+    const sc_search *search = tree->search;
+    const sc_simplex *simplex = search->simplex;
+    const double room = tree->cutoff - simplex->objective;
+    for (int k = 0; k < tree->stage->integers && room < INFINITY; k++) {
+        const int j = tree->stage->integer_column[k];
+        const double scale = tree->stage->integer_scale[k];
+        if (fabs(simplex->reduced[j]) <= room * scale || search->lower[j] == search->upper[j]) continue;
+        const double at = simplex->reduced[j] > 0 ? search->lower[j] : search->upper[j];
+        if (simplex->x[j] == at && at * scale == floor(at * scale)) narrow(tree, j, at, at);
     }
 }
 
 /* Takes the simplex's solution, with its integers rounded, if that meets every row and costs what the node's bound is.
  * It is then also the best solution that has those integers. */
-static int accept(sc_brancher *b) {
-    const sc_search *h = b->search;
-    const sc_simplex *s = h->simplex;
-    const double bound = s->objective, least = s->program->dual_unit * s->program->primal_unit;
-    double *x = b->rounded, value, size = 0;
-    for (int j = 0; j < b->width; j++) x[j] = sc_min(sc_max(s->x[j], h->lower[j]), h->upper[j]);
-    for (int k = 0; k < b->stage->integers; k++)
-        x[b->stage->integer_column[k]] = round(value_of(b, k)) / b->stage->integer_scale[k] + 0.0;
-    for (int j = 0; j < b->width; j++) size += fabs(s->program->cost[j] * x[j]);
-    if (!sc_certify_rows(s->program, x, &value) || fabs(value - bound) > ROUNDED * (size + least)) return 0;
-    b->rounded = b->best, b->best = x;
-    b->value = value, b->cutoff = sc_min(value, bound) - WHOLE * (fabs(bound) + least);
+static int accept(sc_brancher *tree) {
+    const sc_search *search = tree->search;
+    const sc_program *lp = search->simplex->program;
+    const double bound = search->simplex->objective, cost_unit = lp->dual_unit * lp->primal_unit;
+    double *x = tree->rounded, value, size = 0;
+    for (int j = 0; j < tree->width; j++)
+        x[j] = sc_min(sc_max(search->simplex->x[j], search->lower[j]), search->upper[j]);
+    for (int k = 0; k < tree->stage->integers; k++) /* adding 0.0 turns a negative zero into a plain one */
+        x[tree->stage->integer_column[k]] = round(value_of(tree, k)) / tree->stage->integer_scale[k] + 0.0;
+    for (int j = 0; j < tree->width; j++) size += fabs(lp->cost[j] * x[j]);
+    if (!sc_certify_rows(lp, x, &value) || fabs(value - bound) > SC_ROUNDING_COST * (size + cost_unit)) return 0;
+    tree->rounded = tree->incumbent;
+    tree->incumbent = x;
+    tree->value = value;
+    tree->cutoff = sc_min(value, bound) - SC_PRUNING_GAP * (fabs(bound) + cost_unit);
     return 1;
 }
 
-static void explore(sc_brancher *b, int depth) {
-    sc_search *h = b->search;
-    const sc_simplex *s = h->simplex;
-    const double bound = s->objective;
-    const int mark = b->changes;
-    if (!(bound < b->cutoff)) return;
-    int k = choose(b, WHOLE);
+/* Searches below the node whose relaxation the simplex has just solved, and leaves the bounds as it found them. */
+static void explore(sc_brancher *tree, int depth) {
+    sc_search *search = tree->search;
+    const sc_simplex *simplex = search->simplex;
+    const double bound = simplex->objective;
+    const int mark = tree->changes;
+    if (!(bound < tree->cutoff)) return;
+    int k = choose_integer(tree, SC_INTEGER_TOLERANCE);
     if (k < 0) {
-        if (accept(b)) return;
-        /* A large coefficient has made something of a tiny fraction, so that is branched on like any other. */
-        if ((b->failed = (k = choose(b, 0)) < 0)) return;
+        if (accept(tree)) return;
+        /* A large coefficient has made a tiny fraction matter, so that is branched on like any other. */
+        k = choose_integer(tree, 0);
+        tree->failed = k < 0;
+        if (tree->failed) return;
     }
-    const int j = b->stage->integer_column[k];
-    const double value = value_of(b, k), below = floor(value), scale = b->stage->integer_scale[k];
-    fix_by_reduced_costs(b);
-    for (int turn = 0; turn < 2 && bound < b->cutoff && !b->failed; turn++) {
-        const int up = (value - below > 0.4) != turn, before = b->changes;
-        const double lower = up ? (below + 1) / scale : h->lower[j], upper = up ? h->upper[j] : below / scale;
+    const int j = tree->stage->integer_column[k];
+    const double value = value_of(tree, k), below = floor(value), scale = tree->stage->integer_scale[k];
+    const int up_first = value - below > SC_ROUND_UP_FROM;
+    fix_by_reduced_costs(tree);
+    for (int child = 0; child < 2 && bound < tree->cutoff && !tree->failed; child++) {
+        const int up = up_first != child, before = tree->changes;
+        const double lower = up ? (below + 1) / scale : search->lower[j];
+        const double upper = up ? search->upper[j] : below / scale;
         if (lower > upper) continue;
-        if ((b->failed = h->nodes-- <= 0 || depth >= DEEPEST || *s->stop)) break;
-        narrow(b, j, lower, upper);
-        const sc_status status = h->resolve(h->owner, turn == 0);
-        b->failed = status != SC_OPTIMAL && status != SC_INFEASIBLE;
+        tree->failed = search->nodes <= 0 || depth >= SC_DEEPEST_NODE || *simplex->stop;
+        search->nodes--;
+        if (tree->failed) break;
+        narrow(tree, j, lower, upper);
+        const sc_status status = search->resolve(search->owner, child == 0);
+        tree->failed = status != SC_OPTIMAL && status != SC_INFEASIBLE;
         if (status == SC_OPTIMAL) {
-            const double gain = sc_max(s->objective - bound, 0) / sc_max(up ? below + 1 - value : value - below, 0.01);
-            b->gains[2 * k + up] += gain, b->tries[2 * k + up]++, b->all_gains += gain, b->all_tries++;
-            explore(b, depth + 1);
+            const double step = sc_max(up ? below + 1 - value : value - below, SC_SHORTEST_BRANCH_STEP);
+            record_gain(tree, k, up, sc_max(simplex->objective - bound, 0) / step);
+            explore(tree, depth + 1);
         }
-        undo(b, before);
+        undo(tree, before);
     }
-    undo(b, mark);
+    undo(tree, mark);
 }
 
-sc_status sc_branch(sc_brancher *b, sc_search *search) {
-    sc_simplex *s = search->simplex;
-    b->search = search, b->value = b->cutoff = INFINITY, b->failed = b->changes = 0;
-    explore(b, 0);
-    memset(s->reduced, 0, (size_t)b->width * sizeof *s->reduced);
-    if (b->failed) return SC_UNDECIDED;
-    s->objective = b->value < INFINITY ? b->value : 1;
-    if (b->value == INFINITY) return SC_INFEASIBLE;
-    memcpy(s->x, b->best, (size_t)b->width * sizeof *s->x);
+sc_status sc_branch(sc_brancher *tree, sc_search *search) {
+    sc_simplex *simplex = search->simplex;
+    tree->search = search;
+    tree->value = tree->cutoff = INFINITY;
+    tree->failed = tree->changes = 0;
+    explore(tree, 0);
+    memset(simplex->reduced, 0, (size_t)tree->width * sizeof *simplex->reduced);
+    if (tree->failed) return SC_UNDECIDED;
+    simplex->objective = tree->value < INFINITY ? tree->value : 1; /* no ray measures the infeasibility */
+    if (tree->value == INFINITY) return SC_INFEASIBLE;
+    memcpy(simplex->x, tree->incumbent, (size_t)tree->width * sizeof *simplex->x);
     return SC_OPTIMAL;
 }

@@ -7,16 +7,18 @@
 
 #include "program.h"
 #include "support.h"
+#include "tuning.h"
 
-#define SC_SMALL_WORDS 2
-#define SC_LARGEST_INVERSE 32 /* rows */
+#define SC_SMALL_WORDS 2 /* a basis is small if a pattern fits in two words, which a solve keeps in registers */
 
+/* A vector that FTRAN or BTRAN works on in place. It goes by position. */
 typedef struct {
-    double *value;     /* dense, and zero outside `pattern` */
+    double *value; /* dense, and zero outside `pattern` */
     uint64_t *pattern;
     int *index, count; /* the nonzeros, after a solve */
 } sc_work;
 
+/* L or U without its unit diagonal, compressed by lines, which are either its rows or its columns. */
 typedef struct {
     int *start, *index;
     double *value;
@@ -25,32 +27,38 @@ typedef struct {
 } sc_triangle;
 
 typedef struct {
-    int rows, lower_room, upper_room;
-    int *basic;               /* the variable at each position */
-    int *position_of, *row_at; /* of a row, and the reverse */
-    double *inverse_pivot;
+    int rows;
+    int lower_room, upper_room; /* how many entries L and U have room for */
+    int *basic;                 /* the variable at each position */
+    int *position_of, *row_at;  /* each row's position, and the row at each position */
+    double *inverse_pivot;      /* the diagonal of inverse(D) */
     sc_triangle l_columns, l_rows, u_columns, u_rows;
     void *block;
 } sc_factor;
 
+/* The eta file: the changes to the basis since it was factorized.
+ *
+ * Most updates replace the column at `position`, and store the solved entering column without its pivot. One with an
+ * inverse pivot of 0 replaces a row instead: in FTRAN, the value at `position` gains its product with the rest. */
 typedef struct {
     int rows, room, count;
     int *position, *start, *index;
     double *inverse_pivot, *value;
-    double *dense;     /* each update's column in full, without its pivot */
-    uint64_t *pattern; /* and its bit set */
-    /* An update with an inverse pivot of 0 replaces a row: the value at `position` gains its product with the rest. */
-    double *inverse; /* if not null, the whole inverse by columns, which stands in for the factors and the updates */
+    double *dense;     /* each update's column again, in full */
+    uint64_t *pattern; /* each update's column as a bit set */
+    double *inverse;   /* if not null, the whole inverse by columns, which stands in for the factors and the updates */
 } sc_updates;
 
+/* The scratch space of a factorization. */
 typedef struct sc_factorizer sc_factorizer;
 
 sc_factorizer *sc_factorizer_new(int rows);
 void sc_factorizer_free(sc_factorizer *);
 
 /* Factorizes the columns `basic` into `factor`, which starts zeroed and may be reused. Returns 0 if they are singular,
- * too entangled, or memory is short. */
+ * if their nucleus is too large, or if memory is short. */
 int sc_factorize(sc_factorizer *, const sc_program *, const int *basic, sc_factor *factor);
+/* Returns about how much memory a factorization takes. */
 size_t sc_factor_bytes(const sc_factor *);
 void sc_factor_release(sc_factor *);
 
@@ -67,15 +75,16 @@ void sc_updates_change_row(sc_updates *, int position, const int *positions, con
 /* Fills `inverse` from a fresh factorization. */
 void sc_updates_invert(sc_updates *, const sc_factor *, sc_work *scratch);
 
-/* x <- inverse(B) x. Needs `value` and `pattern`. */
+/* FTRAN: replaces x by inverse(B) x. It reads the values and the pattern. */
 void sc_solve(const sc_factor *, const sc_updates *, sc_work *x);
-/* x <- transpose(inverse(B)) x. Needs the list of nonzeros too. */
+/* BTRAN: replaces x by transpose(inverse(B)) x. It reads the list of nonzeros too. */
 void sc_solve_transposed(const sc_factor *, const sc_updates *, sc_work *x);
 
 /* Adds `amount` times a column of A to x. */
-static inline void sc_work_add_column(sc_work *x, const sc_factor *f, const sc_sparse *columns, int j, double amount) {
+static inline void sc_work_add_column(sc_work *x, const sc_factor *factor, const sc_sparse *columns, int j,
+                                      double amount) {
     for (int e = columns->start[j]; e < columns->start[j + 1]; e++) {
-        const int k = f->position_of[columns->index[e]];
+        const int k = factor->position_of[columns->index[e]];
         x->value[k] += amount * columns->value[e];
         sc_set(x->pattern, k);
     }

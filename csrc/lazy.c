@@ -266,7 +266,7 @@ static int block_ray(sc_lazy *z) {
     sc_simplex *s = &z->simplex;
     const sc_planes *best = NULL;
     int best_cut = 0, best_group = 0;
-    observe(z, s->slopes);
+    observe(z, s->ray);
     double sharpest = 0;
     for (int w = 0; w < z->watched; w++) sharpest = sc_min(-1e-10 * fabs(z->values[w]), sharpest);
     for (int group = 0; group <= l->groups; group++)

@@ -1,560 +1,716 @@
 #include "simplex.h"
 
-#include "certify.h"
+/* Merits and saved weights are floats, and are kept in this range so that they stay positive and finite. */
+#define SMALLEST_FLOAT 1e-30
+#define LARGEST_FLOAT 1e30
+/* Added to an entry of the pivot row, this keeps it from cancelling to zero and being listed a second time. */
+#define NOT_ZERO 1e-100
 
-#define SMALLEST_ALPHA 1e-9
-#define SMALLEST_WEIGHT 1e-4
-
-typedef enum { DONE, NO_PIVOT, TROUBLE } ending;
+/* How the dual or the primal method has ended. */
+typedef enum { DONE, NO_PIVOT, GAVE_UP } ending;
 
 static void layout(void *owner, sc_arena *arena) {
-    sc_simplex *s = owner;
-    const int width = s->program->width, rows = s->program->rows, padded = sc_padded(rows);
-    double **by_variable[] = {&s->x, &s->reduced, &s->move, &s->alpha, &s->slopes, &s->gaps};
-    double **by_position[] = {&s->value, &s->lower, &s->upper, &s->weight, &s->residual};
-    int **lists[] = {&s->touched, &s->candidates, &s->flips, &s->free_list};
-    for (int a = 0; a < 6; a++) SC_TAKE(arena, *by_variable[a], width + 8);
-    for (int a = 0; a < 5; a++) SC_TAKE(arena, *by_position[a], padded);
-    for (int a = 0; a < 4; a++) SC_TAKE(arena, *lists[a], width + 4);
-    SC_TAKE(arena, s->state, width);
-    SC_TAKE(arena, s->basic, rows + 1);
-    SC_TAKE(arena, s->merit, padded);
-    sc_work_layout(&s->rho, rows, arena);
-    sc_work_layout(&s->column, rows, arena);
-    sc_work_layout(&s->tau, rows, arena);
-    sc_updates_layout(&s->updates, rows, arena);
+    sc_simplex *simplex = owner;
+    sc_ratio_test *ratio = &simplex->ratio;
+    const int width = simplex->program->width, rows = simplex->program->rows, padded = sc_padded(rows);
+    double **by_variable[] = {&simplex->x, &simplex->reduced, &simplex->move, &simplex->alpha,
+                              &ratio->slopes, &ratio->gaps, &simplex->ray, &simplex->weight_by_variable};
+    double **by_position[] = {&simplex->value, &simplex->lower, &simplex->upper, &simplex->weight};
+    int **lists[] = {&simplex->touched, &ratio->candidates, &ratio->ties, &ratio->flips, &simplex->free_list,
+                     &simplex->off_zero, &simplex->dual_infeasible, &simplex->sorted_basic};
+    sc_work *vectors[] = {&simplex->rho, &simplex->column, &simplex->tau, &simplex->flip_change,
+                          &simplex->primal, &simplex->dual, &simplex->correction, &simplex->unit};
+    for (size_t a = 0; a < SC_LENGTH(by_variable); a++) SC_TAKE(arena, *by_variable[a], width + SC_PADDING);
+    for (size_t a = 0; a < SC_LENGTH(by_position); a++) SC_TAKE(arena, *by_position[a], padded);
+    for (size_t a = 0; a < SC_LENGTH(lists); a++) SC_TAKE(arena, *lists[a], width + SC_LIST_OVERRUN);
+    SC_TAKE(arena, simplex->state, width);
+    SC_TAKE(arena, simplex->basic, rows + 1);
+    SC_TAKE(arena, simplex->merit, padded);
+    sc_check_layout(&simplex->check, simplex->program, arena);
+    for (size_t a = 0; a < SC_LENGTH(vectors); a++) sc_work_layout(vectors[a], rows, arena);
+    sc_updates_layout(&simplex->updates, rows, arena);
 }
 
-int sc_simplex_init(sc_simplex *s, const sc_program *p, const volatile int *stop) {
-    memset(s, 0, sizeof *s);
-    s->program = p, s->stop = stop;
-    while (s->position_mask < p->rows) s->position_mask = 2 * s->position_mask + 1;
-    return (s->block = sc_carve(layout, s)) && (s->factorizer = sc_factorizer_new(p->rows));
+int sc_simplex_init(sc_simplex *simplex, const sc_program *lp, const volatile int *stop) {
+    memset(simplex, 0, sizeof *simplex);
+    simplex->program = lp;
+    simplex->stop = stop;
+    while (simplex->position_mask < lp->rows) simplex->position_mask = 2 * simplex->position_mask + 1;
+    simplex->block = sc_carve(layout, simplex);
+    simplex->factorizer = sc_factorizer_new(lp->rows);
+    return simplex->block && simplex->factorizer;
 }
 
-void sc_simplex_release(sc_simplex *s) {
-    sc_factor_release(&s->own);
-    sc_factorizer_free(s->factorizer);
-    free(s->block);
+void sc_simplex_release(sc_simplex *simplex) {
+    sc_factor_release(&simplex->own);
+    sc_factorizer_free(simplex->factorizer);
+    free(simplex->block);
 }
 
 /* ---- Bases ---- */
 
-void sc_simplex_adopt(sc_simplex *s, const sc_factor *factor, const int8_t *state, const double *weight) {
-    const size_t rows = (size_t)s->program->rows;
-    s->factor = factor;
-    sc_updates_clear(&s->updates);
-    memcpy(s->state, state, (size_t)s->program->variables);
-    memcpy(s->basic, factor->basic, rows * sizeof *s->basic);
-    memcpy(s->weight, weight, rows * sizeof *s->weight);
+void sc_simplex_adopt(sc_simplex *simplex, const sc_factor *factor, const int8_t *state, const double *weight) {
+    const size_t rows = (size_t)simplex->program->rows;
+    simplex->factor = factor;
+    sc_updates_clear(&simplex->updates);
+    memcpy(simplex->state, state, (size_t)simplex->program->variables);
+    memcpy(simplex->basic, factor->basic, rows * sizeof *simplex->basic);
+    memcpy(simplex->weight, weight, rows * sizeof *simplex->weight);
 }
 
-int sc_simplex_refactor(sc_simplex *s, sc_factor *factor) {
-    const int rows = s->program->rows;
-    if (!sc_factorize(s->factorizer, s->program, s->basic, factor)) return 0;
-    s->factor = factor;
-    sc_updates_clear(&s->updates);
-    if (s->updates.inverse) sc_updates_invert(&s->updates, factor, &s->tau);
-    for (int k = 0; k < rows; k++) s->gaps[s->basic[k]] = s->weight[k];
-    for (int k = 0; k < rows; k++) s->weight[k] = s->gaps[s->basic[k] = factor->basic[k]];
+static void scatter_weights(sc_simplex *simplex) {
+    const int rows = simplex->program->rows;
+    for (int k = 0; k < rows; k++) simplex->weight_by_variable[simplex->basic[k]] = simplex->weight[k];
+}
+
+int sc_simplex_refactor(sc_simplex *simplex, sc_factor *factor) {
+    const int rows = simplex->program->rows;
+    if (!sc_factorize(simplex->factorizer, simplex->program, simplex->basic, factor)) return 0;
+    simplex->factor = factor;
+    sc_updates_clear(&simplex->updates);
+    if (simplex->updates.inverse) sc_updates_invert(&simplex->updates, factor, &simplex->unit);
+    /* The factorization has put the basic variables in pivot order, and their weights must follow them. */
+    scatter_weights(simplex);
+    for (int k = 0; k < rows; k++) {
+        const int j = factor->basic[k];
+        simplex->basic[k] = j;
+        simplex->weight[k] = simplex->weight_by_variable[j];
+    }
     return 1;
 }
 
-/* Lists the basic variables in order. Returns 0 unless there is one for each row. */
-static int list_basic(const sc_simplex *s, int *list) {
+/* Fills `sorted_basic` from the states. Returns 0 unless there is one basic variable for each row. */
+static int sort_basic(sc_simplex *simplex) {
     int count = 0;
-    for (int j = 0; j < s->program->variables; j++) {
-        list[count] = j;
-        count += s->state[j] == SC_BASIC;
+    for (int j = 0; j < simplex->program->variables; j++) {
+        simplex->sorted_basic[count] = j;
+        count += simplex->state[j] == SC_BASIC;
     }
-    return count == s->program->rows;
+    return count == simplex->program->rows;
 }
 
-int sc_simplex_restore(sc_simplex *s, const int8_t *state, const float *weight) {
-    const sc_program *p = s->program;
+int sc_simplex_restore(sc_simplex *simplex, const int8_t *state, const float *weight) {
+    const sc_program *lp = simplex->program;
     if (state)
-        memmove(s->state, state, (size_t)p->variables);
+        memmove(simplex->state, state, (size_t)lp->variables);
     else
-        for (int j = 0; j < p->variables; j++) s->state[j] = j < p->variables - p->rows ? SC_FREE : SC_BASIC;
-    if (!list_basic(s, s->candidates)) return 0;
-    for (int k = 0; k < p->rows; k++) {
-        s->basic[k] = s->candidates[k];
-        s->weight[k] = weight ? weight[k] : 1;
+        for (int j = 0; j < lp->variables; j++) simplex->state[j] = j < lp->variables - lp->rows ? SC_FREE : SC_BASIC;
+    if (!sort_basic(simplex)) return 0;
+    for (int k = 0; k < lp->rows; k++) {
+        simplex->basic[k] = simplex->sorted_basic[k];
+        simplex->weight[k] = weight ? weight[k] : 1;
     }
-    return sc_simplex_refactor(s, &s->own);
+    return sc_simplex_refactor(simplex, &simplex->own);
 }
 
-void sc_simplex_save(sc_simplex *s, int8_t *state, float *weight) {
-    const int rows = s->program->rows;
-    memcpy(state, s->state, (size_t)s->program->variables);
-    list_basic(s, s->candidates);
-    for (int k = 0; k < rows; k++) s->gaps[s->basic[k]] = s->weight[k];
-    for (int k = 0; k < rows; k++) weight[k] = (float)sc_min(s->gaps[s->candidates[k]], 1e30);
+void sc_simplex_save(sc_simplex *simplex, int8_t *state, float *weight) {
+    const int rows = simplex->program->rows;
+    memcpy(state, simplex->state, (size_t)simplex->program->variables);
+    sort_basic(simplex);
+    scatter_weights(simplex);
+    for (int k = 0; k < rows; k++)
+        weight[k] = (float)sc_min(simplex->weight_by_variable[simplex->sorted_basic[k]], LARGEST_FLOAT);
 }
 
 /* ---- Values and duals from scratch ---- */
 
-static inline void rate(sc_simplex *s, int k) {
-    const double violation = sc_max(s->lower[k] - s->value[k], s->value[k] - s->upper[k]);
-    const float merit = (float)sc_min(violation * violation / s->weight[k] + 1e-30, 1e30);
-    int32_t bits; /* positive floats sort as their bits do */
+static inline double violation_at(const sc_simplex *simplex, int k) {
+    return sc_max(simplex->lower[k] - simplex->value[k], simplex->value[k] - simplex->upper[k]);
+}
+
+/* The merit of a position is its squared violation over its weight. Positive floats sort as their bits do, so with the
+ * position in the low bits, one integer maximum finds the leaving variable. */
+static inline void update_merit(sc_simplex *simplex, int k) {
+    const double violation = violation_at(simplex, k);
+    const float merit = (float)sc_min(violation * violation / simplex->weight[k] + SMALLEST_FLOAT, LARGEST_FLOAT);
+    const int32_t ones_if_violated = -(int32_t)(violation > simplex->primal_tolerance);
+    int32_t bits;
     memcpy(&bits, &merit, sizeof bits);
-    s->merit[k] = ((bits & ~s->position_mask) | k) & -(int32_t)(violation > s->primal_tolerance);
+    simplex->merit[k] = ((bits & ~simplex->position_mask) | k) & ones_if_violated;
 }
 
-/* Puts the nonbasic variables at their bounds, and leaves the basic values in `column`. */
-static void solve_for_basics(sc_simplex *s, const double *lower, const double *upper) {
-    const sc_program *p = s->program;
-    sc_vector.place(s->state, lower, upper, p->width, s->x, s->move);
-    const int count = sc_vector.list_nonzero(s->x, p->width, s->candidates);
-    sc_work_clear(&s->column, p->rows);
-    const double scale = -1 / p->primal_unit; /* since the solve drops numbers that are tiny in absolute terms */
-    for (int e = 0; e < count; e++)
-        sc_work_add_column(&s->column, s->factor, &p->columns, s->candidates[e], scale * s->x[s->candidates[e]]);
-    sc_solve(s->factor, &s->updates, &s->column);
-}
-
-void sc_simplex_basic_solution(sc_simplex *s, const double *lower, const double *upper) {
-    solve_for_basics(s, lower, upper);
-    for (int k = 0; k < s->program->rows; k++) s->x[s->basic[k]] = s->column.value[k] * s->program->primal_unit;
-}
-
-static void compute_values(sc_simplex *s) {
-    const sc_program *p = s->program;
-    solve_for_basics(s, p->lower, p->upper);
-    for (int k = 0; k < p->rows; k++) {
-        s->value[k] = s->column.value[k] * p->primal_unit;
-        s->lower[k] = p->lower[s->basic[k]], s->upper[k] = p->upper[s->basic[k]];
+/* Puts the nonbasic variables at their bounds, and leaves the basic values in `primal`. They are in primal units,
+ * because FTRAN drops numbers that are tiny in absolute terms. */
+static void solve_for_basics(sc_simplex *simplex, const double *lower, const double *upper) {
+    const sc_program *lp = simplex->program;
+    sc_vector.place(simplex->state, lower, upper, lp->width, simplex->x, simplex->move);
+    const int count = sc_vector.list_nonzero(simplex->x, lp->width, simplex->off_zero);
+    sc_work_clear(&simplex->primal, lp->rows);
+    const double scale = -1 / lp->primal_unit;
+    for (int e = 0; e < count; e++) {
+        const int j = simplex->off_zero[e];
+        sc_work_add_column(&simplex->primal, simplex->factor, &lp->columns, j, scale * simplex->x[j]);
     }
-    s->primal_tolerance = sc_primal_allowance(p, sc_vector.norm(s->value, sc_padded(p->rows))) / 50;
-    memset(s->merit, 0, (size_t)p->rows * sizeof *s->merit);
-    for (int k = 0; k < p->rows; k++)
-        if (sc_max(s->lower[k] - s->value[k], s->value[k] - s->upper[k]) > s->primal_tolerance) rate(s, k);
+    sc_solve(simplex->factor, &simplex->updates, &simplex->primal); /* FTRAN */
 }
 
-static void compute_duals(sc_simplex *s) {
-    const sc_program *p = s->program;
-    sc_work *y = &s->rho;
-    double *duals = s->reduced + p->variables - p->rows;
-    sc_work_clear(y, p->rows);
-    for (int k = 0; k < p->rows; k++) {
-        const int costly = (y->value[k] = p->cost[s->basic[k]] / p->dual_unit) != 0;
-        y->pattern[k >> 6] |= (uint64_t)costly << (k & 63);
-        y->index[y->count] = k;
-        y->count += costly;
+void sc_simplex_basic_solution(sc_simplex *simplex, const double *lower, const double *upper) {
+    const sc_program *lp = simplex->program;
+    solve_for_basics(simplex, lower, upper);
+    for (int k = 0; k < lp->rows; k++) simplex->x[simplex->basic[k]] = simplex->primal.value[k] * lp->primal_unit;
+}
+
+/* Computes the basic values, and from them the primal tolerance and the merits. */
+static void compute_values(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    solve_for_basics(simplex, lp->lower, lp->upper);
+    for (int k = 0; k < lp->rows; k++) {
+        simplex->value[k] = simplex->primal.value[k] * lp->primal_unit;
+        simplex->lower[k] = lp->lower[simplex->basic[k]];
+        simplex->upper[k] = lp->upper[simplex->basic[k]];
     }
-    sc_solve_transposed(s->factor, &s->updates, y);
-    for (int i = 0; i < p->rows; i++) duals[i] = y->value[s->factor->position_of[i]] * p->dual_unit;
-    s->dual_tolerance = sc_dual_allowance(p, sc_vector.norm(y->value, sc_padded(p->rows)) * p->dual_unit) / 10;
-    sc_price(p, p->cost, s->reduced);
-    for (int k = 0; k < p->rows; k++) s->reduced[s->basic[k]] = 0;
-    s->shifted = 0;
+    const double largest = sc_vector.norm(simplex->value, sc_padded(lp->rows));
+    simplex->primal_tolerance = sc_primal_allowance(lp, largest) / SC_PRIMAL_TOLERANCE_DIVISOR;
+    memset(simplex->merit, 0, (size_t)lp->rows * sizeof *simplex->merit);
+    for (int k = 0; k < lp->rows; k++)
+        if (violation_at(simplex, k) > simplex->primal_tolerance) update_merit(simplex, k);
 }
 
-/* A small cost, different for each variable, that breaks ties in the ratio test. */
-static double nudge(const sc_simplex *s, int j) {
+/* Computes the duals and reduced costs for the true costs, and from them the dual tolerance. */
+static void compute_duals(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    sc_work *dual = &simplex->dual;
+    double *by_row = simplex->reduced + lp->variables - lp->rows;
+    sc_work_clear(dual, lp->rows);
+    for (int k = 0; k < lp->rows; k++) {
+        dual->value[k] = lp->cost[simplex->basic[k]] / lp->dual_unit;
+        const int has_cost = dual->value[k] != 0;
+        sc_set_if(dual->pattern, k, has_cost);
+        dual->index[dual->count] = k;
+        dual->count += has_cost;
+    }
+    sc_solve_transposed(simplex->factor, &simplex->updates, dual); /* BTRAN */
+    for (int i = 0; i < lp->rows; i++) by_row[i] = dual->value[simplex->factor->position_of[i]] * lp->dual_unit;
+    const double largest = sc_vector.norm(dual->value, sc_padded(lp->rows)) * lp->dual_unit;
+    simplex->dual_tolerance = sc_dual_allowance(lp, largest) / SC_DUAL_TOLERANCE_DIVISOR;
+    sc_price(lp, lp->cost, simplex->reduced);
+    for (int k = 0; k < lp->rows; k++) simplex->reduced[simplex->basic[k]] = 0;
+    simplex->shifted = 0;
+}
+
+/* A small cost that breaks ties in the ratio test. Knuth's multiplicative hash gives each variable its own factor
+ * between 1 and 2. */
+static double cost_perturbation(const sc_simplex *simplex, int j) {
     const double spread = 1 + (double)((uint32_t)(j + 1) * 2654435761u >> 16) / 65536;
-    return (1e-7 * (s->program->dual_unit + fabs(s->program->cost[j])) + 10 * s->dual_tolerance) * spread;
+    const double size = simplex->program->dual_unit + fabs(simplex->program->cost[j]);
+    return (SC_PERTURBATION * size + SC_PERTURBATION_TOLERANCES * simplex->dual_tolerance) * spread;
+}
+
+static void shift_cost(sc_simplex *simplex, int j, double reduced) {
+    simplex->reduced[j] = reduced;
+    simplex->shifted = 1;
 }
 
 /* Puts a nonbasic variable at the bound that its reduced cost calls for. If that is infinite, shifts the cost. */
-static void settle(sc_simplex *s, int j) {
-    const sc_program *p = s->program;
-    const int has_lower = p->lower[j] > -INFINITY, has_upper = p->upper[j] < INFINITY;
-    const double d = s->reduced[j], tolerance = s->dual_tolerance;
-    if (p->fixed[j]) {
-        s->state[j] = SC_FIXED;
+static void choose_bound_or_shift(sc_simplex *simplex, int j) {
+    const sc_program *lp = simplex->program;
+    const int has_lower = lp->lower[j] > -INFINITY, has_upper = lp->upper[j] < INFINITY;
+    const double reduced = simplex->reduced[j], tolerance = simplex->dual_tolerance;
+    if (lp->fixed[j]) {
+        simplex->state[j] = SC_FIXED;
     } else if (has_lower && has_upper) {
-        s->state[j] = d < -tolerance || (d <= tolerance && s->state[j] == SC_UPPER) ? SC_UPPER : SC_LOWER;
+        const int stays_up = reduced <= tolerance && simplex->state[j] == SC_UPPER;
+        simplex->state[j] = reduced < -tolerance || stays_up ? SC_UPPER : SC_LOWER;
     } else if (has_lower || has_upper) {
         const double sign = has_lower ? 1 : -1;
-        s->state[j] = has_lower ? SC_LOWER : SC_UPPER;
-        if (sign * d < -tolerance) s->reduced[j] = sign * nudge(s, j), s->shifted = 1;
+        simplex->state[j] = has_lower ? SC_LOWER : SC_UPPER;
+        if (sign * reduced < -tolerance) shift_cost(simplex, j, sign * cost_perturbation(simplex, j));
     } else {
-        s->state[j] = SC_FREE;
-        if (fabs(d) > tolerance) s->reduced[j] = 0, s->shifted = 1;
+        simplex->state[j] = SC_FREE;
+        if (fabs(reduced) > tolerance) shift_cost(simplex, j, 0);
     }
 }
 
-static void list_free(sc_simplex *s) {
-    const int8_t *state = s->state, *end = state + s->program->variables;
-    s->free_count = 0;
-    while ((state = memchr(state, SC_FREE, (size_t)(end - state))))
-        s->free_list[s->free_count++] = (int)(state++ - s->state);
+static void list_free(sc_simplex *simplex) {
+    const int8_t *next = simplex->state, *end = next + simplex->program->variables;
+    simplex->free_count = 0;
+    for (; (next = memchr(next, SC_FREE, (size_t)(end - next))); next++)
+        simplex->free_list[simplex->free_count++] = (int)(next - simplex->state);
 }
 
-static void make_dual_feasible(sc_simplex *s) {
-    const sc_program *p = s->program;
-    compute_duals(s);
-    /* Nearly every variable is where it should be, so find the few that are not. */
-    sc_vector.place(s->state, p->lower, p->upper, p->width, s->x, s->move);
-    const int count = sc_vector.list_above(s->reduced, s->move, -1, s->dual_tolerance, p->width, s->candidates);
-    for (int e = 0; e < count; e++) settle(s, s->candidates[e]);
-    if (!isfinite(sc_vector.norm(s->x, p->width)))
-        for (int j = 0; j < p->variables; j++)
-            if (!isfinite(s->x[j])) settle(s, j);
-    list_free(s);
-    for (int e = 0; e < s->free_count; e++) settle(s, s->free_list[e]);
+/* Lists the variables at a bound that would lower the cost by leaving it. Returns how many there are. */
+static int list_dual_infeasible(sc_simplex *simplex) {
+    return sc_vector.list_above(simplex->reduced, simplex->move, -1, simplex->dual_tolerance, simplex->program->width,
+                                simplex->dual_infeasible);
+}
+
+/* Nearly every variable is already where it should be, so only three kinds are looked at: those whose reduced costs
+ * have the wrong sign, those whose bounds have become infinite, and those that are free. */
+static void make_dual_feasible(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    compute_duals(simplex);
+    sc_vector.place(simplex->state, lp->lower, lp->upper, lp->width, simplex->x, simplex->move);
+    const int count = list_dual_infeasible(simplex);
+    for (int e = 0; e < count; e++) choose_bound_or_shift(simplex, simplex->dual_infeasible[e]);
+    if (!isfinite(sc_vector.norm(simplex->x, lp->width)))
+        for (int j = 0; j < lp->variables; j++)
+            if (!isfinite(simplex->x[j])) choose_bound_or_shift(simplex, j);
+    list_free(simplex);
+    for (int e = 0; e < simplex->free_count; e++) choose_bound_or_shift(simplex, simplex->free_list[e]);
 }
 
 /* ---- The parts of a pivot ---- */
 
-/* rho = row r of the inverse, and alpha = rho A. */
-static void compute_row(sc_simplex *s, int r) {
-    const sc_program *p = s->program;
-    const sc_sparse *a = &p->by_row;
-    const int *row_at = s->factor->row_at;
-    sc_work *rho = &s->rho;
-    double *restrict alpha = s->alpha;
-    sc_work_clear(rho, p->rows);
-    rho->value[r] = 1, rho->index[rho->count++] = r;
-    sc_set(rho->pattern, r);
-    sc_solve_transposed(s->factor, &s->updates, rho);
+/* Computes rho, which is row `position` of inverse(B), and the pivot row alpha = rho A. */
+static void compute_row(sc_simplex *simplex, int position) {
+    const sc_program *lp = simplex->program;
+    const sc_sparse *matrix = &lp->by_row;
+    const int *row_at = simplex->factor->row_at;
+    sc_work *rho = &simplex->rho;
+    double *restrict alpha = simplex->alpha;
+    sc_work_clear(rho, lp->rows);
+    rho->value[position] = 1;
+    rho->index[rho->count++] = position;
+    sc_set(rho->pattern, position);
+    sc_solve_transposed(simplex->factor, &simplex->updates, rho); /* BTRAN */
 
-    int work = 0, count = 0;
-    for (int k = 0; k < rho->count; k++) work += a->start[row_at[rho->index[k]] + 1] - a->start[row_at[rho->index[k]]];
-    const int sparse = work * 8 < p->width;
-    for (int k = 0; k < rho->count; k++) {
-        const int i = row_at[rho->index[k]], end = a->start[i + 1];
-        const double multiple = rho->value[rho->index[k]];
-        if (sparse)
-            for (int e = a->start[i]; e < end; e++) {
-                const int j = a->index[e];
-                const double before = alpha[j], after = before + multiple * a->value[e];
-                s->touched[count] = j;
+    int terms = 0, count = 0;
+    for (int n = 0; n < rho->count; n++) {
+        const int i = row_at[rho->index[n]];
+        terms += matrix->start[i + 1] - matrix->start[i];
+    }
+    const int sparse = terms * SC_PIVOT_ROW_SPARSITY < lp->width;
+    for (int n = 0; n < rho->count; n++) {
+        const int i = row_at[rho->index[n]], end = matrix->start[i + 1];
+        const double multiple = rho->value[rho->index[n]];
+        if (sparse) {
+            for (int e = matrix->start[i]; e < end; e++) {
+                const int j = matrix->index[e];
+                const double before = alpha[j], after = before + multiple * matrix->value[e];
+                simplex->touched[count] = j;
                 count += before == 0;
-                alpha[j] = after + 1e-100; /* never exactly zero again, so that it is listed once */
+                alpha[j] = after + NOT_ZERO;
             }
-        else if (p->dense_row[i] < 0)
-            for (int e = a->start[i]; e < end; e++) alpha[a->index[e]] += multiple * a->value[e];
-        else {
-            sc_vector.add_multiple(alpha, p->dense + (size_t)p->dense_row[i] * p->width, multiple, p->width);
-            alpha[a->index[end - 1]] = -multiple;
+        } else if (lp->dense_row[i] < 0) {
+            for (int e = matrix->start[i]; e < end; e++) alpha[matrix->index[e]] += multiple * matrix->value[e];
+        } else {
+            sc_vector.add_multiple(alpha, lp->dense + (size_t)lp->dense_row[i] * lp->width, multiple, lp->width);
+            alpha[matrix->index[end - 1]] = -multiple; /* the dense copy leaves out the row's own variable */
         }
     }
-    s->touched_count = sparse ? count : -1;
+    simplex->touched_count = sparse ? count : -1;
 }
 
-/* reduced -= step * alpha, and alpha = 0. */
-static void spend_row(sc_simplex *s, double step) {
-    if (s->touched_count < 0) sc_vector.subtract_and_clear(s->reduced, s->alpha, step, s->program->width);
-    for (int e = 0; e < s->touched_count; e++) {
-        s->reduced[s->touched[e]] -= step * s->alpha[s->touched[e]];
-        s->alpha[s->touched[e]] = 0;
+/* The dual update: reduced -= step * alpha. It also clears alpha for the next pivot. */
+static void update_duals(sc_simplex *simplex, double step) {
+    if (simplex->touched_count < 0)
+        sc_vector.subtract_and_clear(simplex->reduced, simplex->alpha, step, simplex->program->width);
+    for (int e = 0; e < simplex->touched_count; e++) {
+        const int j = simplex->touched[e];
+        simplex->reduced[j] -= step * simplex->alpha[j];
+        simplex->alpha[j] = 0;
     }
 }
 
-static void compute_column(sc_simplex *s, int q) {
-    sc_work_clear(&s->column, s->program->rows);
-    sc_work_add_column(&s->column, s->factor, &s->program->columns, q, 1);
-    sc_solve(s->factor, &s->updates, &s->column);
+static void discard_row(sc_simplex *simplex) { update_duals(simplex, 0); }
+
+static void compute_column(sc_simplex *simplex, int entering) {
+    sc_work_clear(&simplex->column, simplex->program->rows);
+    sc_work_add_column(&simplex->column, simplex->factor, &simplex->program->columns, entering, 1);
+    sc_solve(simplex->factor, &simplex->updates, &simplex->column); /* FTRAN */
 }
 
-static void put_at(sc_simplex *s, int j, int upper) {
-    const sc_program *p = s->program;
-    s->state[j] = p->fixed[j] ? SC_FIXED : upper ? SC_UPPER : SC_LOWER;
-    s->move[j] = p->fixed[j] ? 0 : upper ? -1 : 1;
-    s->x[j] = upper ? p->upper[j] : p->lower[j];
+static void put_at_bound(sc_simplex *simplex, int j, int upper) {
+    const sc_program *lp = simplex->program;
+    simplex->state[j] = lp->fixed[j] ? SC_FIXED : upper ? SC_UPPER : SC_LOWER;
+    simplex->move[j] = lp->fixed[j] ? 0 : upper ? -1 : 1;
+    simplex->x[j] = upper ? lp->upper[j] : lp->lower[j];
 }
 
-/* Moves nonbasic variables to their other bounds. */
-static void flip(sc_simplex *s, const int *variables, int count) {
-    const sc_program *p = s->program;
-    sc_work *change = &s->tau;
-    sc_work_clear(change, p->rows);
+/* Moves nonbasic variables to their other bounds, and the basic values with them. */
+static void flip_bounds(sc_simplex *simplex, const int *variables, int count) {
+    const sc_program *lp = simplex->program;
+    sc_work *change = &simplex->flip_change;
+    sc_work_clear(change, lp->rows);
     for (int e = 0; e < count; e++) {
         const int j = variables[e];
-        const double before = s->x[j];
-        put_at(s, j, s->state[j] == SC_LOWER);
-        if (s->x[j] != before)
-            sc_work_add_column(change, s->factor, &p->columns, j, (s->x[j] - before) / p->primal_unit);
+        const double before = simplex->x[j];
+        put_at_bound(simplex, j, simplex->state[j] == SC_LOWER);
+        if (simplex->x[j] != before)
+            sc_work_add_column(change, simplex->factor, &lp->columns, j, (simplex->x[j] - before) / lp->primal_unit);
     }
-    sc_solve(s->factor, &s->updates, change);
+    sc_solve(simplex->factor, &simplex->updates, change); /* FTRAN */
     for (int e = 0; e < change->count; e++) {
-        s->value[change->index[e]] -= change->value[change->index[e]] * p->primal_unit;
-        rate(s, change->index[e]);
+        const int k = change->index[e];
+        simplex->value[k] -= change->value[k] * lp->primal_unit;
+        update_merit(simplex, k);
     }
-    s->flipped += count;
+    simplex->flipped += count;
 }
 
 /* Whether the pivot comes out the same from its row and from its column. */
-static int pivot_is_sound(const sc_simplex *s, int r, int q) {
-    const double pivot = s->column.value[r];
-    return pivot != 0 && fabs(pivot - s->alpha[q]) <= 1e-7 * fabs(pivot);
+static int pivot_is_sound(const sc_simplex *simplex, int position, int entering) {
+    const double pivot = simplex->column.value[position];
+    return pivot != 0 && fabs(pivot - simplex->alpha[entering]) <= SC_PIVOT_AGREEMENT * fabs(pivot);
 }
 
-/* Variable q enters at position r, whose variable leaves for a bound. Needs the pivot's row and column. */
-static void exchange(sc_simplex *s, int r, int q, int to_upper, double dual_step) {
-    const sc_program *p = s->program;
-    const sc_work *column = &s->column, *rho = &s->rho;
-    sc_work *tau = &s->tau;
-    const int leaving = s->basic[r];
-    const double inverse = 1 / column->value[r];
-    spend_row(s, dual_step);
-    s->reduced[q] = 0, s->reduced[leaving] = -dual_step;
+/* Makes `entering` basic at `position`, whose variable leaves for a bound. The pivot's row and column must be known. */
+static void change_basis(sc_simplex *simplex, int position, int entering, int to_upper, double dual_step) {
+    const sc_program *lp = simplex->program;
+    const sc_work *column = &simplex->column, *rho = &simplex->rho;
+    sc_work *tau = &simplex->tau;
+    const int leaving = simplex->basic[position];
+    const double inverse_pivot = 1 / column->value[position];
+    update_duals(simplex, dual_step);
+    simplex->reduced[entering] = 0;
+    simplex->reduced[leaving] = -dual_step;
 
-    /* With t = column[k] / pivot and tau = inverse(B) rho, row k's squared norm gains t * (t * |rho|^2 - 2 tau[k]).
-     * A sparse column changes too few norms to be worth that solve, and they get Devex's estimate instead. */
-    const int exact = column->count * 6 >= p->rows;
-    double norm = 0;
-    for (int e = 0; e < rho->count; e++) norm += rho->value[rho->index[e]] * rho->value[rho->index[e]];
+    /* With t = column[k] / pivot and tau = inverse(B) rho, weight k gains t * (t * |rho|^2 - 2 tau[k]). A sparse column
+     * changes too few weights to be worth that solve, and they get Devex's estimate instead. */
+    const int exact = column->count * SC_STEEPEST_EDGE_SPARSITY >= lp->rows;
+    double rho_squared = 0;
+    for (int e = 0; e < rho->count; e++) rho_squared += rho->value[rho->index[e]] * rho->value[rho->index[e]];
     if (exact) {
-        sc_work_clear(tau, p->rows);
+        sc_work_clear(tau, lp->rows);
         for (int e = 0; e < rho->count; e++) tau->value[rho->index[e]] = rho->value[rho->index[e]];
-        memcpy(tau->pattern, rho->pattern, (size_t)sc_words(p->rows) * sizeof *tau->pattern);
-        sc_solve(s->factor, &s->updates, tau);
+        memcpy(tau->pattern, rho->pattern, (size_t)sc_words(lp->rows) * sizeof *tau->pattern);
+        sc_solve(simplex->factor, &simplex->updates, tau); /* FTRAN */
     }
 
-    put_at(s, leaving, to_upper);
-    const double step = (s->value[r] - s->x[leaving]) * inverse;
+    put_at_bound(simplex, leaving, to_upper);
+    const double primal_step = (simplex->value[position] - simplex->x[leaving]) * inverse_pivot;
     for (int e = 0; e < column->count; e++) {
         const int k = column->index[e];
-        const double t = column->value[k] * inverse;
-        s->value[k] -= step * column->value[k];
-        s->weight[k] = exact ? sc_max(s->weight[k] + t * (t * norm - 2 * tau->value[k]), SMALLEST_WEIGHT)
-                             : sc_max(s->weight[k], t * t * norm);
-        rate(s, k);
+        const double t = column->value[k] * inverse_pivot;
+        simplex->value[k] -= primal_step * column->value[k];
+        const double weight = simplex->weight[k];
+        simplex->weight[k] = exact ? sc_max(weight + t * (t * rho_squared - 2 * tau->value[k]), SC_SMALLEST_WEIGHT)
+                                   : sc_max(weight, t * t * rho_squared);
+        update_merit(simplex, k);
     }
-    s->basic[r] = q;
-    s->value[r] = s->x[q] + step, s->lower[r] = p->lower[q], s->upper[r] = p->upper[q];
-    s->weight[r] = sc_max(norm * inverse * inverse, SMALLEST_WEIGHT);
-    s->state[q] = SC_BASIC, s->x[q] = s->move[q] = 0;
-    rate(s, r);
-    sc_updates_push(&s->updates, column, r);
-    s->pivots++;
+
+    simplex->basic[position] = entering;
+    simplex->value[position] = simplex->x[entering] + primal_step;
+    simplex->lower[position] = lp->lower[entering];
+    simplex->upper[position] = lp->upper[entering];
+    simplex->weight[position] = sc_max(rho_squared * inverse_pivot * inverse_pivot, SC_SMALLEST_WEIGHT);
+    simplex->state[entering] = SC_BASIC;
+    simplex->x[entering] = simplex->move[entering] = 0;
+    update_merit(simplex, position);
+    sc_updates_push(&simplex->updates, column, position);
+    simplex->pivots++;
 }
 
-void sc_simplex_change_row(sc_simplex *s, int k, double value, const int *positions, const double *amounts, int count) {
-    sc_updates_change_row(&s->updates, k, positions, amounts, count);
-    s->value[k] = value, s->lower[k] = s->program->lower[s->basic[k]], s->upper[k] = s->program->upper[s->basic[k]];
-    s->weight[k] = 1, s->reduced[s->basic[k]] = 0;
-    rate(s, k);
+void sc_simplex_change_row(sc_simplex *simplex, int position, double value, const int *positions, const double *amounts,
+                           int count) {
+    const int j = simplex->basic[position];
+    sc_updates_change_row(&simplex->updates, position, positions, amounts, count);
+    simplex->value[position] = value;
+    simplex->lower[position] = simplex->program->lower[j];
+    simplex->upper[position] = simplex->program->upper[j];
+    simplex->weight[position] = 1;
+    simplex->reduced[j] = 0;
+    update_merit(simplex, position);
 }
 
-static int refresh(sc_simplex *s) {
-    if (*s->stop || !sc_simplex_refactor(s, &s->own)) return 0;
-    compute_values(s);
+/* Factorizes the basis again and recomputes its values. Returns 0 if that fails, or if the solve has to stop. */
+static int reinvert(sc_simplex *simplex) {
+    if (*simplex->stop || !sc_simplex_refactor(simplex, &simplex->own)) return 0;
+    compute_values(simplex);
     return 1;
 }
 
-static int pivot_limit(const sc_program *p) { return 1000 + 10 * p->variables; }
+/* Drops an unsound pivot. Returns 0 unless a fresh factorization may give a better one. */
+static int reject_pivot(sc_simplex *simplex) {
+    discard_row(simplex);
+    return simplex->updates.count && reinvert(simplex);
+}
+
+static int updates_are_full(const sc_simplex *simplex) { return simplex->updates.count == simplex->updates.room; }
+
+static int pivot_limit(const sc_program *lp) { return SC_PIVOT_LIMIT + SC_PIVOT_LIMIT_PER_VARIABLE * lp->variables; }
 
 /* ---- The dual method ---- */
 
-/* Lists the variables whose reduced costs fall toward zero along the row: how fast, and how far they have to go. */
-static int list_candidates(sc_simplex *s, double sign) {
-    int count = 0;
-    if (s->touched_count < 0)
-        count = sc_vector.list_above(s->alpha, s->move, sign, SMALLEST_ALPHA, s->program->width, s->candidates);
-    for (int e = 0; e < s->touched_count; e++) {
-        const int j = s->candidates[count] = s->touched[e];
-        count += sign * s->alpha[j] * s->move[j] > SMALLEST_ALPHA;
+/* Fills the ratio test's candidates, slopes and gaps for the pivot row times `sign`. Returns how many there are. */
+static int list_candidates(sc_simplex *simplex, double sign) {
+    const double *alpha = simplex->alpha, *move = simplex->move;
+    int *candidates = simplex->ratio.candidates, count = 0;
+    if (simplex->touched_count < 0)
+        count = sc_vector.list_above(alpha, move, sign, SC_SMALLEST_ALPHA, simplex->program->width, candidates);
+    for (int e = 0; e < simplex->touched_count; e++) {
+        const int j = simplex->touched[e];
+        candidates[count] = j;
+        count += sign * alpha[j] * move[j] > SC_SMALLEST_ALPHA;
     }
-    for (int e = 0; e < s->free_count; e++) {
-        const int j = s->free_list[e];
-        if (s->state[j] == SC_FREE && fabs(s->alpha[j]) > SMALLEST_ALPHA) s->candidates[count++] = j;
+    for (int e = 0; e < simplex->free_count; e++) {
+        const int j = simplex->free_list[e];
+        if (simplex->state[j] == SC_FREE && fabs(alpha[j]) > SC_SMALLEST_ALPHA) candidates[count++] = j;
     }
     for (int e = 0; e < count; e++) {
-        const int j = s->candidates[e];
-        s->slopes[e] = fabs(s->alpha[j]);
-        s->gaps[e] = s->reduced[j] * s->move[j];
+        const int j = candidates[e];
+        simplex->ratio.slopes[e] = fabs(alpha[j]);
+        simplex->ratio.gaps[e] = simplex->reduced[j] * move[j];
     }
     return count;
 }
 
-/* The entering variable, or -1. Groups of near ties are flipped to their other bounds, and listed in `flips`,
- * for as long as that leaves some of the row's violation. Takes what the flips remove from `violation`. */
-static int ratio_test(sc_simplex *s, double sign, double *violation, int *flips) {
-    const sc_program *p = s->program;
-    int count = list_candidates(s, sign);
-    *flips = 0;
+/* The bound-flipping ratio test. Returns the entering variable, or -1 if there is none.
+ *
+ * It takes the candidates in groups of near ties. If flipping a whole group to its other bounds would leave some of the
+ * row's violation, the group is added to the flips and the test goes on. Otherwise one of its members enters. */
+static int dual_ratio_test(sc_simplex *simplex, double sign, double violation, int *flip_count) {
+    const sc_program *lp = simplex->program;
+    const sc_ratio_test *test = &simplex->ratio;
+    int count = list_candidates(simplex, sign);
+    *flip_count = 0;
     while (count) {
-        double relief = 0, most_appeal = 0;
-        int best = -1, *members = s->flips + *flips;
-        for (int e = count; e < count + 8; e++) s->gaps[e] = NAN, s->slopes[e] = 0; /* padding that is never listed */
-        const int group = sc_vector.list_nearest(s->gaps, s->slopes, s->dual_tolerance, sc_padded(count), members);
-        for (int g = 0; g < group; g++) {
-            const int e = members[g], j = s->candidates[e];
-            relief += s->slopes[e] * (p->upper[j] - p->lower[j]);
-            /* Among sound pivots a short column is best: it upsets few rows, and keeps the inverse sparse. */
-            const double appeal = sc_min(s->slopes[e], 1) / (p->columns.start[j + 1] - p->columns.start[j]);
-            best = appeal > most_appeal ? j : best;
-            most_appeal = sc_max(appeal, most_appeal);
+        for (int e = count; e < count + SC_PADDING; e++) { /* a NaN keeps the padding out of the ties */
+            test->gaps[e] = NAN;
+            test->slopes[e] = 0;
         }
-        if (best < 0 || !(relief < *violation - s->primal_tolerance)) return best;
-        *violation -= relief;
-        for (int g = group - 1; g >= 0; g--) {
-            const int e = members[g];
-            members[g] = s->candidates[e];
+        const int tie_count =
+            sc_vector.list_nearest(test->gaps, test->slopes, simplex->dual_tolerance, sc_padded(count), test->ties);
+        double relief = 0, best_score = 0;
+        int best = -1;
+        for (int tie = 0; tie < tie_count; tie++) {
+            const int e = test->ties[tie], j = test->candidates[e];
+            relief += test->slopes[e] * (lp->upper[j] - lp->lower[j]);
+            /* Among stable pivots a short column is best: it upsets few rows, and keeps the inverse sparse. */
+            const int length = lp->columns.start[j + 1] - lp->columns.start[j];
+            const double score = sc_min(test->slopes[e], SC_STABLE_ALPHA) / length;
+            best = score > best_score ? j : best;
+            best_score = sc_max(score, best_score);
+        }
+        if (best < 0 || !(relief < violation - simplex->primal_tolerance)) return best;
+        violation -= relief;
+        for (int tie = tie_count - 1; tie >= 0; tie--) { /* the last candidate takes the place of each that flips */
+            const int e = test->ties[tie];
+            test->flips[*flip_count + tie] = test->candidates[e];
             count--;
-            s->candidates[e] = s->candidates[count], s->slopes[e] = s->slopes[count], s->gaps[e] = s->gaps[count];
+            test->candidates[e] = test->candidates[count];
+            test->slopes[e] = test->slopes[count];
+            test->gaps[e] = test->gaps[count];
         }
-        *flips += group;
+        *flip_count += tie_count;
     }
     return -1;
 }
 
-static void perturb(sc_simplex *s) {
-    for (int j = 0; j < s->program->variables; j++) s->reduced[j] += s->move[j] * nudge(s, j);
-    s->shifted = 1;
+static void perturb_costs(sc_simplex *simplex) {
+    for (int j = 0; j < simplex->program->variables; j++)
+        simplex->reduced[j] += simplex->move[j] * cost_perturbation(simplex, j);
+    simplex->shifted = 1;
 }
 
-/* On NO_PIVOT, `reduced` holds the rows' part of a ray that should prove infeasibility. */
-static ending run_dual(sc_simplex *s) {
-    const sc_program *p = s->program;
-    for (int stalled = 0; s->pivots < pivot_limit(p);) {
-        const int32_t merit = sc_vector.largest(s->merit, sc_padded(p->rows));
-        if (!merit && (!s->separate || s->shifted)) return DONE;
-        if (s->updates.count == s->updates.room) {
-            if (!refresh(s)) return TROUBLE;
+/* Puts rho times `sign` in the place of the rows' duals. */
+static void store_farkas_ray(sc_simplex *simplex, double sign) {
+    const sc_program *lp = simplex->program;
+    double *by_row = simplex->reduced + lp->variables - lp->rows;
+    for (int i = 0; i < lp->rows; i++) by_row[i] = sign * simplex->rho.value[simplex->factor->position_of[i]];
+}
+
+/* Pivots until every row is met. On NO_PIVOT, the duals in `reduced` should prove infeasibility. */
+static ending run_dual(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    int stalled = 0; /* degenerate pivots in a row */
+    while (simplex->pivots < pivot_limit(lp)) {
+        const int32_t merit = sc_vector.largest(simplex->merit, sc_padded(lp->rows));
+        if (!merit && (!simplex->separate || simplex->shifted)) return DONE;
+        if (updates_are_full(simplex)) {
+            if (!reinvert(simplex)) return GAVE_UP;
             continue;
         }
         if (!merit) {
-            if (!s->separate(s->owner)) return DONE;
+            if (!simplex->separate(simplex->owner)) return DONE;
             continue;
         }
-        const int r = merit & s->position_mask, to_upper = s->value[r] > s->upper[r];
+
+        const int position = merit & simplex->position_mask;
+        const double value = simplex->value[position];
+        const int to_upper = value > simplex->upper[position];
         const double sign = to_upper ? 1 : -1;
-        const double violation = to_upper ? s->value[r] - s->upper[r] : s->lower[r] - s->value[r];
-        double unmet = violation;
-        int flips;
-        compute_row(s, r);
-        const int q = ratio_test(s, sign, &unmet, &flips);
-        if (q < 0) {
-            spend_row(s, 0);
-            if (violation <= 40 * s->primal_tolerance) { /* within what the check allows: let the bound give */
-                *(to_upper ? &s->upper[r] : &s->lower[r]) = s->value[r];
-                s->merit[r] = 0;
+        const double violation = to_upper ? value - simplex->upper[position] : simplex->lower[position] - value;
+        compute_row(simplex, position);
+
+        int flip_count;
+        const int entering = dual_ratio_test(simplex, sign, violation, &flip_count);
+        if (entering < 0) {
+            discard_row(simplex);
+            if (violation <= SC_ACCEPTED_VIOLATION * simplex->primal_tolerance) {
+                /* The check allows this much, so the bound gives way. */
+                (to_upper ? simplex->upper : simplex->lower)[position] = value;
+                simplex->merit[position] = 0;
                 continue;
             }
-            double *ray = s->reduced + p->variables - p->rows;
-            for (int i = 0; i < p->rows; i++) ray[i] = sign * s->rho.value[s->factor->position_of[i]];
+            store_farkas_ray(simplex, sign);
             return NO_PIVOT;
         }
-        compute_column(s, q);
-        if (!pivot_is_sound(s, r, q)) {
-            spend_row(s, 0);
-            if (!s->updates.count || !refresh(s)) return TROUBLE;
+        compute_column(simplex, entering);
+        if (!pivot_is_sound(simplex, position, entering)) {
+            if (!reject_pivot(simplex)) return GAVE_UP;
             continue;
         }
-        if (flips) flip(s, s->flips, flips);
-        const int degenerate = s->reduced[q] * s->move[q] <= 0; /* a step backward becomes a tiny shift instead */
-        exchange(s, r, q, to_upper, degenerate ? 0 : s->reduced[q] / s->alpha[q]);
+
+        if (flip_count) flip_bounds(simplex, simplex->ratio.flips, flip_count);
+        /* Harris's test may ask for a tiny step backward. Taking none instead shifts the entering variable's cost. */
+        const int degenerate = simplex->reduced[entering] * simplex->move[entering] <= 0;
+        const double dual_step = degenerate ? 0 : simplex->reduced[entering] / simplex->alpha[entering];
+        change_basis(simplex, position, entering, to_upper, dual_step);
         stalled = degenerate ? stalled + 1 : 0;
-        if (stalled > 50 + p->rows / 4) perturb(s), stalled = 0;
+        if (stalled > SC_STALL_PIVOTS + lp->rows / SC_STALL_ROWS_PER_PIVOT) {
+            perturb_costs(simplex);
+            stalled = 0;
+        }
     }
-    return TROUBLE;
+    return GAVE_UP;
 }
 
 /* ---- The primal method ---- */
 
-static int most_attractive(sc_simplex *s) {
-    int count = sc_vector.list_above(s->reduced, s->move, -1, s->dual_tolerance, s->program->width, s->candidates);
-    int best = -1;
-    double largest = s->dual_tolerance;
-    for (int e = 0; e < s->free_count; e++)
-        if (s->state[s->free_list[e]] == SC_FREE) s->candidates[count++] = s->free_list[e];
-    for (int e = 0; e < count; e++)
-        if (fabs(s->reduced[s->candidates[e]]) > largest) largest = fabs(s->reduced[best = s->candidates[e]]);
+/* Dantzig's rule: returns the variable with the largest reduced cost of the wrong sign, or -1. */
+static int choose_entering(sc_simplex *simplex) {
+    int count = list_dual_infeasible(simplex), best = -1;
+    double largest = simplex->dual_tolerance;
+    for (int e = 0; e < simplex->free_count; e++) {
+        const int j = simplex->free_list[e];
+        if (simplex->state[j] == SC_FREE) simplex->dual_infeasible[count++] = j;
+    }
+    for (int e = 0; e < count; e++) {
+        const int j = simplex->dual_infeasible[e];
+        if (fabs(simplex->reduced[j]) > largest) {
+            largest = fabs(simplex->reduced[j]);
+            best = j;
+        }
+    }
     return best;
 }
 
-static inline double room_toward(const sc_simplex *s, int k, double rate_of_fall) {
-    return sc_max(rate_of_fall > 0 ? s->value[k] - s->lower[k] : s->upper[k] - s->value[k], 0);
+/* How far the value at position k is from the bound that it approaches when it falls at this rate. */
+static inline double room_toward(const sc_simplex *simplex, int k, double fall) {
+    return sc_max(fall > 0 ? simplex->value[k] - simplex->lower[k] : simplex->upper[k] - simplex->value[k], 0);
 }
 
-/* On NO_PIVOT, `slopes` holds a ray that should prove unboundedness. */
-static ending run_primal(sc_simplex *s) {
-    const sc_program *p = s->program;
-    const sc_work *column = &s->column;
-    while (s->pivots + s->flipped < 2 * pivot_limit(p)) {
-        int q = most_attractive(s), r = -1;
-        if (q < 0) return DONE;
-        if (s->updates.count == s->updates.room && !refresh(s)) return TROUBLE;
-        const double direction = s->reduced[q] < 0 ? 1 : -1;
-        double reach = INFINITY, steepest = SMALLEST_ALPHA;
-        compute_column(s, q);
-        for (int e = 0; e < column->count; e++) {
-            const int k = column->index[e];
-            const double fall = direction * column->value[k];
-            if (fabs(fall) > SMALLEST_ALPHA)
-                reach = sc_min((room_toward(s, k, fall) + s->primal_tolerance) / fabs(fall), reach);
+/* Harris's first pass: the longest step of the entering variable that breaks no bound by more than the tolerance. */
+static double longest_step(const sc_simplex *simplex, double direction) {
+    const sc_work *column = &simplex->column;
+    double step = INFINITY;
+    for (int e = 0; e < column->count; e++) {
+        const int k = column->index[e];
+        const double fall = direction * column->value[k];
+        if (fabs(fall) > SC_SMALLEST_ALPHA)
+            step = sc_min((room_toward(simplex, k, fall) + simplex->primal_tolerance) / fabs(fall), step);
+    }
+    return step;
+}
+
+/* Harris's second pass: of the positions that reach a bound within `step`, the one with the largest pivot, or -1. */
+static int choose_leaving(const sc_simplex *simplex, double direction, double step) {
+    const sc_work *column = &simplex->column;
+    double largest = SC_SMALLEST_ALPHA;
+    int best = -1;
+    for (int e = 0; e < column->count; e++) {
+        const int k = column->index[e];
+        const double fall = direction * column->value[k];
+        if (fabs(fall) > largest && room_toward(simplex, k, fall) <= step * fabs(fall)) {
+            largest = fabs(fall);
+            best = k;
         }
-        if (p->upper[q] - p->lower[q] <= reach) {
-            if (p->upper[q] - p->lower[q] < INFINITY) {
-                flip(s, &q, 1);
-                continue;
+    }
+    return best;
+}
+
+static void store_unbounded_ray(sc_simplex *simplex, int entering, double direction) {
+    const sc_program *lp = simplex->program;
+    memset(simplex->ray, 0, (size_t)lp->width * sizeof *simplex->ray);
+    simplex->ray[entering] = direction;
+    for (int k = 0; k < lp->rows; k++) simplex->ray[simplex->basic[k]] = -direction * simplex->column.value[k];
+}
+
+/* Pivots from a feasible basis until it is optimal. On NO_PIVOT, `ray` should prove unboundedness. */
+static ending run_primal(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    while (simplex->pivots + simplex->flipped < SC_PRIMAL_LIMIT_FACTOR * pivot_limit(lp)) {
+        const int entering = choose_entering(simplex);
+        if (entering < 0) return DONE;
+        if (updates_are_full(simplex) && !reinvert(simplex)) return GAVE_UP;
+        const double direction = simplex->reduced[entering] < 0 ? 1 : -1;
+        compute_column(simplex, entering);
+
+        const double step = longest_step(simplex, direction), range = lp->upper[entering] - lp->lower[entering];
+        if (range <= step) {
+            if (range == INFINITY) {
+                store_unbounded_ray(simplex, entering, direction);
+                return NO_PIVOT;
             }
-            memset(s->slopes, 0, (size_t)p->width * sizeof *s->slopes);
-            s->slopes[q] = direction;
-            for (int k = 0; k < p->rows; k++) s->slopes[s->basic[k]] = -direction * column->value[k];
-            return NO_PIVOT;
+            flip_bounds(simplex, &entering, 1);
+            continue;
         }
-        for (int e = 0; e < column->count; e++) {
-            const int k = column->index[e];
-            const double fall = direction * column->value[k];
-            if (fabs(fall) > steepest && room_toward(s, k, fall) <= reach * fabs(fall)) steepest = fabs(fall), r = k;
-        }
-        if (r < 0) return TROUBLE;
-        compute_row(s, r);
-        if (pivot_is_sound(s, r, q)) {
-            exchange(s, r, q, direction * column->value[r] < 0, s->reduced[q] / s->alpha[q]);
-        } else {
-            spend_row(s, 0);
-            if (!s->updates.count || !refresh(s)) return TROUBLE;
+        const int position = choose_leaving(simplex, direction, step);
+        if (position < 0) return GAVE_UP;
+        compute_row(simplex, position);
+        if (pivot_is_sound(simplex, position, entering)) {
+            const int to_upper = direction * simplex->column.value[position] < 0;
+            change_basis(simplex, position, entering, to_upper, simplex->reduced[entering] / simplex->alpha[entering]);
+        } else if (!reject_pivot(simplex)) {
+            return GAVE_UP;
         }
     }
-    return TROUBLE;
+    return GAVE_UP;
 }
 
-static int certify(sc_simplex *s) {
-    return sc_certify_optimal(s->program, s->x, s->reduced, &s->objective, s->residual, s->candidates);
+/* ---- A whole solve ---- */
+
+static int certify_optimal(sc_simplex *simplex) {
+    return sc_certify_optimal(simplex->program, simplex->x, simplex->reduced, &simplex->objective, &simplex->check);
 }
 
-/* A step of iterative refinement, from the residual that a failed check has left. */
-static void refine(sc_simplex *s) {
-    const sc_program *p = s->program;
-    const double size = sc_vector.norm(s->residual, sc_padded(p->rows));
+/* Makes a step of iterative refinement, from the residual that a failed check has left. */
+static void refine(sc_simplex *simplex) {
+    const sc_program *lp = simplex->program;
+    const double *residual = simplex->check.residual;
+    sc_work *correction = &simplex->correction;
+    const double size = sc_vector.norm(residual, sc_padded(lp->rows));
     if (!(size > 0)) return;
-    sc_work_clear(&s->column, p->rows);
-    for (int i = 0; i < p->rows; i++) {
-        s->column.value[s->factor->position_of[i]] = s->residual[i] / size;
-        sc_set(s->column.pattern, s->factor->position_of[i]);
+    sc_work_clear(correction, lp->rows);
+    for (int i = 0; i < lp->rows; i++) {
+        const int k = simplex->factor->position_of[i];
+        correction->value[k] = residual[i] / size;
+        sc_set(correction->pattern, k);
     }
-    sc_solve(s->factor, &s->updates, &s->column);
-    for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k] -= size * s->column.value[k];
+    sc_solve(simplex->factor, &simplex->updates, correction); /* FTRAN */
+    for (int k = 0; k < lp->rows; k++) {
+        simplex->value[k] -= size * correction->value[k];
+        simplex->x[simplex->basic[k]] = simplex->value[k];
+    }
 }
 
-sc_status sc_simplex_solve(sc_simplex *s, const double *reduced) {
-    const sc_program *p = s->program;
-    s->pivots = s->flipped = s->shifted = 0;
-    for (int attempt = 0; attempt < 4; attempt++) {
-        if (attempt && (*s->stop || !sc_simplex_refactor(s, &s->own))) break;
+sc_status sc_simplex_solve(sc_simplex *simplex, const double *reduced) {
+    const sc_program *lp = simplex->program;
+    simplex->pivots = simplex->flipped = simplex->shifted = 0;
+    for (int attempt = 0; attempt < SC_ATTEMPTS; attempt++) {
+        if (attempt && (*simplex->stop || !sc_simplex_refactor(simplex, &simplex->own))) break;
         if (reduced && !attempt) {
-            if (reduced != s->reduced) memcpy(s->reduced, reduced, (size_t)p->width * sizeof *reduced);
-            s->dual_tolerance = sc_dual_allowance(p, 0) / 10;
+            if (reduced != simplex->reduced) memcpy(simplex->reduced, reduced, (size_t)lp->width * sizeof *reduced);
+            simplex->dual_tolerance = sc_dual_allowance(lp, 0) / SC_DUAL_TOLERANCE_DIVISOR;
         } else {
-            make_dual_feasible(s);
+            make_dual_feasible(simplex);
         }
-        list_free(s);
-        compute_values(s);
-        const ending dual = run_dual(s);
-        if (dual == TROUBLE) break;
+        list_free(simplex);
+        compute_values(simplex);
+
+        const ending dual = run_dual(simplex);
+        if (dual == GAVE_UP) break;
         if (dual == NO_PIVOT) {
-            if (sc_certify_infeasible(p, s->reduced, &s->objective)) return SC_INFEASIBLE;
-            if (s->updates.count) continue;
+            if (sc_certify_infeasible(lp, simplex->reduced, &simplex->objective)) return SC_INFEASIBLE;
+            if (simplex->updates.count) continue; /* a fresh factorization may give a better ray */
             break;
         }
+
         ending primal = DONE;
-        if (s->shifted) {
-            compute_duals(s);
-            if ((primal = run_primal(s)) == TROUBLE) break;
+        if (simplex->shifted) {
+            compute_duals(simplex);
+            primal = run_primal(simplex);
+            if (primal == GAVE_UP) break;
         }
-        for (int k = 0; k < p->rows; k++) s->x[s->basic[k]] = s->value[k];
+
+        for (int k = 0; k < lp->rows; k++) simplex->x[simplex->basic[k]] = simplex->value[k];
         if (primal == DONE) {
-            if (certify(s) || (refine(s), certify(s))) return SC_OPTIMAL;
-        } else if (sc_certify_unbounded(p, s->x, s->slopes, s->residual, s->candidates)) {
-            s->objective = -INFINITY;
+            if (certify_optimal(simplex)) return SC_OPTIMAL;
+            refine(simplex);
+            if (certify_optimal(simplex)) return SC_OPTIMAL;
+        } else if (sc_certify_unbounded(lp, simplex->x, simplex->ray, &simplex->check)) {
+            simplex->objective = -INFINITY;
             return SC_UNBOUNDED;
         }
     }

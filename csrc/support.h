@@ -32,15 +32,19 @@ static inline int sc_highest_bit(uint64_t w) { return 63 - __builtin_clzll(w); }
 #define SC_AVX512 __attribute__((target("avx512f")))
 #endif
 
+#define SC_LENGTH(array) (sizeof(array) / sizeof *(array))
+#define SC_PADDING 8 /* vector loops take this many numbers at a time, so their arrays are padded to a multiple of it */
+
 static inline int sc_words(int bits) { return (bits + 63) >> 6; }
-static inline int sc_padded(int count) { return (count + 7) & ~7; }
+static inline int sc_padded(int count) { return (count + SC_PADDING - 1) & ~(SC_PADDING - 1); }
 static inline void sc_set(uint64_t *set, int i) { set[i >> 6] |= (uint64_t)1 << (i & 63); }
+static inline void sc_set_if(uint64_t *set, int i, int flag) { set[i >> 6] |= (uint64_t)flag << (i & 63); }
 static inline void sc_unset(uint64_t *set, int i) { set[i >> 6] &= ~((uint64_t)1 << (i & 63)); }
 static inline int sc_has(const uint64_t *set, int i) { return (int)(set[i >> 6] >> (i & 63)) & 1; }
 static inline double sc_max(double a, double b) { return a > b ? a : b; }
 static inline double sc_min(double a, double b) { return a < b ? a : b; }
 
-/* The order of the sums is fixed, so every vector width rounds alike. */
+/* A dot product whose sums are in a fixed order, so that every vector width rounds alike. */
 SC_INLINE double sc_dot(const double *a, const double *b, ptrdiff_t count) {
     double part[8] = {0}, rest = 0;
     ptrdiff_t at = 0;
@@ -57,7 +61,9 @@ SC_INLINE double sc_dot(const double *a, const double *b, ptrdiff_t count) {
         for (uint64_t bits_##i = (set)[word_##i];                                        \
              bits_##i && (i = word_##i * 64 + sc_lowest_bit(bits_##i), 1); bits_##i &= bits_##i - 1)
 
-/* Carves many arrays out of one zeroed block. Run a layout once with `base` null to learn its size. */
+#define SC_ALIGNMENT 32 /* the bytes in an AVX2 vector */
+
+/* An arena carves many arrays out of one zeroed block. Run a layout once with `base` null to learn its size. */
 typedef struct {
     char *base;
     size_t used;
@@ -65,7 +71,8 @@ typedef struct {
 
 static inline void *sc_take(sc_arena *arena, size_t bytes) {
     void *start = arena->base ? arena->base + arena->used : NULL;
-    arena->used += (bytes + 63) & ~(size_t)31; /* vector loops may store a little past the end */
+    /* Arrays are aligned, and at least one alignment apart, because vector loops may store a little past the end. */
+    arena->used += (bytes + 2 * SC_ALIGNMENT - 1) & ~(size_t)(SC_ALIGNMENT - 1);
     return start;
 }
 
@@ -75,9 +82,9 @@ static inline void *sc_take(sc_arena *arena, size_t bytes) {
 static inline void *sc_carve(void (*layout)(void *, sc_arena *), void *owner) {
     sc_arena arena = {NULL, 0};
     layout(owner, &arena);
-    char *block = calloc(arena.used + 32, 1);
+    char *block = calloc(arena.used + SC_ALIGNMENT, 1);
     if (block) {
-        arena = (sc_arena){block + (32 - (uintptr_t)block % 32) % 32, 0};
+        arena = (sc_arena){block + (SC_ALIGNMENT - (uintptr_t)block % SC_ALIGNMENT) % SC_ALIGNMENT, 0};
         layout(owner, &arena);
     }
     return block;

@@ -1,10 +1,10 @@
 #include "vector.h"
 
 #include "support.h"
+#include "tuning.h"
 
+/* A loop marked SHARED is written once, and the compiler vectorizes it for each target. */
 #define SHARED SC_INLINE
-
-/* The SHARED loops are left to the compiler, which vectorizes them once for each target. */
 
 SHARED int32_t largest(const int32_t *key, int count) {
     int32_t best = 0;
@@ -13,7 +13,7 @@ SHARED int32_t largest(const int32_t *key, int count) {
 }
 
 SHARED void combine(const double *restrict matrix, int count, uint64_t chosen, double *restrict x) {
-    double sums[32];
+    double sums[SC_LARGEST_INVERSE];
     for (int at = 0; at < count; at += 8) {
         double sum[8] = {0};
         SC_EACH_BIT(k, &chosen, 1)
@@ -44,12 +44,15 @@ static void add_multiple(double *restrict y, const double *restrict x, double st
     for (int j = 0; j < count; j++) y[j] += step * x[j];
 }
 
-#define ROUND_UP (1 + 1e-15) /* so that rounding cannot leave the nearest out of its own list */
+#define ROUND_UP (1 + 1e-15) /* keeps rounding from leaving the least ratio out of its own list */
 
 static int list_nearest(const double *gap, const double *slope, double tolerance, int count, int *list) {
     double reach = INFINITY;
     int found = 0;
-    for (int j = 0; j < count; j++) reach = sc_min(sc_max(gap[j] + tolerance, tolerance / 100) / slope[j], reach);
+    for (int j = 0; j < count; j++) {
+        const double room = sc_max(gap[j] + tolerance, tolerance / SC_HARRIS_ROOM_DIVISOR);
+        reach = sc_min(room / slope[j], reach);
+    }
     for (int j = 0; j < count; j++) {
         list[found] = j;
         found += gap[j] <= reach * ROUND_UP * slope[j];
@@ -140,6 +143,7 @@ static const int32_t PLACES[16][4] = {
     {3}, {0, 3}, {1, 3}, {0, 1, 3}, {2, 3}, {0, 2, 3}, {1, 2, 3}, {0, 1, 2, 3},
 };
 
+/* Appends `first` plus the number of each chosen lane to a list of `found` entries, and returns its new length. */
 SC_AVX2 static inline int append(int *list, int found, int first, __m256d chosen) {
     const int mask = _mm256_movemask_pd(chosen);
     const __m128i places = _mm_loadu_si128((const __m128i *)PLACES[mask]);
@@ -147,7 +151,7 @@ SC_AVX2 static inline int append(int *list, int found, int first, __m256d chosen
     return found + __builtin_popcount((unsigned)mask);
 }
 
-SC_AVX2 static inline double widest(__m256d v) {
+SC_AVX2 static inline double largest_lane(__m256d v) {
     const __m128d half = _mm_max_pd(_mm256_castpd256_pd128(v), _mm256_extractf128_pd(v, 1));
     return _mm_cvtsd_f64(_mm_max_sd(half, _mm_unpackhi_pd(half, half)));
 }
@@ -186,14 +190,14 @@ SC_AVX2 static void add_multiple_avx2(double *y, const double *x, double step, i
 }
 
 SC_AVX2 static int list_nearest_avx2(const double *gap, const double *slope, double tolerance, int count, int *list) {
-    const __m256d slack = _mm256_set1_pd(tolerance), least = _mm256_set1_pd(tolerance / 100);
+    const __m256d slack = _mm256_set1_pd(tolerance), least = _mm256_set1_pd(tolerance / SC_HARRIS_ROOM_DIVISOR);
     __m256d reach = _mm256_set1_pd(INFINITY);
     int found = 0;
     for (int j = 0; j < count; j += 4) {
         const __m256d room = _mm256_max_pd(_mm256_loadu_pd(gap + j) + slack, least);
         reach = _mm256_min_pd(room / _mm256_loadu_pd(slope + j), reach);
     }
-    reach = _mm256_set1_pd(-widest(-reach) * ROUND_UP);
+    reach = _mm256_set1_pd(-largest_lane(-reach) * ROUND_UP);
     for (int j = 0; j < count; j += 4) {
         const __m256d limit = reach * _mm256_loadu_pd(slope + j);
         found = append(list, found, j, _mm256_cmp_pd(_mm256_loadu_pd(gap + j), limit, _CMP_LE_OQ));
@@ -258,11 +262,11 @@ SC_AVX2 static double affine_avx2(const double *table, int stride, const double 
         _mm256_storeu_pd(out + k + 4, second);
         best = _mm256_max_pd(_mm256_max_pd(first, second), best);
     }
-    return widest(best);
+    return largest_lane(best);
 }
 
 SC_AVX2 static void place_avx2(const int8_t *state, const double *lower, const double *upper, int count, double *x,
-                            double *move) {
+                               double *move) {
     const __m256d up = _mm256_set1_pd(1), down = _mm256_set1_pd(-1);
     for (int j = 0; j < count; j += 4) {
         int32_t four;
@@ -285,24 +289,25 @@ SC_AVX2 static double norm_avx2(const double *x, int count) {
         best = _mm256_max_pd(_mm256_max_pd(_mm256_andnot_pd(sign, first), _mm256_andnot_pd(sign, second)), best);
         unordered = _mm256_or_pd(unordered, _mm256_cmp_pd(first, second, _CMP_UNORD_Q));
     }
-    return _mm256_movemask_pd(unordered) ? NAN : widest(best);
+    return _mm256_movemask_pd(unordered) ? NAN : largest_lane(best);
 }
 
 SC_AVX2 static int complementary_avx2(const double *x, const double *reduced, const double *lower, const double *upper,
-                                   double primal_tolerance, double dual_tolerance, int count) {
+                                      double primal_tolerance, double dual_tolerance, int count) {
     const __m256d zero = _mm256_setzero_pd(), primal = _mm256_set1_pd(-primal_tolerance);
     const __m256d dual = _mm256_set1_pd(dual_tolerance);
     __m256d good = _mm256_cmp_pd(zero, zero, _CMP_EQ_OQ);
     for (int j = 0; j < count; j += 4) {
-        const __m256d value = _mm256_loadu_pd(x + j), d = _mm256_loadu_pd(reduced + j);
+        const __m256d value = _mm256_loadu_pd(x + j), cost = _mm256_loadu_pd(reduced + j);
         const __m256d above = value - _mm256_loadu_pd(lower + j), below = _mm256_loadu_pd(upper + j) - value;
         const __m256d inside =
             _mm256_and_pd(_mm256_cmp_pd(above, primal, _CMP_GE_OQ), _mm256_cmp_pd(below, primal, _CMP_GE_OQ));
-        const __m256d low = _mm256_or_pd(_mm256_cmp_pd(d, dual, _CMP_LE_OQ), _mm256_cmp_pd(above, zero, _CMP_LE_OQ));
-        const __m256d high = _mm256_or_pd(_mm256_cmp_pd(d, -dual, _CMP_GE_OQ), _mm256_cmp_pd(below, zero, _CMP_LE_OQ));
+        const __m256d low = _mm256_or_pd(_mm256_cmp_pd(cost, dual, _CMP_LE_OQ), _mm256_cmp_pd(above, zero, _CMP_LE_OQ));
+        const __m256d high =
+            _mm256_or_pd(_mm256_cmp_pd(cost, -dual, _CMP_GE_OQ), _mm256_cmp_pd(below, zero, _CMP_LE_OQ));
         good = _mm256_and_pd(good, _mm256_and_pd(inside, _mm256_and_pd(low, high)));
     }
-    return _mm256_movemask_pd(good) == 15;
+    return _mm256_movemask_pd(good) == 0xF; /* all four lanes */
 }
 
 #endif

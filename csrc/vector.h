@@ -5,16 +5,18 @@
 
 #include <stdint.h>
 
-/* Where a variable sits. Only one whose bounds are equal in every scenario is FIXED. */
+#define SC_LIST_OVERRUN 4 /* a loop that fills a list may write this many places past its end */
+
+/* The status of a variable in a basis. Only one whose bounds are equal in every scenario is FIXED. */
 enum { SC_BASIC, SC_LOWER, SC_UPPER, SC_FREE, SC_FIXED };
 
 typedef struct {
     const char *name;
-    /* The largest key. */
+    /* Returns the largest key, or 0 if none is positive. */
     int32_t (*largest)(const int32_t *key, int count);
-    /* Lists each j with sign * a[j] * b[j] > tolerance. May write 4 places past the list's end. */
+    /* Lists each j with sign * a[j] * b[j] > tolerance. */
     int (*list_above)(const double *a, const double *b, double sign, double tolerance, int count, int *list);
-    /* Lists each j with a[j] != 0, likewise. */
+    /* Lists each j with a[j] != 0. */
     int (*list_nonzero)(const double *a, int count, int *list);
     /* Bit j is set where a[j] >= limit, for at most 64 numbers. */
     uint64_t (*at_least)(const double *a, double limit, int count);
@@ -28,15 +30,17 @@ typedef struct {
     double (*affine)(const double *table, int stride, const double *point, int dimension, int count, double *out);
     /* x = the bound that each state names, or 0; move = +1 at a lower bound, -1 at an upper one, else 0. */
     void (*place)(const int8_t *state, const double *lower, const double *upper, int count, double *x, double *move);
-    /* The largest absolute value, or NaN if there is one. */
+    /* Returns the largest absolute value, or NaN if any value is NaN. */
     double (*norm)(const double *x, int count);
-    /* Whether x is within its bounds, and at the bound that each reduced cost of some size calls for. */
+    /* Whether x is within its bounds, and at the bound that each reduced cost beyond the tolerance calls for. */
     int (*complementary)(const double *x, const double *reduced, const double *lower, const double *upper,
                          double primal_tolerance, double dual_tolerance, int count);
-    /* The next three are for at most 32 numbers, and a matrix by columns of that length. */
+    
+    /* The last three work on a whole inverse, stored by columns of `count` numbers: at most SC_LARGEST_INVERSE. */
+
     /* x = the sum of x[k] times column k, over the bits k of `chosen`. */
     void (*combine)(const double *matrix, int count, uint64_t chosen, double *x);
-    /* The row operations that turn `column` into the unit vector at `position`, applied to each of `columns`. */
+    /* Applies to the matrix the row operations that turn `column` into the unit vector at `position`. */
     void (*pivot)(double *matrix, int count, int columns, const double *column, int position);
     /* Sets to zero what is no larger than `tiny`, and returns the bits of the rest. */
     uint64_t (*drop_tiny)(double *x, double tiny, int count);
