@@ -30,4 +30,5 @@ def solve_once(
     tick: Callable[[], None] | None = None,
     accuracy: Accuracy = Accuracy.FINE,
 ) -> Solution:
+    """Solve a program from cold, and keep no solver."""
     return solver_for(lp, accuracy, warm=False).solve(deadline, tick)

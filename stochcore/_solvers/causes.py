@@ -12,16 +12,16 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._solvers import solve_once
 from stochcore._types import Floats, Ints
 
-_MOST_FILTERED = 60  # rows that are each tried for whether the conflict needs them
-_MOST_NAMES = 8
-_NOISE = 1e-9
+_MOST_FILTERED = 60  # solves that the deletion filter may make; more give a smaller conflict, and take longer
+_MOST_NAMES = 8  # in a message; more would be more complete, and harder to read
+_NOISE = 1e-9  # a dual, or a share of a direction, that is too small to name its row or column for
 
 
 def rows_in_conflict(lp: LinearProgram, deadline: float = math.inf) -> Ints | None:
     """Some rows that cannot be met together within the columns' bounds, or None if the program is feasible.
 
-    They are those that the least total violation has a price on. If they are few, each that the conflict can do
-    without is left out: the deletion filter of Chinneck and Dravnieks (1991).
+    They are the rows with a nonzero dual when the total violation is minimized. Those that the conflict can do without
+    are then left out, in batches if they are many: the deletion filter of Chinneck and Dravnieks (1991).
     """
     lp = lp.without_costs()
 
@@ -63,4 +63,5 @@ def descent_direction(cone: LinearProgram, deadline: float = math.inf) -> Floats
 
 
 def listed(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
     return ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)

@@ -13,16 +13,17 @@ from scipy import sparse
 from stochcore._errors import SolverError
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.magnitudes import cost_unit
-from stochcore._solvers.integers import IntegerSearch
+from stochcore._solvers.integers import BigMBranching
 from stochcore._solvers.protocol import Accuracy, Backend, Solution
 from stochcore._threads import on_worker
 from stochcore._types import Bools, Floats, Ints, Sparse
 
+# A bound beyond this is left out at first. A lower limit saves the solver more digits, but more solves are repeated.
 _FAR, _FAR_WITH_INTEGERS = 2.0**33, 2.0**23
 
 
 class CheckedSolver:
-    """Keeps the program itself, so that answers are checked on rows that no outside solver has touched."""
+    """A `Solver` that keeps the program, so that answers are checked on rows that no outside solver has touched."""
 
     def __init__(self, lp: LinearProgram, accuracy: Accuracy, backend: Backend) -> None:
         self._lp, self._accuracy, self._backend = lp, accuracy, backend
@@ -63,7 +64,7 @@ class CheckedSolver:
 
     def _solve(self, deadline: float) -> Solution:
         if self._lp.integer.any():
-            return IntegerSearch(self._lp, self._gap, self._solve_part, self, deadline).solve()
+            return BigMBranching(self._lp, self._gap, self._solve_part, self, deadline).solve()
         return self._solve_part(self._lp, deadline)
 
     def _solve_part(
@@ -76,15 +77,16 @@ class CheckedSolver:
         """A bound far beyond the solution costs the solver digits, so it is left out unless it turns out to matter."""
         far = _FAR_WITH_INTEGERS if lp.integer.any() else _FAR
         ends = {"column_lower": -1, "row_lower": -1, "column_upper": 1, "row_upper": 1}
-        idle = {name: np.isfinite(own := getattr(lp, name)) & (sign * own > far) for name, sign in ends.items()}
-        if any(map(np.any, idle.values())):
-            opened: dict[str, Any] = {
-                name: np.where(idle[name], ends[name] * np.inf, getattr(lp, name)) for name in ends
-            }
-            found = self._solve_as_it_is(replace(lp, **opened), deadline, gap, watch)
-            if found.status == "infeasible" or (
-                found.status == "optimal" and np.abs(np.append(found.x, lp.matrix @ found.x)).max() <= far
-            ):
+        relaxed: dict[str, Any] = {}
+        for name, sign in ends.items():
+            bounds = getattr(lp, name)
+            if (is_far := np.isfinite(bounds) & (sign * bounds > far)).any():
+                relaxed[name] = np.where(is_far, sign * np.inf, bounds)
+        if relaxed:
+            found = self._solve_as_it_is(replace(lp, **relaxed), deadline, gap, watch)
+            if found.status == "infeasible":
+                return found
+            if found.status == "optimal" and np.abs(np.append(found.x, lp.matrix @ found.x)).max() <= far:
                 return found
         return self._solve_as_it_is(lp, deadline, gap, watch)
 
@@ -95,7 +97,7 @@ class CheckedSolver:
         gap: tuple[float, float],
         watch: Callable[[Floats | None, float], None] | None,
     ) -> Solution:
-        """Tolerances are absolute, and would swallow costs that small probabilities have shrunk."""
+        """Solve with rescaled costs. Absolute tolerances would swallow those that small probabilities have shrunk."""
         unit, accuracy = cost_unit(lp.cost), Accuracy.LARGE if lp.integer.any() else self._accuracy
         solver = self._backend(
             replace(lp, cost=lp.cost / unit, offset=lp.offset / unit),

@@ -17,17 +17,23 @@ from stochcore._threads import OutOfTime, check_deadline, current_batch, on_work
 from stochcore._types import Bools, Floats, Ints, Sparse
 
 _Status = highspy.HighsModelStatus
-_SETTLED = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded)
-_WATCHED = 20_000  # entries from which a solve is worth a callback that can cancel it
-_NEGLIGIBLE = 1e-6  # what the entries that HiGHS cannot hold may add to a row
+_CONCLUSIVE = (_Status.kOptimal, _Status.kInfeasible, _Status.kUnbounded)
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4  # values of the option `simplex_strategy`
+_NO_LIMIT = 2**31 - 1
+# A callback lets a solve be cancelled, but slows every pivot. It is set for an LP that is above both these sizes.
+_WATCHED_ENTRIES, _WATCHED_ROWS_AND_COLUMNS = 20_000, 2000
+# An LP is taken to cycle after this many pivots. A lower limit retries sooner, but may cut off a slow, sound solve.
+_FREE_PIVOTS, _PIVOTS_PER_ROW_OR_COLUMN = 10_000, 100
+_NEGLIGIBLE = 1e-6  # what the entries that HiGHS cannot hold may add to a row, before its solution is refused
+_LAST_TOLERANCE = 1e-7  # HiGHS's default, which gives up digits in order to get an answer at all
 
 # Warm starts sometimes cycle or end as "unknown". Each retry starts from a cleared basis.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off"},
     {"presolve": "on"},
-    {"presolve": "off", "simplex_strategy": 4},
+    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX},
     {"solver": "ipm"},
-    {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+    {"primal_feasibility_tolerance": _LAST_TOLERANCE, "dual_feasibility_tolerance": _LAST_TOLERANCE},
 )
 
 
@@ -52,7 +58,7 @@ class Highs:
             "threads": 1,
             "presolve": "on" if presolve else "off",
             "solver": "choose",
-            "simplex_strategy": 1,
+            "simplex_strategy": _DUAL_SIMPLEX,
             "small_matrix_value": SMALLEST_ENTRY,
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,
@@ -124,10 +130,10 @@ class Highs:
                 return UNBOUNDED
             status = _Status.kUnknown
         for options in _RETRIES:
-            if status in _SETTLED:
+            if status in _CONCLUSIVE:
                 break
             status = self._run_afresh(options, deadline)
-        if status not in _SETTLED:
+        if status not in _CONCLUSIVE:
             raise SolverError(
                 f"HiGHS ended with '{highs.modelStatusToString(status)}' on a program of {highs.getNumRow()} rows and "
                 f"{highs.getNumCol()} columns, however it was started; the problem may be badly scaled"
@@ -145,17 +151,18 @@ class Highs:
         return Solution("optimal", objective, objective - doubt, x, *duals)
 
     def _run(self, deadline: float) -> Any:
+        """Call HiGHS once, within the time and pivot limits, and return its status."""
         check_deadline()
         highs, self._batch = self._highs, current_batch()
         # An LP's limit is compared with the object's total run time, a MIP's with that of the solve.
         spent = 0.0 if self._integer else highs.getRunTime()
         size = highs.getNumRow() + highs.getNumCol()
-        limit = 2**31 - 1 if self._integer else min(10_000 + 100 * size, 2**31 - 1)
+        limit = _NO_LIMIT if self._integer else min(_FREE_PIVOTS + _PIVOTS_PER_ROW_OR_COLUMN * size, _NO_LIMIT)
         self._set({"time_limit": max(deadline - time.monotonic(), 0) + spent, "simplex_iteration_limit": limit})
         hooks = []
         if self._integer:
             hooks = [(highs.cbMipInterrupt, self._on_node), (highs.cbMipImprovingSolution, self._on_solution)]
-        elif size > _WATCHED / 10 and highs.getNumNz() > _WATCHED:
+        elif size > _WATCHED_ROWS_AND_COLUMNS and highs.getNumNz() > _WATCHED_ENTRIES:
             hooks = [(highs.cbSimplexInterrupt, self._on_pivot), (highs.cbIpmInterrupt, self._on_pivot)]
         for event, hook in hooks:
             event.subscribe(hook)
@@ -187,6 +194,7 @@ class Highs:
         return self._twin(model)._solve_plainly(deadline) != _Status.kOptimal
 
     def _twin(self, model: Any) -> Highs:
+        """A second solver with the same options, for a variant of the program."""
         twin = object.__new__(Highs)
         vars(twin).update(vars(self), _highs=highspy.Highs(), _integer=self._integer and len(model.integrality_) > 0)
         twin._watch = None
@@ -195,14 +203,16 @@ class Highs:
         return twin
 
     def _solve_plainly(self, deadline: float) -> Any:
+        """The first status that any retry reaches, which may leave open whether it is infeasible or unbounded."""
         for options in ({}, *_RETRIES):
             status = self._run_afresh(options, deadline)
-            if status in (*_SETTLED, _Status.kUnboundedOrInfeasible):
+            if status in (*_CONCLUSIVE, _Status.kUnboundedOrInfeasible):
                 return status
         raise SolverError("HiGHS could not tell whether a program is infeasible or unbounded; it may be badly scaled")
 
     def _without_columns(self) -> Solution:
-        model, slack = self._highs.getLp(), 1e-9
+        """HiGHS calls such a program empty, without looking at whether its rows allow zero."""
+        model, slack = self._highs.getLp(), Accuracy.FINE.value
         if any(lower > slack for lower in model.row_lower_) or any(upper < -slack for upper in model.row_upper_):
             return INFEASIBLE
         return Solution("optimal", model.offset_, model.offset_, row_duals=np.zeros(model.num_row_))

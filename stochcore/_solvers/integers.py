@@ -8,8 +8,6 @@ is still too large after tightening never reaches the solver: its row is relaxed
 from __future__ import annotations
 
 import contextlib
-import heapq
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,17 +24,24 @@ from stochcore._prepare.tighten import implied_bounds, tightened_lp
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.magnitudes import ORDINARY_SIZES
 from stochcore._solvers.protocol import INFEASIBLE, UNBOUNDED, Accuracy, Doubt, Solution
+from stochcore._solvers.tree import SearchTree, root_box, split_box
 from stochcore._types import Bools, Floats, Ints
 
 _ORDINARY = (2.0**-4, 2.0**12)  # sides and bounds that need no scaling; integer tolerances are less forgiving
-_MOST_NODES = 2000
-_MOST_PROBES = 400  # linear programs that look for a bound behind a big-M
+_MOST_NODES = 2000  # each is a MIP; a search that is cut short still has true bounds, but wider ones
+_MOST_PROBES = 400  # linear programs that look for a bound behind a big-M; more of them can save nodes
+_MOST_PROBED_SINGLY = 10  # more columns than this share one probe, which is quicker but gives looser bounds
+_PROBE_SLACK = 1 / 8  # a probed bound is loosened by this share and rounded up to this grid, so that it surely holds
+# Tighter tolerances refuse solutions for their round-off, and looser ones let a leak through a big-M pass.
 _ROW_TOLERANCE = 1e-7  # on a row of moderate size, once the continuous part has been solved again
 _ROUND_OFF = 1e-13  # of a row's terms
-_CLOSED = 1e-8  # a relative gap that only the solver's tolerances leave
+_LEAK = _ROW_TOLERANCE / 100  # the least effect on a row for which an integer is branched on
+_CLOSED = 1e-8  # a relative gap that only the solver's tolerances leave, and that more nodes would not close
 
 
-class Progress(Protocol):
+class MipProgress(Protocol):
+    """Where a search keeps its incumbent and its bound, so that they can be read while it runs."""
+
     incumbent: tuple[float, Floats] | None
     bound: float
 
@@ -50,53 +55,55 @@ class _Scaled(NamedTuple):
     big: Bools  # for each entry, whether it is a big-M that the solver must not see
 
 
-class IntegerSearch:
-    """Best-first branch and bound, whose nodes are integer programs. Nearly always the root is the only one."""
+class BigMBranching:
+    """Best-first branch and bound, whose nodes are integer programs. Nearly always the root is the only one.
+
+    `gap` is the relative and the absolute gap at which it may stop, and `solve` hands a program to an outside solver.
+    """
 
     def __init__(
         self,
         lp: LinearProgram,
         gap: tuple[float, float],
         solve: Callable[..., Solution],
-        progress: Progress,
+        progress: MipProgress,
         deadline: float,
     ) -> None:
-        lower = np.where(lp.integer, np.ceil(lp.column_lower - 1e-9), lp.column_lower)
-        upper = np.where(lp.integer, np.floor(lp.column_upper + 1e-9), lp.column_upper)
+        lower, upper = root_box(lp.column_lower, lp.column_upper, lp.integer)
         self._lp = replace(lp, column_lower=lower, column_upper=upper)
         self._gap, self._solve, self._progress, self._deadline = gap, solve, progress, deadline
         self._row_units, self._column_units = np.ones(lp.rows), np.ones(lp.columns)  # for the continuous part
         self._probed = False
 
     def solve(self) -> Solution:
-        lp, serial, closed = self._lp, itertools.count(), math.inf
+        lp, progress = self._lp, self._progress
         if (lp.column_lower > lp.column_upper)[lp.integer].any():
             return INFEASIBLE
-        heap = [(-math.inf, 0, np.array([lp.column_lower, lp.column_upper]))]
+        tree = SearchTree(-math.inf, np.array([lp.column_lower, lp.column_upper]), None, newest_first=True)
         for _ in range(_MOST_NODES):
-            known, _, box = heapq.heappop(heap)
-            bound, parts = (
-                (known, []) if self._is_closed(known) else self._explore(box, not heap and closed == math.inf)
-            )
-            if bound == -math.inf and not parts:
-                return UNBOUNDED
-            closed = closed if parts else min(closed, max(bound, known))
-            for part in parts:
-                heapq.heappush(heap, (max(bound, known), -next(serial), part))
-            self._progress.bound = min(closed, heap[0][0] if heap else math.inf, self._best)
-            if not heap:
+            node = tree.take_best()
+            if self._is_closed(node.bound):
+                tree.close(node.bound)
+            else:
+                bound, boxes = self._explore(node.box, alone=tree.bound == math.inf)
+                if bound == -math.inf and not boxes:
+                    return UNBOUNDED
+                tree.branch(max(bound, node.bound), boxes, None)
+            progress.bound = min(tree.bound, self._best)
+            if not tree.has_open_nodes:
                 break
-        if self._progress.incumbent is None:
-            if heap or closed < math.inf:
-                raise Doubt("an integer program has solutions only within the solver's tolerances")
-            return INFEASIBLE
-        return Solution("optimal", self._best, self._progress.bound, self._progress.incumbent[1])
+        if progress.incumbent is not None:
+            return Solution("optimal", self._best, progress.bound, progress.incumbent[1])
+        if tree.bound < math.inf:
+            raise Doubt("an integer program has solutions only within the solver's tolerances")
+        return INFEASIBLE
 
     @property
     def _best(self) -> float:
         return math.inf if self._progress.incumbent is None else self._progress.incumbent[0]
 
     def _is_closed(self, bound: float) -> bool:
+        """Whether a node with this bound can be pruned."""
         if self._progress.incumbent is None:
             return False
         best, x = self._progress.incumbent
@@ -104,7 +111,10 @@ class IntegerSearch:
         return best - bound <= max(self._gap[0] * abs(best), self._gap[1]) + noise
 
     def _explore(self, box: Floats, alone: bool) -> tuple[float, list[Floats]]:
-        """A bound within a box, and the parts of it that are still open. A node that is `alone` reports progress."""
+        """A bound within a box, and the parts of it that are still open.
+
+        A node is `alone` if all others have proved infeasible. Its bound is then the global one, and is reported.
+        """
         node = self._prepared(box)
         relaxed, switches = _without_big_ms(node.lp, node.big)
 
@@ -116,7 +126,7 @@ class IntegerSearch:
 
         found = self._solve(relaxed, self._deadline, self._gap, watch)
         if found.status == "unbounded" and len(switches):
-            # Once a switch is off its bound, its row says something again, and the solver has to see that row.
+            # Fixing a big-M's integer at zero restores its row. If none can be, the solver has to see the big-Ms.
             for j in switches[(box[:, switches] == 0).any(axis=0)][:1]:
                 return -math.inf, _halves(box, j, 0.5 if box[LOW, j] == 0 else -0.5)
             found = self._solve(node.lp, self._deadline, self._gap)
@@ -138,6 +148,7 @@ class IntegerSearch:
         return found.bound, _halves(box, j, split)
 
     def _prepared(self, box: Floats) -> _Scaled:
+        """The program within a box, as the outside solver is to get it."""
         lp = _with_fixed_integers_moved(replace(self._lp, column_lower=box[LOW], column_upper=box[HIGH]))
         data = Intervals.of_lp(lp)
         if data.is_ordinary(_ORDINARY):
@@ -158,8 +169,8 @@ class IntegerSearch:
         lp = self._lp
         whole = lp.snapped(x)
         if not lp.integer.all():
-            bounds = (np.where(lp.integer, whole, side) for side in (lp.column_lower, lp.column_upper))
-            fixed = replace(lp, column_lower=next(bounds), column_upper=next(bounds))
+            lower, upper = np.where(lp.integer, whole, [lp.column_lower, lp.column_upper])
+            fixed = replace(lp, column_lower=lower, column_upper=upper)
             rest = scaled_lp(_with_fixed_integers_moved(fixed).relaxed(), self._row_units, self._column_units)
             found = self._solve(rest, self._deadline)
             whole = found.x * self._column_units if found.status == "optimal" else whole
@@ -176,13 +187,12 @@ class IntegerSearch:
             return
         known = self._progress.incumbent
         # The solver's own continuous part may gain a little from its tolerance, so the one solved again replaces it.
-        if value < self._best or (
-            polished and known is not None and np.array_equal(known[1][lp.integer], x[lp.integer])
-        ):
+        replaces = polished and known is not None and np.array_equal(known[1][lp.integer], x[lp.integer])
+        if value < self._best or replaces:
             self._progress.incumbent = (value, x)
 
     def _probed_box(self, box: Floats, node: _Scaled, relaxed: LinearProgram) -> Floats:
-        """Bounds for the columns behind the big-Ms, over the relaxed solutions that beat the best one."""
+        """Tighten the columns that share a row with a big-M, over the relaxed solutions that beat the incumbent."""
         lp, box = node.lp, box.copy()
         unit = float(np.abs(lp.cost).max()) or 1.0
         room = (self._best - lp.offset) / unit
@@ -195,7 +205,7 @@ class IntegerSearch:
             columns = np.unique(entries.col[behind & (limited == sign)])
             opposite = sign * (box[1 - end] / node.column)[columns]
             # Columns that are bounded on their other side share one program, whose objective is their sum.
-            together = np.isfinite(opposite) & (len(columns) > _MOST_PROBES // 40)
+            together = np.isfinite(opposite) & (len(columns) > _MOST_PROBED_SINGLY)
             groups = [columns[together], *columns[~together][:_MOST_PROBES, None]]
             for group in filter(len, groups):
                 cost = np.where(np.isin(np.arange(lp.columns), group), -sign, 0.0)
@@ -205,19 +215,18 @@ class IntegerSearch:
                 if math.isfinite(most):
                     least = opposite[together] if len(group) > 1 else np.zeros(1)
                     limits = most - least.sum() + least
-                    limits = (limits + np.abs(limits) / 8 + 1) * node.column[group]
-                    box[end, group] = sign * np.minimum(sign * box[end, group], np.ceil(limits * 8) / 8)
+                    limits = (limits + _PROBE_SLACK * np.abs(limits) + 1) * node.column[group]
+                    limits = np.ceil(limits / _PROBE_SLACK) * _PROBE_SLACK
+                    box[end, group] = sign * np.minimum(sign * box[end, group], limits)
         return np.where(lp.integer, [np.ceil(box[LOW]), np.floor(box[HIGH])], box)
 
 
-def _halves(box: Floats, j: int, split: float) -> list[Floats]:
-    down, up = box.copy(), box.copy()
-    down[HIGH, j], up[LOW, j] = math.floor(split), math.ceil(split)
-    return [down, up]
+def _halves(box: Floats, column: int, fraction: float) -> list[Floats]:
+    return split_box(box, column, math.floor(fraction), math.ceil(fraction))
 
 
 def _with_fixed_integers_moved(lp: LinearProgram) -> LinearProgram:
-    """Their entries go into the rows' sides, where no tolerance can move them."""
+    """Move the entries of fixed integers into the rows' sides, where no tolerance can move them."""
     fixed = lp.integer & (lp.column_lower == lp.column_upper)
     if not fixed.any():
         return lp
@@ -228,7 +237,7 @@ def _with_fixed_integers_moved(lp: LinearProgram) -> LinearProgram:
 
 
 def _without_big_ms(lp: LinearProgram, big: Bools) -> tuple[LinearProgram, Ints]:
-    """A relaxation, where each big term is at its most helpful for each side of its row; and those terms' columns."""
+    """The relaxation in which each big-M term takes the value that most eases its row, and those terms' columns."""
     if not big.any():
         return lp, np.empty(0, np.int64)
     entries, matrix = lp.matrix.tocoo(), lp.matrix.copy()
@@ -248,8 +257,9 @@ def _pulls(lp: LinearProgram, big: Bools, x: Floats) -> Floats:
     missed = (lp.row_lower - activity).clip(min=0) - (activity - lp.row_upper).clip(min=0)
     push = missed[entries.row] * np.sign(entries.data)
     can_move = np.where(push > 0, (whole < lp.column_upper)[entries.col], (whole > lp.column_lower)[entries.col])
-    leaked = np.abs(entries.data * (x - whole)[entries.col]) > _ROW_TOLERANCE / 100
-    counts = lp.integer[entries.col] & can_move & (big | leaked) & (np.abs(push) > _ROW_TOLERANCE / 100)
-    pulls, strongest = np.zeros(lp.columns), np.flatnonzero(counts)[np.argsort(np.abs(push[counts]))]
-    pulls[entries.col[strongest]] = push[strongest]
+    leaked = np.abs(entries.data * (x - whole)[entries.col]) > _LEAK
+    counts = lp.integer[entries.col] & can_move & (big | leaked) & (np.abs(push) > _LEAK)
+    by_strength = np.flatnonzero(counts)[np.argsort(np.abs(push[counts]))]
+    pulls = np.zeros(lp.columns)
+    pulls[entries.col[by_strength]] = push[by_strength]  # a column's strongest push is written last, and stays
     return pulls

@@ -11,7 +11,8 @@ from stochcore._problem.requirements import EXPECTATIONS
 from stochcore._recourse.sweep import CUTS_NEED, Sweep
 from stochcore._types import Floats
 from stochcore.methods._extensive import value_exactly
-from stochcore.methods._lshaped.search import Search
+from stochcore.methods._lshaped.search import LShapedSearch
+from stochcore.methods._lshaped.stabilization import STABILIZERS
 from stochcore.methods._lshaped.start import under_the_mean
 from stochcore.methods._method import Method
 from stochcore.methods._run import Finished, Run
@@ -24,11 +25,11 @@ class LShaped(Method):
 
     Attributes:
         groups: How many cuts an iteration adds: 1 for a single cut, up to one for each scenario.
-            By default it follows from the problem's size. Under `Semideviation` or a user's measure, 1.
+            By default it follows from the problem's size. Under `Semideviation` or a user's measure, it is 1.
         stabilization: "trust-region" keeps each trial decision near the best so far. "none" is the plain method,
             which uses a region only while the master is unbounded.
         idle: A cut is dropped once it has been slack for this many iterations: by default 10, or 5 from 200 groups on.
-        lanes: Into how many parts the scenarios are dealt, which limits the threads that can work.
+        lanes: Into how many parts the scenarios are divided, which limits how many threads can work on them.
             By default it follows from the problem's size, up to 64.
     """
 
@@ -42,7 +43,7 @@ class LShaped(Method):
     _needs = replace(CUTS_NEED, risk=(*EXPECTATIONS, Measure))
 
     def __post_init__(self) -> None:
-        _checks.one_of("stabilization", self.stabilization, ("trust-region", "none"))
+        _checks.one_of("stabilization", self.stabilization, tuple(STABILIZERS))
         for name in ("groups", "idle", "lanes"):
             if getattr(self, name) is not None:
                 _checks.whole(name, getattr(self, name))
@@ -52,18 +53,17 @@ class LShaped(Method):
         if type(program.objective) in EXPECTATIONS:
             under_the_mean(run)
         with contextlib.suppress(Finished):
-            Search(
-                run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilized=self.stabilization != "none"
-            ).solve()
+            stabilizer = STABILIZERS[self.stabilization]
+            LShapedSearch(run, groups=self.groups, lanes=self.lanes, idle=self.idle, stabilizer=stabilizer).solve()
         if run.program is not program and run.x is not None:
             value_exactly(run, program, run.x)
 
 
 @dataclass(frozen=True, kw_only=True)
 class IntegerLShaped(Method):
-    """The integer L-shaped method, for a binary first stage and any recourse.
+    """The integer L-shaped method of Laporte and Louveaux (1993), for a binary first stage and any recourse.
 
-    Cuts come from the relaxed recourse. A decision that they do not rule out is valued exactly, once.
+    Cuts come from the relaxed recourse. A decision that they do not rule out is evaluated exactly, once.
 
     Attributes:
         groups: How many cuts a decision adds, as in `LShaped`.
@@ -94,4 +94,4 @@ class IntegerLShaped(Method):
             return sweep.objective(program, x[: program.first_stage.columns], run.deadline, run.tick)
 
         under_the_mean(run)
-        Search(run, groups=self.groups, lanes=None, idle=None, stabilized=True, exact=exact).solve()
+        LShapedSearch(run, groups=self.groups, exact=exact).solve()

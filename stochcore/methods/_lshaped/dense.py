@@ -1,4 +1,7 @@
-"""The master by compiled descent. HiGHS carries every cut in its basis; this needs only as many as x has columns."""
+"""The master problem by the compiled descent of `csrc/descent.c`.
+
+An outside solver's basis has a row for every cut. The descent's has only as many as the decision has columns.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,24 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._solvers.protocol import UNBOUNDED, Solution
 from stochcore._types import Floats, Ints
 from stochcore.kernels._descent import ENDLESS, GAVE_UP, descend
+from stochcore.methods._cut_store import FEASIBILITY
 
-_MOST_COLUMNS, _MOST_FAILURES = 300, 4
-_FEASIBLE, _CLOSED, _NOISE = 1e-9, 1e-10, 1e-10
+# The descent is dense and starts afresh each time, so a warm outside solver wins on wide masters with few new cuts.
+_MOST_COLUMNS = 300  # and rows, of the first stage
+_FREE_COLUMNS, _COLUMNS_PER_GROUP = 10, 3
+# More patience saves hand-overs to the outside solver, but wastes more work on a master that does not suit the descent.
+_FREE_PIVOTS, _PIVOTS_PER_COLUMN = 500, 30
+_MOST_FAILURES = 4  # in a row, after which it is not tried again
+# Tighter checks hand more masters to the outside solver, and looser ones would weaken the bounds.
+_FEASIBLE = 1e-9  # the violation of a row
+_CLOSED = 1e-10  # the duality gap, relative to the objective's terms
+_LEAST_TERMS = 1e-3  # is added to those terms, so that an objective of zero can pass
+_NOISE = 1e-10  # the round-off in a sum, relative to its terms
 
 
 class DenseMaster:
+    """Puts the master into the form of `Maxima`, with the first stage's rows as feasibility cuts."""
+
     def __init__(self, first: LinearProgram, groups: int, unit: float) -> None:
         self._groups, self._cost, self._offset = groups, first.cost / unit, first.offset / unit
         self._failures = 0  # in a row
@@ -24,23 +39,26 @@ class DenseMaster:
 
     @staticmethod
     def suits(first: LinearProgram, groups: int) -> bool:
-        """It starts afresh each time, which pays where every iteration brings many cuts."""
-        return 0 < first.columns <= min(_MOST_COLUMNS, 10 + 3 * groups) and first.rows <= _MOST_COLUMNS
+        """Whether the descent is likely to beat an outside solver, as it does where each iteration brings many cuts."""
+        widest = min(_MOST_COLUMNS, _FREE_COLUMNS + _COLUMNS_PER_GROUP * groups)
+        return 0 < first.columns <= widest and first.rows <= _MOST_COLUMNS
 
     def solve(
         self, groups: Ints, slopes: Floats, constants: Floats, lower: Floats, upper: Floats, start: Floats
     ) -> Solution | None:
-        """As HiGHS would, but with the cuts' duals only; or None. A cut of group -1 may not be positive."""
+        """The solution within bounds, or None if there is no certified one. Its row duals are those of the cuts."""
         if self._failures >= _MOST_FAILURES or (lower > upper).any():
             return None
-        order = np.argsort(np.where(groups < 0, self._groups, groups), kind="stable")
-        starts = np.append(0, np.bincount(groups + 1, minlength=self._groups + 1)[1:].cumsum()).astype(np.int32)
+        order = np.argsort(np.where(groups == FEASIBILITY, self._groups, groups), kind="stable")
+        counts = np.bincount(groups - FEASIBILITY, minlength=self._groups + 1)[1:]
+        starts = np.append(0, counts.cumsum()).astype(np.int32)
         slopes, constants = np.vstack([slopes[order], self._slopes]), np.append(constants[order], self._constants)
         model = Maxima(starts, slopes, constants, self._cost, lower, upper)
         x, duals = start.clip(lower, upper), np.empty(len(constants))
         if not model.admits(x):
             return None
-        pivots = descend(starts, slopes, constants, self._cost, lower, upper, 500 + 30 * len(x), x, duals)
+        most_pivots = _FREE_PIVOTS + _PIVOTS_PER_COLUMN * len(x)
+        pivots = descend(starts, slopes, constants, self._cost, lower, upper, most_pivots, x, duals)
         if pivots == ENDLESS and model.falls_along(x):
             return UNBOUNDED
         found = None if pivots in (ENDLESS, GAVE_UP) else model.certified(x.clip(lower, upper), duals, self._offset)
@@ -50,7 +68,11 @@ class DenseMaster:
 
 @dataclass(frozen=True)
 class Maxima:
-    """The problem of `csrc/descent.h`. The kernel is not trusted: these checks use nothing of its but the answer."""
+    """Minimize `cost @ x` plus the mean of several maxima of affine functions: the problem of `csrc/descent.h`.
+
+    The rows from `starts[g]` to `starts[g + 1]` make up maximum g, and the rest may not be positive. The kernel is not
+    trusted, so its answers are checked here against this data alone.
+    """
 
     starts: Ints
     slopes: Floats
@@ -60,27 +82,32 @@ class Maxima:
     upper: Floats
 
     def admits(self, x: Floats) -> bool:
+        """Whether x meets the rows that may not be positive."""
         cuts = self.starts[-1]
         return bool((self.constants[cuts:] + _product(self.slopes[cuts:], x) <= _FEASIBLE).all())
 
     def falls_along(self, ray: Floats) -> bool:
+        """Whether the ray is a feasible direction along which the objective falls by more than round-off."""
         ray = ray.clip(np.where(self.lower > -np.inf, 0, -np.inf), np.where(self.upper < np.inf, 0, np.inf))
         rises, noise = _product(self.slopes, ray), _NOISE * _product(np.abs(self.slopes), np.abs(ray))
         rate = self.cost @ ray + _NOISE * np.abs(self.cost) @ np.abs(ray) + self._maxima(rises + noise).mean()
         return bool(rate < 0 and (rises <= noise)[self.starts[-1] :].all())
 
     def certified(self, x: Floats, duals: Floats, offset: float) -> Solution | None:
-        """The value at x, and the dual value of the multipliers, if those agree."""
+        """The solution at x, if x is feasible and its value agrees with the dual value of the multipliers."""
         starts, cuts, duals = self.starts, self.starts[-1], duals.clip(0)
-        duals[:cuts] /= ((len(starts) - 1) * np.add.reduceat(duals[:cuts], starts[:-1])).repeat(np.diff(starts))
+        totals = np.add.reduceat(duals[:cuts], starts[:-1])  # each maximum's are scaled to its weight in the mean
+        duals[:cuts] /= ((len(starts) - 1) * totals).repeat(np.diff(starts))
         values, used = self.constants + _product(self.slopes, x), np.flatnonzero(duals)
         maxima, weights, slopes = self._maxima(values), duals[used], self.slopes[used].T
-        reduced, terms = self.cost + _product(slopes, weights), np.abs(self.cost) + _product(np.abs(slopes), weights)
-        # As with HiGHS, a reduced cost that no bound backs counts over a distance the size of the solution.
+        reduced = self.cost + _product(slopes, weights)
+        terms = np.abs(self.cost) + _product(np.abs(slopes), weights)
+        # A reduced cost that presses on no bound widens the gap, by what it could gain over the size of the solution.
         backed = np.where(reduced > 0, x == self.lower, x == self.upper) & (np.abs(reduced) > _NOISE * terms)
         doubt = np.abs(reduced[~backed]).sum() * np.abs(x).max(initial=1)
         gap = max(maxima.mean() - weights @ values[used], 0) + doubt
-        if not (gap <= _CLOSED * (np.abs(self.cost) @ np.abs(x) + np.abs(maxima).mean() + 1e-3) and self.admits(x)):
+        size = np.abs(self.cost) @ np.abs(x) + np.abs(maxima).mean() + _LEAST_TERMS
+        if not (gap <= _CLOSED * size and self.admits(x)):
             return None
         objective = float(offset + self.cost @ x + maxima.mean())
         return Solution("optimal", objective, objective - gap, np.append(x, maxima), duals, reduced * backed)
@@ -90,5 +117,5 @@ class Maxima:
 
 
 def _product(matrix: Floats, vector: Floats) -> Floats:
-    """Without BLAS, whose threads would go on spinning on the cores that the scenarios need."""
+    """The product without BLAS, whose threads would go on spinning on the cores that the scenarios need."""
     return np.einsum("ij,j->i", matrix, vector)

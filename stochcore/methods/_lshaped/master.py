@@ -1,246 +1,208 @@
-"""The master problem: the first stage, and a model of each group's cost made of cuts."""
+"""The master problem: the first stage, and a cutting-plane model of each group's recourse cost."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from stochcore._problem.linear import SMALLEST_ENTRY, LinearProgram
-from stochcore._solvers import Solution, Solver, solver_for
+from stochcore._problem.linear import LinearProgram
+from stochcore._solvers import Solution
 from stochcore._threads import check_deadline
-from stochcore._types import Bools, Floats, Ints
+from stochcore._types import Floats, Ints
+from stochcore.methods._cut_store import FEASIBILITY, CutStore
 from stochcore.methods._lshaped.dense import DenseMaster
+from stochcore.methods._lshaped.outside import OutsideMaster, fitted_rows
+from stochcore.methods._lshaped.strengthening import strengthened
 
-_STEEP = 2.0**10  # how many times more than it needs to an integer's step lowers a cut, for the slope to be cut back
-
-# A cut says that its group's column, or 0 for group -1, is at least `constant - smoothing * sag + slopes @ x`.
-# HiGHS has it times `scale`. `idle` counts the iterations since it was binding, and is -inf if it must stay.
-_CUT = np.dtype(
-    {
-        "names": ["group", "born", "constant", "sag", "scale", "idle", "binding"],
-        "formats": [int, int, float, float, float, float, bool],
-    },
-    align=True,
-)
+_TINY = 1e-300  # only keeps a division from being by zero
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """The master's optimum. `bound` holds for the whole problem, and is minus infinity if the box had a say."""
+    """The master's optimum. `bound` holds for the whole problem, and is minus infinity if a trust region binds."""
 
     x: Floats
     value: float
     bound: float
-    group_values: Floats
+    group_values: Floats  # the model of each group's cost at x
     multipliers: Floats  # of the optimality cuts, in order; empty with integers
 
 
 class Master:
-    """Group g's cost is `unit / groups` times a column that costs `1 / groups`, so a cut's slope is of the size of
-    one scenario's, whatever the probabilities. That column is held at zero until the group has a cut.
+    """Keeps the cuts, and solves by the compiled descent where that suits, and otherwise by an outside solver.
 
-    The compiled descent solves it where that suits. HiGHS does the rest, and gets the cuts only when it needs them.
+    Group g's cost is `unit / groups` times a column that costs `1 / groups`, so a cut's slope is of the size of one
+    scenario's, whatever the probabilities. `floor` is a lower bound on each group's cost. A master that `saves_cuts`
+    also keeps them as they were given, for a checkpoint.
     """
 
     def __init__(
-        self, first_stage: LinearProgram, groups: int, unit: float, deadline: float, floor: float = -math.inf
+        self,
+        first_stage: LinearProgram,
+        groups: int,
+        unit: float,
+        deadline: float,
+        *,
+        floor: float = -math.inf,
+        saves_cuts: bool = False,
     ) -> None:
-        """`floor` is a lower bound on each group's cost."""
-        self._floor = floor
-        self._first, self._groups, self._unit, self._deadline = first_stage, groups, unit, deadline
-        self._columns = np.arange(first_stage.columns)
-        self._modelled = np.zeros(groups, dtype=bool)
-        self._cuts, self._slopes = np.zeros(0, _CUT), np.zeros((0, first_stage.columns))
-        self._loaded = np.zeros(0, dtype=bool)  # for each cut that HiGHS has, whether it is still among the cuts
-        self._smoothing, self._integer = 0.0, False
-        self._center: Floats | None = None
-        self._dense = DenseMaster(first_stage, groups, unit) if DenseMaster.suits(first_stage, groups) else None
-        self.record: Floats | None = None  # if set, a row for each cut: its group or -1, its intercept and its slope
+        self.groups = groups
         self.counters = {"masters": 0, "optimality_cuts": 0, "feasibility_cuts": 0, "dropped_cuts": 0}
-
-    @cached_property
-    def _solver(self) -> Solver:
-        first, groups, zeros = self._first, self._groups, np.zeros(self._groups)
-        return solver_for(
-            replace(
-                first,
-                cost=np.concatenate([first.cost / self._unit, zeros + 1 / groups]),
-                matrix=sparse.hstack([first.matrix, sparse.csr_array((first.rows, groups))], format="csr"),
-                column_lower=np.concatenate([first.column_lower, zeros]),
-                column_upper=np.concatenate([first.column_upper, zeros]),
-                integer=np.append(first.integer & self._integer, zeros > 0),
-                offset=first.offset / self._unit,
-            )
-        )
+        self._first, self._unit, self._deadline, self._floor = first_stage, unit, deadline, floor
+        self._cuts = CutStore(first_stage.columns)  # strengthened, and in the units of the groups' columns
+        self._given_cuts = CutStore(first_stage.columns) if saves_cuts else None
+        self._row_scales, self._curvatures = np.empty(0), np.empty(0)  # of each cut
+        self._has_cut = np.zeros(groups, dtype=bool)
+        self._smoothing, self._integer = 0.0, False
+        self._center: Floats | None = None  # of the latest box, from which the compiled descent starts
+        self._dense = DenseMaster(first_stage, groups, unit) if DenseMaster.suits(first_stage, groups) else None
+        self._outside = OutsideMaster(first_stage, groups, unit, integer=False)
 
     @property
-    def groups(self) -> int:
-        return self._groups
-
-    @property
-    def modelled(self) -> Bools:
-        """Which groups have a cut."""
-        return self._modelled
+    def models_every_group(self) -> bool:
+        """Whether each group has a cut. Until then the master gives no lower bound."""
+        return bool(self._has_cut.all())
 
     @property
     def steepness(self) -> Floats:
         """For each column, its largest slope in any cut."""
-        return np.abs(self._slopes).max(axis=0, initial=0)
+        return np.abs(self._cuts.slopes).max(axis=0, initial=0)
 
     def add_optimality_cuts(
-        self, groups: Ints, x: Floats, values: Floats, slopes: Floats, label: int, sags: Floats | None = None
+        self, groups: Ints, x: Floats, values: Floats, slopes: Floats, iteration: int, curvatures: Floats | None = None
     ) -> None:
-        """Each group's cost at x' is at least `values + slopes @ (x' - x)`. `label` says which iteration made them.
+        """Add the cuts that each group's cost at x' is at least `values + slopes @ (x' - x)`.
 
-        `smooth` lowers them by its argument times `sags`.
+        A cut on the cost's Moreau envelope is lower than that by its curvature times the parameter set by `smooth`.
         """
-        self._record(groups, x, values, slopes)
-        values, slopes = self._strengthened(x, values, slopes, self._floor)
-        self._modelled[groups], factor = True, self._groups / self._unit
-        self._add(x, values * factor, slopes * factor, groups, label, 0.0 if sags is None else sags * factor)
+        self._save(groups, x, values, slopes, iteration)
+        values, slopes = strengthened(self._first, x, values, slopes, self._floor) or (values, slopes)
+        factor = self.groups / self._unit
+        curvatures = np.zeros(len(groups)) if curvatures is None else curvatures * factor
+        self._add(groups, x, values * factor, slopes * factor, iteration, curvatures)
+        self._has_cut[groups] = True
         self.counters["optimality_cuts"] += len(groups)
 
     def add_feasibility_cuts(self, x: Floats, margins: Floats, slopes: Floats) -> None:
-        """`margins + slopes @ (x' - x)` may not be positive."""
-        self._record(np.full(len(margins), -1), x, margins, slopes)
-        margins, strong = self._strengthened(x, margins, slopes, 0.0)
-        if strong is not slopes:
-            sizes = np.abs(strong).max(axis=1).clip(min=1e-300)
-            margins, slopes = margins / sizes, strong / sizes[:, None]
-        self._add(x, margins, slopes, np.full(len(margins), -1), -1, 0.0)
+        """Add the cuts that `margins + slopes @ (x' - x)` may not be positive. Their largest slopes should be 1."""
+        groups = np.full(len(margins), FEASIBILITY)
+        self._save(groups, x, margins, slopes, 0)
+        if (stronger := strengthened(self._first, x, margins, slopes, 0.0)) is not None:
+            margins, slopes = stronger
+            sizes = np.abs(slopes).max(axis=1).clip(min=_TINY)
+            margins, slopes = margins / sizes, slopes / sizes[:, None]
+        self._add(groups, x, margins, slopes, 0, np.zeros(len(margins)))
         self.counters["feasibility_cuts"] += len(margins)
 
-    def _strengthened(self, x: Floats, values: Floats, slopes: Floats, floor: float) -> tuple[Floats, Floats]:
-        """A big-M gives a cut a slope so steep that a solver's tolerance on an integer meets it.
+    def add_no_good_cut(self, x: Floats) -> None:
+        """Cut off a binary decision: at least one of its columns has to change."""
+        self.add_feasibility_cuts(x, np.ones(1), (self._first.integer * (2 * x - 1))[None])
 
-        One step of that integer takes the cut below the floor wherever the other columns are, and a far gentler slope
-        does the same. The cuts that are returned still hold wherever the integers are whole.
-        """
-        first = self._first
-        if floor == -math.inf or not first.integer.any():
-            return values, slopes
-        highest = np.where(slopes > 0, first.column_upper, first.column_lower)  # where each term is at its largest
-        moves = np.where(slopes == 0, 0.0, highest - x)
-        excess = (values + (slopes * moves).sum(axis=1) - floor)[:, None]
-        steep = first.integer & (highest == highest.round()) & (excess > 0) & (np.abs(slopes) > _STEEP * excess)
-        if not steep.any():
-            return values, slopes
-        gentle = np.where(steep, np.copysign(np.where(steep, excess, 0) * (1 + 1e-6), slopes), slopes)
-        return values + ((slopes - gentle) * np.where(steep, moves, 0)).sum(axis=1), gentle
+    def _add(self, groups: Ints, x: Floats, values: Floats, slopes: Floats, iteration: int, curvatures: Floats) -> None:
+        scales, slopes = fitted_rows(groups, x, values, slopes)
+        self._cuts.add(groups, values - slopes @ x, slopes, iteration)
+        self._row_scales = np.concatenate([self._row_scales, scales])
+        self._curvatures = np.concatenate([self._curvatures, curvatures])
 
-    def _record(self, groups: Ints, x: Floats, values: Floats, slopes: Floats) -> None:
-        if self.record is not None:
-            self.record = np.vstack([self.record, np.column_stack([groups, values - slopes @ x, slopes])])
+    def _save(self, groups: Ints, x: Floats, values: Floats, slopes: Floats, iteration: int) -> None:
+        if self._given_cuts is not None:
+            self._given_cuts.add(groups, values - slopes @ x, slopes, iteration)
 
-    def restore(self, record: Floats, x: Floats) -> None:
-        """Add recorded cuts, as if they had been made at x."""
-        groups, values, slopes = record[:, 0].astype(int), record[:, 1] + record[:, 2:] @ x, record[:, 2:]
-        self.add_optimality_cuts(groups[groups >= 0], x, values[groups >= 0], slopes[groups >= 0], 0)
-        sizes = np.abs(slopes[groups < 0]).max(axis=1, initial=0)  # they were recorded in other units
+    def saved_cuts(self) -> CutStore:
+        """The cuts that have not been dropped, as they were given."""
+        assert self._given_cuts is not None
+        return self._given_cuts
+
+    def restore(self, saved: CutStore, x: Floats) -> None:
+        """Add saved cuts, as if they had been made at x."""
+        values, slopes, optimality = saved.values_at(x), saved.slopes, saved.groups > FEASIBILITY
+        self.add_optimality_cuts(saved.groups[optimality], x, values[optimality], slopes[optimality], 0)
+        sizes = np.abs(slopes[~optimality]).max(axis=1, initial=0)  # they may have been made in other units
         sizes[sizes == 0] = 1
-        self.add_feasibility_cuts(x, values[groups < 0] / sizes, slopes[groups < 0] / sizes[:, None])
+        self.add_feasibility_cuts(x, values[~optimality] / sizes, slopes[~optimality] / sizes[:, None])
 
-    def _add(self, x: Floats, values: Floats, slopes: Floats, groups: Ints, label: int, sags: Floats | float) -> None:
-        # A row whose numbers are huge cannot be met to an absolute tolerance, so it is scaled down.
-        new, absolute = np.zeros(len(values), _CUT), np.abs(slopes)
-        largest = absolute.max(axis=1, initial=0)
-        sizes = np.maximum(np.abs(values) + absolute @ np.abs(x), largest)
-        new["scale"] = scale = np.exp2(-np.ceil(np.log2(np.maximum(sizes / 2**16, 1))).clip(max=30 * (groups >= 0)))
-        # What HiGHS would drop is round-off. Dropping it first keeps the cut exact at x.
-        slopes = np.where(absolute <= np.maximum(1e-15 * largest, 2 * SMALLEST_ENTRY / scale)[:, None], 0, slopes)
-        new["group"], new["born"], new["constant"], new["sag"] = groups, label, values - slopes @ x, sags
-        new["idle"], new["binding"] = np.where(groups < 0, -np.inf, 0), True
-        self._cuts, self._slopes = np.concatenate([self._cuts, new], dtype=_CUT), np.vstack([self._slopes, slopes])
-
-    def smooth(self, amount: float) -> None:
-        self._smoothing = amount
+    def smooth(self, parameter: float) -> None:
+        """Model the Moreau envelopes with this parameter from now on. With 0, those are the costs themselves."""
+        self._smoothing = parameter
 
     def age_cuts(self) -> None:
-        """Count an iteration for each cut that has not been binding since the last call."""
-        cuts = self._cuts
-        cuts["idle"], cuts["binding"] = np.where(cuts["binding"], cuts["idle"].clip(max=0), cuts["idle"] + 1), False
+        """Count an idle iteration for each cut that has not been binding since the last call."""
+        self._cuts.age()
 
     def drop_cuts(self, idle: int, before: int) -> None:
-        """Drop the long idle optimality cuts among those with a label less than `before`."""
-        cuts = self._cuts
-        if not (kept := (cuts["idle"] < idle) | cuts["binding"] | (cuts["born"] >= before)).all():
-            self._loaded[self._loaded.copy()] = kept[: self._loaded.sum()]
-            self._cuts, self._slopes = cuts[kept], self._slopes[kept]
-            self.record = None if self.record is None else self.record[kept]
-            self.counters["dropped_cuts"] += int((~kept).sum())
-
-    @property
-    def _constants(self) -> Floats:
-        return self._cuts["constant"] - self._smoothing * self._cuts["sag"]
-
-    def _by_highs(self, lower: Floats, upper: Floats) -> Solution:
-        solver, first, known = self._solver, self._first, int(self._loaded.sum())
-        if known < len(self._loaded):
-            solver.delete_rows(first.rows + np.flatnonzero(~self._loaded))
-        scale, self._loaded = self._cuts["scale"], np.ones(len(self._cuts), dtype=bool)
-        sides = scale * self._constants
-        if known < len(sides):
-            groups, slopes, factors = self._cuts["group"][known:], self._slopes[known:], scale[known:]
-            (rows, columns), own = np.nonzero(slopes), np.flatnonzero(groups >= 0)
-            entries = np.append(-slopes[rows, columns] * factors[rows], factors[own])
-            places = np.append(rows, own), np.append(columns, first.columns + groups[own])
-            matrix = sparse.csr_array((entries, places), shape=(len(groups), first.columns + self._groups))
-            solver.add_rows(matrix, sides[known:], np.full(len(groups), np.inf))
-            freed = first.columns + np.unique(groups[own])
-            solver.set_column_bounds(freed, np.full(len(freed), -np.inf), np.full(len(freed), np.inf))
-        if self._cuts["sag"].any():
-            solver.set_row_bounds(first.rows + np.arange(len(sides)), sides, np.full(len(sides), np.inf))
-        solver.set_column_bounds(self._columns, lower, upper)
-        solution = solver.solve(self._deadline)
-        has_duals = solution.status == "optimal" and not self._integer
-        return replace(solution, row_duals=solution.row_duals[first.rows :] * scale) if has_duals else solution
+        """Drop the optimality cuts that were made before iteration `before`, and have been idle that long."""
+        stale = self._cuts.stale(idle, before)
+        if not stale.any():
+            return
+        kept = ~stale
+        self._cuts.keep(kept)
+        self._row_scales, self._curvatures = self._row_scales[kept], self._curvatures[kept]
+        self._outside.keep_cuts(kept)
+        if self._given_cuts is not None:
+            self._given_cuts.keep(kept)
+        self.counters["dropped_cuts"] += int(stale.sum())
 
     def require_integers(self) -> None:
-        """A solver of another kind takes over, and gets all the cuts anew."""
-        self._integer, self._dense, self._loaded = True, None, np.zeros(0, dtype=bool)
-        vars(self).pop("_solver", None)
+        """Solve the master as a MIP from now on. The integers are relaxed until this is called."""
+        self._integer, self._dense = True, None
+        self._outside = OutsideMaster(self._first, self.groups, self._unit, integer=True)
 
     def set_gap(self, relative: float, absolute: float) -> None:
-        self._solver.set_gap(relative, absolute / self._unit)
+        """Say where a master MIP may stop."""
+        self._outside.set_gap(relative, absolute)
 
     def seek_feasibility_only(self) -> None:
-        count, self._dense = len(self._columns) + self._groups, None
-        self._solver.set_costs(np.arange(count), np.zeros(count))
+        self._dense = None
+        self._outside.remove_costs()
 
     def solve(self, center: Floats | None = None, radius: float = math.inf) -> Proposal | str:
         """The optimum within `radius` of `center` in each coordinate, or else "infeasible" or "unbounded"."""
         lower, upper, solution = self._first.column_lower, self._first.column_upper, None
         if center is not None:
-            lower, upper, self._center = np.maximum(lower, center - radius), np.minimum(upper, center + radius), center
-        if self._dense and self._center is not None and self._modelled.all():
+            lower, upper = np.maximum(lower, center - radius), np.minimum(upper, center + radius)
+            self._center = center
+        if self._dense and self._center is not None and self.models_every_group:
             check_deadline(self._deadline)
-            solution = self._dense.solve(self._cuts["group"], self._slopes, self._constants, lower, upper, self._center)
-        return self._proposal(solution or self._by_highs(lower, upper), lower, upper, whole=True)
+            solution = self._dense.solve(
+                self._cuts.groups, self._cuts.slopes, self._constants, lower, upper, self._center
+            )
+        return self._proposal(solution or self._solve_outside(lower, upper), trust_region=(lower, upper))
 
     def solve_between(self, lower: Floats, upper: Floats) -> Proposal | str:
-        """The same within bounds. The proposal's bound is for that part of the problem."""
-        return self._proposal(self._by_highs(lower, upper), lower, upper, whole=False)
+        """Solve at a node of a tree. The proposal's bound is for the part of the problem within these bounds."""
+        return self._proposal(self._solve_outside(lower, upper), trust_region=None)
 
-    def _proposal(self, solution: Solution, lower: Floats, upper: Floats, whole: bool) -> Proposal | str:
+    @property
+    def _constants(self) -> Floats:
+        return self._cuts.constants - self._smoothing * self._curvatures
+
+    def _solve_outside(self, lower: Floats, upper: Floats) -> Solution:
+        is_smoothed = bool(self._curvatures.any())
+        self._outside.update_cuts(self._cuts, self._constants, self._row_scales, constants_vary=is_smoothed)
+        return self._outside.solve(lower, upper, self._row_scales, self._deadline)
+
+    def _proposal(self, solution: Solution, trust_region: tuple[Floats, Floats] | None) -> Proposal | str:
         first, n = self._first, self._first.columns
         self.counters["masters"] += 1
         if solution.status != "optimal":
             return solution.status
-        valid, multipliers = bool(self._modelled.all()), np.empty(0)
+        gives_bound, multipliers = self.models_every_group, np.empty(0)
         if not self._integer:
-            self._cuts["binding"] |= solution.row_duals != 0
-            multipliers = solution.row_duals[self._cuts["group"] >= 0]
-            reduced = solution.column_duals[:n]
-            boxed_in = np.where(reduced > 0, lower > first.column_lower, upper < first.column_upper)
-            valid &= not (whole and (boxed_in & (reduced != 0)).any())
+            self._cuts.mark_binding(solution.row_duals != 0)
+            multipliers = solution.row_duals[self._cuts.groups != FEASIBILITY]
+            if trust_region is not None and self._is_binding(*trust_region, solution.column_duals[:n]):
+                gives_bound = False
         return Proposal(
             (first if self._integer else first.relaxed()).snapped(solution.x[:n]),
             solution.objective * self._unit,
-            solution.bound * self._unit if valid else -math.inf,
-            np.where(self._modelled, solution.x[n:] * (self._unit / self._groups), -np.inf),
+            solution.bound * self._unit if gives_bound else -math.inf,
+            np.where(self._has_cut, solution.x[n:] * (self._unit / self.groups), -np.inf),
             multipliers,
         )
+
+    def _is_binding(self, lower: Floats, upper: Floats, reduced_costs: Floats) -> bool:
+        """Whether some reduced cost presses on a side of the box that is not a bound of the first stage."""
+        is_artificial = np.where(reduced_costs > 0, lower > self._first.column_lower, upper < self._first.column_upper)
+        return bool((is_artificial & (reduced_costs != 0)).any())

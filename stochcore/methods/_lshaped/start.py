@@ -1,4 +1,4 @@
-"""Where the search starts."""
+"""First decisions for the decomposition methods: the mean-value solution, and the repair of a given one."""
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +8,8 @@ from stochcore._problem.neutral import neutral
 from stochcore._solvers import Solution, solve_once, solver_for
 from stochcore._types import Floats
 from stochcore.methods._run import Run
+
+_REPAIR_GAP = 0.5  # relative; a decision that is roughly the nearest serves as well, and the nearest can take long
 
 
 def mean_value_start(run: Run) -> tuple[Floats | None, float]:
@@ -35,12 +37,15 @@ def mean_value_start(run: Run) -> tuple[Floats | None, float]:
 
 
 def under_the_mean(run: Run) -> None:
-    """Give the run its program with the risk measure written out, and its start a threshold if that has one."""
+    """Replace the run's program by one that minimizes a mean, with the risk measure written out as columns and rows.
+
+    If the measure has a threshold, such as CVaR's quantile, the run's start gets a value for that new column.
+    """
     written, start = neutral(run.program), run.start
     run.program = written.program
     if start is not None and written.threshold is not None:
-        typical = mean_value_start(run)[0]
-        run.start = None if typical is None else np.append(start, typical[-1])
+        for_the_mean = mean_value_start(run)[0]
+        run.start = None if for_the_mean is None else np.append(start, for_the_mean[-1])
 
 
 def nearest_feasible(run: Run, x: Floats) -> Floats | None:
@@ -57,6 +62,6 @@ def nearest_feasible(run: Run, x: Floats) -> Floats | None:
         np.append(first.integer, zeros > 0),
     )
     solver = solver_for(lp, warm=False)
-    solver.set_gap(0.5, 0.0)
+    solver.set_gap(_REPAIR_GAP, 0.0)
     solution = solver.solve(run.deadline, run.tick)
     return first.snapped(solution.x[: len(x)]) if solution.status == "optimal" else None

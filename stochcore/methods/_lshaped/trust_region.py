@@ -6,7 +6,17 @@ import numpy as np
 
 from stochcore._types import Floats
 
-_ACCEPT = 1e-4  # the share of the predicted decrease that a step must achieve
+# The factor for a box in which the master finds nothing. More saves master solves, but overshoots further.
+WIDENING = 4
+
+# A box that grows readily crosses long distances in fewer steps, and one that shrinks readily takes fewer bad steps.
+# Gains and losses are measured as shares of the decrease that the master predicted.
+_SERIOUS_GAIN = 1e-4  # moves the center
+_GOOD_GAIN = 0.5  # doubles the radius too, if the step reached the edge
+_AT_EDGE = 0.99  # of the radius
+_SEVERE_LOSS = 3  # shrinks the box at once
+_MOST_SETBACKS = 3  # after this many losses at one center, a loss above 1 shrinks it
+_MOST_SHRINKING = 4  # the largest factor by which it shrinks
 
 
 class TrustRegion:
@@ -19,22 +29,25 @@ class TrustRegion:
 
     @property
     def growth(self) -> float:
+        """The radius, as a multiple of the first one."""
         return self.radius / self._first_radius
+
+    def distance_to(self, x: Floats) -> float:
+        return float(np.abs(x - self.center).max(initial=0))
 
     def update(self, x: Floats, value: float, predicted: float) -> bool:
         """Take in a trial decision whose cost the master put at `predicted`. Returns whether the center moved."""
         if value == math.inf:
             return False
-        promised, gained = self.value - predicted, self.value - value
-        step = float(np.abs(x - self.center).max(initial=0))
-        if gained > 0 and (self.value == math.inf or gained >= _ACCEPT * promised):
-            if self.value < math.inf and gained >= 0.5 * promised and step >= 0.99 * self.radius:
+        promised, gained, step = self.value - predicted, self.value - value, self.distance_to(x)
+        if gained > 0 and (self.value == math.inf or gained >= _SERIOUS_GAIN * promised):
+            if self.value < math.inf and gained >= _GOOD_GAIN * promised and step >= _AT_EDGE * self.radius:
                 self.radius *= 2
             self.center, self.value, self._setbacks = x, value, 0
             return True
-        worse = -gained / promised if promised > 0 else 0.0
-        self._setbacks += worse > 0
-        if worse > 3 or (self._setbacks >= 3 and worse > 1):
-            self.radius = min(self.radius, step or self.radius) / min(worse, 4)
+        loss = -gained / promised if promised > 0 else 0.0
+        self._setbacks += loss > 0
+        if loss > _SEVERE_LOSS or (self._setbacks >= _MOST_SETBACKS and loss > 1):
+            self.radius = min(self.radius, step or self.radius) / min(loss, _MOST_SHRINKING)
             self._setbacks = 0
         return False

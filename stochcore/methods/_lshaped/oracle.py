@@ -1,0 +1,59 @@
+"""The subproblem step of the L-shaped method: the cost of a trial decision, and the cuts that the master lacks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stochcore._recourse.sweep import Sweep
+from stochcore._types import Floats
+from stochcore.methods._lshaped.master import Master, Proposal
+from stochcore.methods._lshaped.unboundedness import ExactObjective, end_as_unbounded, is_integral
+from stochcore.methods._run import Run
+
+# A cut is added only if the master underestimates its group by more than noise. Lower limits add cuts that change
+# nothing, and higher ones could stall the run short of its tolerance.
+_NOISE_DIVISOR = 100  # all groups together may miss the run's round-off divided by this
+_RELATIVE_NOISE = 1e-14  # of the group's cost
+
+
+class Trial(NamedTuple):
+    cost: float  # of both stages, with the recourse relaxed; infinite if some scenario is infeasible
+    gave_new_cuts: bool
+
+
+class CutOracle:
+    """Solves every scenario at a decision. It gives the master the cuts, and offers the run the decision.
+
+    With an `exact` objective the recourse has integers, so the cost of its relaxation is not offered.
+    """
+
+    def __init__(self, run: Run, master: Master, sweep: Sweep, exact: ExactObjective | None) -> None:
+        self._run, self._master, self._sweep, self._exact = run, master, sweep, exact
+        self._first, self._measure = run.program.first_stage, run.program.measure(1)
+        self._last_x = np.full(self._first.columns, np.nan)
+
+    def cut_at(self, x: Floats, proposal: Proposal | None = None) -> Trial:
+        """Evaluate x. If it comes from a `proposal` of the master, only the groups that this underrates get a cut."""
+        run, master = self._run, self._master
+        found = self._sweep.cuts(x, run.deadline, run.tick, self._measure)
+        cost = self._first.value(x) + found.expected_cost
+        if cost == -math.inf:
+            reason = "the second stage of some scenario is unbounded"
+            end_as_unbounded(run, master, self._sweep, self._exact, x, reason)
+        if math.isfinite(cost) and is_integral(self._first, x) and not self._exact:
+            run.offer(x, cost)
+
+        wanted = found.complete
+        if proposal is not None:
+            noise = run.round_off(0.0, None) / len(wanted) / _NOISE_DIVISOR + _RELATIVE_NOISE * np.abs(found.values)
+            wanted = wanted & (found.values > proposal.group_values + noise)
+        groups = np.flatnonzero(wanted)
+        master.add_optimality_cuts(groups, x, found.values[groups], found.slopes[groups], run.iterations)
+        if found.feasibility is not None:
+            master.add_feasibility_cuts(x, found.feasibility.margins, found.feasibility.slopes)
+
+        gave_cuts = len(groups) > 0 or found.feasibility is not None
+        is_repeated = np.array_equal(x, self._last_x)
+        self._last_x = x
+        return Trial(cost, gave_cuts and not is_repeated)
