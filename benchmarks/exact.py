@@ -1,4 +1,4 @@
-"""Valuing a decision, and exact solves."""
+"""Evaluating a decision, and exact solves."""
 
 import tempfile
 from functools import partial

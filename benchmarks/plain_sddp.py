@@ -1,7 +1,7 @@
 """SDDP over highspy: the peer for `sddp`.
 
 One path an iteration, single cuts, no cut selection, one warm model a stage with presolve off, and outcomes sorted. It
-is for random right-hand sides and costs that are not negative, so that the future is at least 0.
+is for random right-hand sides and costs that are not negative, so that the cost-to-go is at least 0.
 """
 
 import highspy

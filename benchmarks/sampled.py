@@ -68,7 +68,7 @@ def argmax() -> None:
     """The argmax of 4,000 duals by 2,000 outcomes, on one thread.
 
     NumPy works in single precision, with its scratch array allocated beforehand, and bandwidth is that of its `max`.
-    `sd` scans its 16-bit cache and settles near ties in double precision. The public `dual_argmax`, like `sd` with
+    `sd` scans its 16-bit cache and resolves near ties in double precision. The public `dual_argmax`, like `sd` with
     random costs, scans a table of floats.
     """
     print_row("data", "kernel", "time", "NumPy, cached", "BLAS and argmax", "ratio", "share of bandwidth", header=True)
@@ -94,8 +94,8 @@ def sd() -> None:
     """Stochastic decomposition, beside the one in `benchmarks/plain_sd.py`.
 
     The peer uses warm HiGHS, DAQP and cached products. It has no stopping test and gives no bounds, so ours runs one
-    replication without that test, and is timed without and with bounds. The decisions for 20term are valued on 32,000
-    common draws.
+    replication without that test, and is timed without and with bounds. The decisions for 20term are evaluated on
+    32,000 common draws.
     """
     ssn, twenty = (sc.read(DATA / "lsw" / name) for name in ("ssn", "20term"))
     method = sc.methods.SD(least_iterations=2001)

@@ -13,5 +13,5 @@ for fee in (0.0, 0.005, 0.01):
         risk = (wealth - result.objective) / aversion
         print(f"  {aversion:8.1f}  {wealth - 1:6.2%}  {risk:14.4f}  {result.first_stage['held'].round(2)}")
 
-assert all(dear.lower <= free.upper for free, dear in zip(frontiers[0.0], frontiers[0.01], strict=True))
+assert all(costly.lower <= free.upper for free, costly in zip(frontiers[0.0], frontiers[0.01], strict=True))
 assert frontiers[0.0][-1].upper < frontiers[0.0][0].lower
