@@ -20,6 +20,8 @@ from stochcore._types import Bools, Floats, Ints
 
 
 class Columns(NamedTuple):
+    """An array of variables. A bound that holds random values or parameters is kept as terms."""
+
     group: Group
     lower: Floats | Polynomials
     upper: Floats | Polynomials
@@ -27,12 +29,16 @@ class Columns(NamedTuple):
 
 
 class Rows(NamedTuple):
+    """The constraints that share a name."""
+
     group: Group
     parts: list[tuple[Polynomials, bool, bool]]  # what is compared with 0; whether it is at least, and at most, that
 
 
 @dataclass(frozen=True)
 class StageData:
+    """All that one stage of a model has stated."""
+
     name: str
     columns: list[Columns]
     rows: list[Rows]
@@ -57,6 +63,7 @@ class Assembly:
         self._vectors = {kind: np.zeros(columns) for kind in COLUMN_VECTORS} | {k: np.zeros(rows) for k in ROW_VECTORS}
         self._vectors[Kind.OFFSET] = np.zeros(1)
         self._integer = np.zeros(columns, dtype=bool)
+        # The matrix as values, rows and columns; and the varying terms as a table and weights, as `_vary` lists them.
         self._entries = [(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))]
         self._varying = [(np.empty((5, 0), np.int64), np.empty(0))]
         self._column_groups: list[Group] = []
@@ -69,12 +76,13 @@ class Assembly:
             if late[number].any():
                 self._add_late_costs(number, stage.objective.where(late[number]), sign)
 
-    def problem(self, name: str, sense: Literal["min", "max"], values: Floats, randomness: RandomValues) -> Problem:
-        core, rotation = self._core(), randomness.rotation(len(self._stages))
-        problem = replace(self._problem(core, values, randomness, None), name=name, sense=sense)
+    def problem(self, name: str, sense: Literal["min", "max"], values: Floats, random_values: RandomValues) -> Problem:
+        """The finished problem. `values` are those of the parameters."""
+        core, rotation = self._core(), random_values.rotation(len(self._stages))
+        problem = replace(self._problem(core, values, random_values, None), name=name, sense=sense)
         if rotation is None:
             return problem
-        canonical = self._problem(core, values, randomness, rotation)
+        canonical = self._problem(core, values, random_values, rotation)
         return replace(canonical, name=name, sense=sense, _former=FormerStatement(problem))
 
     def _core(self) -> LinearProgram:
@@ -87,13 +95,15 @@ class Assembly:
         )
 
     def _problem(
-        self, core: LinearProgram, values: Floats, randomness: RandomValues, rotation: Rotation | None
+        self, core: LinearProgram, values: Floats, random_values: RandomValues, rotation: Rotation | None
     ) -> Problem:
-        """Over the components that expressions are stated in, or over those that a rotation leads to."""
+        """The problem over the components that expressions are stated in, or over those that a rotation leads to."""
         (kind, row, column, component, factor), weight = (np.hstack(part) for part in zip(*self._varying, strict=True))
-        terms, random = Terms(kind, row, column, np.where(component >= 0, component, factor), weight), component >= 0
+        # A term without a random component is a term in the vector of parameters.
+        random = component >= 0
+        terms = Terms(kind, row, column, np.where(random, component, factor), weight)
         fixed, terms, factor = terms[~random], terms[random], factor[random]
-        process, expansion = randomness.process(len(self._stages), rotation)
+        process, expansion = random_values.process(len(self._stages), rotation)
         ledger = Ledger.joined(self._ledgers)
         if rotation is not None:
             (terms, factor), ledger = rotation.of_terms(terms, factor), rotation.of_ledger(ledger)
@@ -117,7 +127,7 @@ class Assembly:
         if groups := tuple(self._symbols.groups(PARAMETER, 1)):
             parameters = Parameters(groups, values, core, fixed, terms, factor, ledger)
             program = parameters.applied_to(program)
-        observed = randomness.observed(len(self._stages), expansion, canonical=rotation is not None)
+        observed = random_values.observed(len(self._stages), expansion, canonical=rotation is not None)
         return Problem(program, _parameters=parameters, _observed=observed)
 
     def _add_columns(self, declared: list[Columns], start: int) -> None:
@@ -145,6 +155,7 @@ class Assembly:
             self._add(kind, rows, keys, np.where(bounded[rows - start], values, 0.0))
 
     def _add_objective(self, number: int, terms: Polynomials, sign: float) -> None:
+        """Add a stage's costs. The ledger notes those that the program counts in an earlier stage."""
         cost, values = terms.keys[VARIABLE] != 0, sign * terms.values
         self._add(Kind.COST, self._columns(terms.keys[:, cost]), terms.keys[:, cost], values[cost])
         self._add(Kind.OFFSET, np.zeros(np.count_nonzero(~cost), np.int64), terms.keys[:, ~cost], values[~cost])
@@ -155,11 +166,9 @@ class Assembly:
             self._ledgers.append(Ledger(stages, *factors, values[early]))
 
     def _add_late_costs(self, number: int, terms: Polynomials, sign: float) -> None:
-        row, column, name = (
-            self._row_starts[number + 1] - 1,
-            self._column_starts[number + 1] - 1,
-            self._stages[number].name,
-        )
+        """Use the stage's last column and row to add up the costs that it reveals for earlier variables."""
+        row, column = self._row_starts[number + 1] - 1, self._column_starts[number + 1] - 1
+        name = self._stages[number].name
         for kind, value in zip(COLUMN_VECTORS, (sign, -np.inf, np.inf), strict=True):
             self._vectors[kind][column] = value
         self._entries.append((-np.ones(1), np.array([row]), np.array([column])))
@@ -188,10 +197,12 @@ class Assembly:
         self._vary(Kind.MATRIX, rows[varying], columns[varying], keys[:, varying], values[varying])
 
     def _vary(self, kind: Kind, rows: Ints, columns: Ints, keys: Ints, values: Floats) -> None:
+        """Record terms that hold a random component, a parameter or both. An index of -1 means none."""
         components = self._components(keys)
         table = np.array([np.full(len(rows), kind), rows, columns, components, place_of(keys[PARAMETER])], np.int64)
         self._varying.append((table, values))
 
 
 def _is_late(terms: Polynomials) -> Bools:
+    """Which terms multiply a variable by a random value of a later stage."""
     return (terms.keys[VARIABLE] != 0) & (stage_of(terms.keys[RANDOM]) > stage_of(terms.keys[VARIABLE]))

@@ -12,7 +12,7 @@ import numpy as np
 
 from stochcore._errors import InputError, warn
 from stochcore._modeling.assembly import StageData
-from stochcore._modeling.expression import Constraint, Expression
+from stochcore._modeling.expression import Constraint, Expression, is_left_out, symbols_of, terms_of
 from stochcore._modeling.polynomials import VARIABLE, Polynomials
 from stochcore._modeling.symbols import Symbols
 
@@ -54,9 +54,9 @@ def check_objectives(
     """Object to an objective that is kept on the model, unless the stages make use of it."""
     for name in _OBJECTIVES:
         given = attributes.get(name)
-        if not isinstance(given, Expression) or given._symbols is not symbols:
+        if not isinstance(given, Expression) or symbols_of(given) is not symbols:
             continue
-        wanted = _coefficients([given._terms])
+        wanted = _coefficients([terms_of(given)])
         stated = _coefficients(stage.objective for stage in stages)
         rows = (terms for stage in stages for rows in stage.rows for terms, _, _ in rows.parts if terms.size == 1)
         if not wanted or _holds(stated, wanted) or any(_holds(_coefficients([row]), wanted) for row in rows):
@@ -78,7 +78,7 @@ def check_constraints(attributes: Mapping[str, Any], symbols: Symbols) -> None:
     """Warn of constraints that are kept on the model, alone or in a collection, and were never added to a stage."""
     for name, given in attributes.items():
         items = given.values() if isinstance(given, dict) else given if isinstance(given, list | tuple) else [given]
-        if any(isinstance(item, Constraint) and not item._added and item._excess._symbols is symbols for item in items):
+        if any(isinstance(item, Constraint) and is_left_out(item, symbols) for item in items):
             warn(
                 f"model.{name} holds a constraint that is in no stage, and has no effect; add it with stage.subject_to"
             )

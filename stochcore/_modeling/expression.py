@@ -16,16 +16,31 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._limits import require_terms
 from stochcore._modeling import labels as alignment
-from stochcore._modeling.labels import Labels, Operand, labels_from, table_labels
-from stochcore._modeling.polynomials import VARIABLE, Polynomials
+from stochcore._modeling.labels import Labels, Operand, labels_from, movable, table_labels
+from stochcore._modeling.polynomials import UNCHECKED_TERMS, VARIABLE, Polynomials
 from stochcore._modeling.symbols import ROLES, Symbols
 from stochcore._problem.distributions import is_distribution, matrix_of
 from stochcore._problem.names import Axes
 from stochcore._types import Floats, Ints
 
+# A lazy sum is merged once it has this many times the terms that it had when last merged, plus the allowance.
+# Merging sooner keeps recursions small, and merging later keeps long sums quick.
+_MERGE_GROWTH, _MERGE_ALLOWANCE = 4, 256
+_DESCRIBED_TERMS = 1000  # how many terms a message searches for names; more would slow it down for little gain
+_DESCRIBED_NAMES = 3  # how many of those names it shows
+_DESCRIBED_PARTS = 4  # how many arrays a message about a failed join lists
+
+# The NumPy functions that only rearrange elements, and so can be applied to their positions.
 _JOINING = (np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack)
 _MOVING = (np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.broadcast_to, np.moveaxis, np.swapaxes)
 _PICKING = (np.roll, np.flip, np.tile, np.repeat, np.take, np.delete, np.diagonal)
+
+# What to do about the product of two variables, of two random values, and of two parameters.
+_ADVICE_ON_PRODUCTS = (
+    "it is not linear",
+    "give their product a distribution of its own",
+    "make their product a parameter",
+)
 
 
 class Expression:
@@ -48,6 +63,7 @@ class Expression:
     ) -> None:
         self._symbols, self.shape, self._known, self._labels = symbols, shape, terms, _labels
         self._addends: tuple[Expression, ...] = ()  # a sum is worked out when needed, so long ones take linear time
+        # The number of terms, and an estimate of how many would be left if like terms were merged.
         self._count = self._merged_count = 0 if terms is None else len(terms.values)
         self._places: Ints | None = None
 
@@ -127,7 +143,8 @@ class Expression:
         total = Expression(shared_symbols([left, right]), left.shape, None, labels)
         total._addends, total._count = (left, right), left._count + right._count
         total._merged_count = max(left._merged_count, right._merged_count)
-        if total._count > 4 * total._merged_count + 256:  # a recursion such as x + x / 10 would double without end
+        if total._count > _MERGE_GROWTH * total._merged_count + _MERGE_ALLOWANCE:
+            # Without merging, a recursion such as x + x / 10 would double its terms at each step.
             return Expression(total._symbols, total.shape, total._terms.merged(), labels)
         return total
 
@@ -149,7 +166,7 @@ class Expression:
         for role, term in np.argwhere((keys[0] != 0) & (keys[1] != 0)):
             assert symbols is not None
             one, another = (symbols.spell(role, side[role, term]) for side in keys)
-            advice = ("it is not linear", "give their product a law of its own", "make their product a parameter")[role]
+            advice = _ADVICE_ON_PRODUCTS[role]
             raise InputError(f"cannot multiply the {ROLES[role]} {one} by the {ROLES[role]} {another}: {advice}")
         values = own.values[first] * theirs.values[second]
         return Expression(symbols, left.shape, Polynomials(starts, keys[0] + keys[1], values), labels)
@@ -236,6 +253,7 @@ class Expression:
 
     @property
     def _terms(self) -> Polynomials:
+        """The terms. A lazy sum is worked out here, without recursion, since it may be thousands of addends deep."""
         if self._known is None:
             parts, waiting = [], [self]
             while waiting:
@@ -249,6 +267,7 @@ class Expression:
 
     @property
     def _positions(self) -> Ints:
+        """An array of this shape that numbers the elements. NumPy's indexing is applied to it in their place."""
         if self._places is None:
             self._places = np.arange(self.size).reshape(self.shape)
         return self._places
@@ -260,11 +279,8 @@ class Expression:
         return result
 
     def _at(self, places: Any, labels: Labels = None) -> Expression:
+        """The elements at these positions, in the shape of `places`."""
         return self._like(places.shape, self._terms.take(places.ravel()), labels)
-
-    def _labeled(self, labels: Labels) -> Expression:
-        """The same elements under other labels."""
-        return self if labels is self._labels else self._like(self.shape, self._terms, labels)
 
     def _side(self) -> Operand:
         """This expression's positions and labels, to be lined up with others."""
@@ -273,10 +289,6 @@ class Expression:
     def _lined_up(self, places: Ints) -> Expression:
         """The elements at the places that lining up `_side` has given, which mostly are the places they had."""
         return self if places is self._positions else self._at(places)
-
-    def _arranged(self, axes: Axes, name: str) -> Expression:
-        """This data, in the order of the labels that are being declared for `name`."""
-        return self if self._labels is None else self._lined_up(alignment.arranged(self._side(), axes, name))
 
     def _with_aligned_masks(self, index: Any) -> Any:
         """An index whose Series of truth values are in the order of the axes that they select from."""
@@ -294,6 +306,7 @@ class Expression:
         return tuple(items) if isinstance(index, tuple) else items[0]
 
     def _moved(self, move: Callable[[Ints], Any]) -> Expression:
+        """The elements as `move` rearranges their positions, with the labels that survive the move."""
         places = self._places_after(move)
         return self._at(places, self._labels and alignment.followed(self._labels, self.shape, places))
 
@@ -310,25 +323,29 @@ class Expression:
             raise InputError(f"{self._description()} has shape {self.shape}, and no axis {axis!r}") from None
 
     def _description(self) -> str:
-        keys, symbols = self._terms.keys[:, :1000], self._symbols
+        """What a message calls this expression: the names that it holds."""
+        keys, symbols = self._terms.keys[:, :_DESCRIBED_TERMS], self._symbols
         found = (symbols.find(role, key)[0] for role in range(3) for key in np.unique(keys[role]) if key and symbols)
         names = [repr(name) for name in dict.fromkeys(group.name for group in found)]
         if not names:
             return "an array"
         if len(names) == 1 and self._count == self.size:
             return names[0]
-        return "an expression in " + ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+        return "an expression in " + ", ".join(names[:_DESCRIBED_NAMES]) + ", ..." * (len(names) > _DESCRIBED_NAMES)
 
     def _nonlinear(self, what: str) -> NoReturn:
         raise InputError(f"{what} of {self._description()} is not linear; see Stage.piecewise")
 
     def _numbers(self, given: Any, infinite: bool) -> Floats:
+        """The other operand as an array of floats, or an error that names this expression."""
         if isinstance(given, float | int) and math.isfinite(given):
             return np.array(float(given))
         if sparse.issparse(given):
             raise InputError(f"a sparse matrix can meet {self._description()} only through @")
         if is_distribution(given):
-            raise InputError(f"a law cannot meet {self._description()} itself; name it first, with Stage.random")
+            raise InputError(
+                f"a distribution cannot meet {self._description()} itself; name it first, with Stage.random"
+            )
         with self._meeting():
             return _checks.real_array("the data", given, infinite=infinite)
 
@@ -355,9 +372,10 @@ class Expression:
             ) from None
 
     def _stretched(self, shape: tuple[int, ...]) -> Expression:
+        """This expression, broadcast to a shape."""
         if shape == self.shape:
             return self
-        if (size := math.prod(shape)) > 2**16:
+        if (size := math.prod(shape)) > UNCHECKED_TERMS:
             require_terms(size, f"{self._description()}, broadcast to the shape {shape},")
         return self._at(np.broadcast_to(self._positions, shape))
 
@@ -387,6 +405,7 @@ class Expression:
         return left._like(left.shape, left._terms.scaled(np.broadcast_to(factors, left.shape).ravel()), labels)
 
     def _product(self, other: Any, reflected: bool) -> Expression:
+        """The matrix product `self @ other`, or `other @ self` if `reflected`."""
         labels = table_labels(other)
         if isinstance(other, Expression) or _holds_expressions(other):
             other = self._operand(other)
@@ -432,7 +451,7 @@ class Expression:
 class Constraint:
     """An array of comparisons, for `Stage.subject_to`."""
 
-    _excess: Expression  # of the left side over the right
+    _excess: Expression  # the left side minus the right
     _at_most: bool
     _at_least: bool
     _added: bool = False  # whether some stage has been given it
@@ -457,6 +476,7 @@ def _holds_expressions(given: Any) -> bool:
 
 
 def constant(values: Floats, labels: Labels = None) -> Expression:
+    """An expression that holds only numbers, and so belongs to no model."""
     return Expression(None, values.shape, Polynomials.constants(values.ravel()), labels)
 
 
@@ -472,6 +492,7 @@ def as_expression(name: str, given: Any) -> Expression:
 
 
 def shared_symbols(parts: Sequence[Expression]) -> Symbols | None:
+    """The symbols of the one model that the parts belong to, or None if all of them are constant."""
     owner = None
     for part in parts:
         if owner is None or owner._symbols is None:
@@ -489,7 +510,7 @@ def join(given: Sequence[Any], arrange: Callable[[list[Ints]], Any]) -> Expressi
     try:
         places = arrange(positions)
     except ValueError as error:
-        shapes = ", ".join(f"{part._description()} of shape {part.shape}" for part in parts[:4])
+        shapes = ", ".join(f"{part._description()} of shape {part.shape}" for part in parts[:_DESCRIBED_PARTS])
         raise InputError(f"cannot join {shapes}: {error}") from None
     whole = Polynomials.joined([part._terms for part in parts])
     symbols, labels = shared_symbols(parts), None
@@ -498,3 +519,70 @@ def join(given: Sequence[Any], arrange: Callable[[list[Ints]], Any]) -> Expressi
         positions, labels = alignment.joined(sides, places, Expression(symbols, (whole.size,), whole)._description)
         places = arrange(positions)
     return Expression(symbols, places.shape, whole.take(places.ravel()), labels)
+
+
+def terms_of(expression: Expression) -> Polynomials:
+    """The terms of each element, in C order."""
+    return expression._terms
+
+
+def symbols_of(expression: Expression) -> Symbols | None:
+    """The symbols of the model that the expression belongs to, or None if it is constant."""
+    return expression._symbols
+
+
+def axis_labels(expression: Expression) -> Labels:
+    return expression._labels
+
+
+def describe(expression: Expression) -> str:
+    """What a message calls the expression."""
+    return expression._description()
+
+
+def with_labels(expression: Expression, labels: Labels) -> Expression:
+    """The same elements under other labels."""
+    return expression if labels is expression._labels else expression._like(expression.shape, expression._terms, labels)
+
+
+def arranged_along(expression: Expression, axes: Axes, name: str) -> Expression:
+    """The expression's data, put in the order of the labels that are being declared for `name`."""
+    if expression._labels is None:
+        return expression
+    return expression._lined_up(alignment.arranged(expression._side(), axes, name))
+
+
+def stretched_to(expression: Expression, shape: tuple[int, ...]) -> Expression:
+    """The expression broadcast to a shape that it is known to fit."""
+    return expression._stretched(shape)
+
+
+def added_to(earlier: Expression, total: Expression) -> Expression:
+    """The addend, if `total` is the lazy sum `earlier + addend`. Otherwise all of `total` is new, and is returned."""
+    return total._addends[1] if total._addends and total._addends[0] is earlier else total
+
+
+def excess_of(constraint: Constraint) -> Expression:
+    """The left side minus the right."""
+    return constraint._excess
+
+
+def direction_of(constraint: Constraint) -> int:
+    """1 if the excess must be at most zero, -1 if it must be at least zero, and 0 for an equation."""
+    return constraint._at_most - constraint._at_least
+
+
+def take_rows(constraint: Constraint, axes: Axes | None, name: str) -> tuple[Polynomials, bool, bool]:
+    """Mark a constraint as added to a stage. Returns its excess, and whether that is at least and at most zero.
+
+    With `axes`, the rows are put in the order of those labels, which are being declared for `name`.
+    """
+    constraint._added, excess = True, constraint._excess
+    if axes is not None:
+        excess = arranged_along(with_labels(excess, movable(excess._labels)), axes, name)
+    return excess._terms, constraint._at_least, constraint._at_most
+
+
+def is_left_out(constraint: Constraint, symbols: Symbols) -> bool:
+    """Whether the constraint belongs to the model with these symbols, but was never added to a stage."""
+    return not constraint._added and constraint._excess._symbols is symbols

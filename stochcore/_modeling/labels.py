@@ -57,6 +57,7 @@ class Operand(NamedTuple):
 
 
 def labels_from(axes: Sequence[Axis | None]) -> Labels:
+    """These axes as `Labels`, which are None if no axis has any."""
     return tuple(axes) if any(axes) else None
 
 
@@ -91,7 +92,7 @@ def broadcast(left: Operand, right: Operand, describe: Callable[[], str]) -> tup
         lengths = [side.array.shape[k] if side.array.ndim >= -k else 1 for side in sides]
         spanning = {n: k for n, length in enumerate(lengths) if length > 1}
         fits = len(spanning) < 2 or lengths[0] == lengths[1]
-        found.append(_settle(sides, spanning, describe) if fits else None)
+        found.append(_line_up_axis(sides, spanning, describe) if fits else None)
     for data, other in ((left, right), (right, left)):
         if data.array.ndim == 1 and other.array.ndim > 1:
             _warn_if_across(data.axis(0), other, -1, describe)
@@ -99,9 +100,9 @@ def broadcast(left: Operand, right: Operand, describe: Callable[[], str]) -> tup
 
 
 def contracted(left: Operand, right: Operand, describe: Callable[[], str]) -> tuple[Any, Any, Labels]:
-    """The same for `left @ right`, where each has one axis or two."""
+    """The two arrays, lined up for `left @ right`, and the labels of the product. Each has one axis or two."""
     sides = [left, right]
-    _settle(sides, {0: -1, 1: 0}, describe)
+    _line_up_axis(sides, {0: -1, 1: 0}, describe)
     for vector, matrix, k in ((left, right, 0), (right, left, -1)):
         if vector.array.ndim == 1 and matrix.array.ndim == 2:
             _warn_if_across(vector.axis(0), matrix, k, describe)
@@ -175,7 +176,7 @@ def joined(parts: Sequence[Operand], places: Ints, describe: Callable[[], str]) 
             if part.array.shape[k] == places.shape[along]:
                 sharing[along][n] = k
     found = [
-        _settle(sides, spanning, describe) if spanning else _end_to_end(parts, k, places.shape)
+        _line_up_axis(sides, spanning, describe) if spanning else _end_to_end(parts, k, places.shape)
         for k, spanning in enumerate(sharing)
     ]
     return [side.array for side in sides], labels_from(found)
@@ -190,7 +191,7 @@ def _end_to_end(parts: Sequence[Operand], k: int, shape: tuple[int, ...]) -> Axi
     return Axis((order,), axes[0].owner) if len(order) == shape[k] else None
 
 
-def _settle(sides: list[Operand], spanning: dict[int, int], describe: Callable[[], str]) -> Axis | None:
+def _line_up_axis(sides: list[Operand], spanning: dict[int, int], describe: Callable[[], str]) -> Axis | None:
     """Line up the sides along one axis, replacing those that move, and return the labels along it.
 
     `spanning` gives the number of each side that has this axis, and which of its own axes that is.
@@ -280,6 +281,8 @@ def _warn_if_across(axis: Axis | None, other: Operand, k: int, describe: Callabl
 
 
 def _taken(axis: Axis, chosen: Ints) -> Axis:
+    """The labels at the chosen places of an axis."""
+
     def take(order: Any) -> Order:
         return tuple(map(order.__getitem__, chosen.tolist())) if isinstance(order, tuple) else order[chosen]
 
@@ -287,6 +290,7 @@ def _taken(axis: Axis, chosen: Ints) -> Axis:
 
 
 def _merged(axes: Sequence[Axis], owner: Owner) -> Axis:
+    """One axis with the distinct orders of several, as far as `_MOST_ORDERS` allows."""
     if len(axes) == 1 and axes[0].owner is owner:
         return axes[0]
     orders: list[Order] = []

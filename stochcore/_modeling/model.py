@@ -17,8 +17,24 @@ from stochcore._limits import excess_of_stages
 from stochcore._modeling import attributes
 from stochcore._modeling.assembly import Assembly, Columns, Rows, StageData
 from stochcore._modeling.distribution_labels import labeled_distribution
-from stochcore._modeling.expression import Constraint, Expression, as_expression, constant
-from stochcore._modeling.labels import Operand, Owner, arranged, data_labels, declared_labels, movable, table_labels
+from stochcore._modeling.expression import (
+    Constraint,
+    Expression,
+    added_to,
+    arranged_along,
+    as_expression,
+    axis_labels,
+    constant,
+    describe,
+    direction_of,
+    excess_of,
+    stretched_to,
+    symbols_of,
+    take_rows,
+    terms_of,
+    with_labels,
+)
+from stochcore._modeling.labels import Operand, Owner, arranged, data_labels, declared_labels, table_labels
 from stochcore._modeling.piecewise import Pieces, chords, pieces_through
 from stochcore._modeling.polynomials import CONCAVE, CONVEX, PARAMETER, RANDOM, VARIABLE, Polynomials, stage_of
 from stochcore._modeling.random_values import RandomValues
@@ -45,7 +61,7 @@ class Model:
         if not 0 < _checks.non_negative("discount", discount) <= 1:
             raise InputError(f"discount must be above 0 and at most 1, not {discount!r}")
         self._discount, self._symbols = float(discount), Symbols()
-        self._randomness = RandomValues(self._symbols)
+        self._random_values = RandomValues(self._symbols)
         self._stages: dict[str, Stage] = {}
         self._values: list[Floats] = []
 
@@ -82,14 +98,16 @@ class Model:
     def build(self) -> Problem:
         """The problem as stated so far. Later changes to the model do not affect it."""
         stages = [
-            replace(stage._data, objective=(stage._objective * self._discount**t)._terms)
+            replace(stage._data, objective=terms_of(stage._objective * self._discount**t))
             for t, stage in enumerate(self._stages.values())
         ]
         if not any(columns.group.size for stage in stages for columns in stage.columns):
             raise InputError("the model has no variables; add a stage with Model.stage, and then some with Stage.var")
         self._check_attributes()
         assembly = Assembly(self._symbols, stages, 1.0 if self._sense == "min" else -1.0)
-        return assembly.problem(self._name, self._sense, np.concatenate([np.empty(0), *self._values]), self._randomness)
+        return assembly.problem(
+            self._name, self._sense, np.concatenate([np.empty(0), *self._values]), self._random_values
+        )
 
     def __repr__(self) -> str:
         return f"<Model {self._name!r}: {self._sense}, stages {', '.join(self._stages) or 'none'}>"
@@ -98,7 +116,7 @@ class Model:
         """Object to what the program has set on the model as if that stated part of the problem."""
         own = vars(self)
         read = attributes.still_held(own, own.get("_last_read", {}))
-        stages = [replace(stage._data, objective=stage._objective._terms) for stage in self._stages.values()]
+        stages = [replace(stage._data, objective=terms_of(stage._objective)) for stage in self._stages.values()]
         attributes.check_settings(own, read, self._sense, self._discount)
         attributes.check_objectives(own, read, self._symbols, stages)
         attributes.check_constraints(own, self._symbols)
@@ -116,7 +134,7 @@ class Stage:
     def __init__(self, model: Model, number: int, name: str) -> None:
         self._model, self._symbols, self._number = model, model._symbols, number
         self._objective = constant(np.zeros(()))
-        self._data = StageData(name, [], [], self._objective._terms)
+        self._data = StageData(name, [], [], terms_of(self._objective))
         self._row_names: set[str] = set()
 
     @property
@@ -140,19 +158,20 @@ class Stage:
     def random(self, name: str, law: Any, shape: Shape | None = None, *, labels: Any = None) -> Expression:
         """Add a random array that becomes known in this stage.
 
-        `law` is a `Distribution` or a frozen `scipy.stats` law. A `shape` with more axes in front than the law has
-        gives independent copies along them. A `MarkovChain`, `ScenarioTree` or `Autoregressive` takes its next step
-        each time that a stage is given it. All else is independent. The first stage can take only the root of a tree.
+        `law` is a `Distribution` or a frozen `scipy.stats` distribution. A `shape` with more axes in front than the
+        distribution has gives independent copies along them. A `MarkovChain`, `ScenarioTree` or `Autoregressive` takes
+        its next step each time that a stage is given it. All else is independent. The first stage can take only the
+        root of a tree.
         """
         self._symbols.check_free(RANDOM, self._number, name)
         wanted = None if shape is None else _checks.shape_of(repr(name), shape)
         labels = _reusable(labels)
-        law, own = labeled_distribution(name, law, wanted, labels)
-        value = self._model._randomness.add(self._number, Group(name, (), self.name), law, wanted, labels)
+        distribution, own = labeled_distribution(name, law, wanted, labels)
+        value = self._model._random_values.add(self._number, Group(name, (), self.name), distribution, wanted, labels)
         if group := self._symbols.latest(RANDOM, self._number, name):
-            return value._labeled(data_labels(group.axes, own))
+            return with_labels(value, data_labels(group.axes, own))
         with contextlib.suppress(InputError):  # the root of a tree is a constant, whose shape the labels need not fit
-            value = value._labeled(data_labels(axes_of(name, value.shape, labels), None))
+            value = with_labels(value, data_labels(axes_of(name, value.shape, labels), None))
         return value
 
     def convex(
@@ -201,19 +220,16 @@ class Stage:
             while name in self._row_names:
                 name += "'"
         self._check_row_name(name)
-        shape = parts[0]._excess.shape if single else (sum(part._excess.size for part in parts),)
+        shape = excess_of(parts[0]).shape if single else (sum(excess_of(part).size for part in parts),)
         group = Group(name, axes_of(name, shape, labels), self.name)
         what = f"the constraint {name!r}"
         for part in parts:
-            terms = self._usable(what, part._excess, 1 * part._at_most - 1 * part._at_least)
+            direction = direction_of(part)
+            terms = self._usable(what, excess_of(part), direction)
             if not np.isfinite(terms.values).all():
-                self._check_infinities(what, terms, np.inf * (1 * part._at_least - 1 * part._at_most or np.nan))
-        rows = []
-        for part in parts:
-            part._added, excess = True, part._excess
-            if labels is not None and len(parts) == 1 and excess.shape == shape:
-                excess = excess._labeled(movable(excess._labels))._arranged(group.axes, name)
-            rows.append((excess._terms, part._at_least, part._at_most))
+                self._check_infinities(what, terms, harmless=-direction * np.inf if direction else np.nan)
+        follows_labels = labels is not None and len(parts) == 1 and excess_of(parts[0]).shape == shape
+        rows = [take_rows(part, group.axes if follows_labels else None, name) for part in parts]
         self._row_names.add(name)
         self._data.rows.append(Rows(group, rows))
 
@@ -227,9 +243,9 @@ class Stage:
         what = f"the objective of {self.name!r}"
         whole = as_expression(what, value)
         if whole.size != 1:
-            raise InputError(f"{what} must be one number, but {whole._description()} has shape {whole.shape}; sum it")
-        # After `+=` only the new part needs a look, which keeps a loop of them linear.
-        added = whole._addends[1] if whole._addends and whole._addends[0] is self._objective else whole
+            raise InputError(f"{what} must be one number, but {describe(whole)} has shape {whole.shape}; sum it")
+        # After `+=` only the new part is checked, which keeps the time of a loop of them linear.
+        added = added_to(self._objective, whole)
         if not np.isfinite(self._usable(what, added, 1 if self._model._sense == "min" else -1).values).all():
             raise InputError(f"{what} holds an infinity")
         self._objective = whole.reshape(()) if whole.shape else whole
@@ -258,15 +274,15 @@ class Stage:
         """
         gap = as_expression("supply", supply) - demand
         prices = [as_expression(f"the price of {name!r}", price) for price in (shortage, surplus)]
-        both = (prices[0] + prices[1])._terms.merged()
+        both = terms_of(prices[0] + prices[1]).merged()
         if not both.keys.any() and (both.values < 0).any():
             raise InputError(f"the prices of a shortage and of a surplus in {name!r} must add up to at least 0")
         self._check_row_name(name)
         self._usable(f"the constraint {name!r}", gap, 0)
         short, over = (self.var(f"{name}.{side}", gap.shape) for side in ("shortage", "surplus"))
         self.subject_to(gap + short - over == 0, name=name)
-        costs = short._labeled(gap._labels) * prices[0], over._labeled(gap._labels) * prices[1]
-        return (costs[0] + costs[1]).sum()
+        short, over = (with_labels(side, axis_labels(gap)) for side in (short, over))
+        return (short * prices[0] + over * prices[1]).sum()
 
     def __repr__(self) -> str:
         return f"<Stage {self.name!r}>"
@@ -292,6 +308,7 @@ class Stage:
         return Expression(self._symbols, shape, Polynomials.linear(VARIABLE, keys), own)
 
     def _curve(self, name: str, function: Any, x: Any, curvature: int, sensitivity: Any, labels: Any) -> Expression:
+        """Declare the random array `function(x)`. `curvature` is 1 for a convex function and -1 for a concave one."""
         self._symbols.check_free(RANDOM, self._number, name)
         argument = as_expression(f"the argument of {name!r}", x)
         self._usable(f"the argument of {name!r}", argument, 0)
@@ -300,18 +317,19 @@ class Stage:
         limit = math.inf if sensitivity is None else _checks.non_negative("sensitivity", sensitivity)
         curve = CurvedComponents(name, np.empty(0, np.int64), function, curvature, limit)
         labels = _reusable(labels)
-        axes, own = axes_of(name, argument.shape, labels), argument._labels
-        group, argument = Group(name, (), self.name), argument._arranged(axes, name)
-        value = self._model._randomness.add_function(self._number, group, argument, curve, labels)
-        return value._labeled(data_labels(axes, own))
+        axes, own = axes_of(name, argument.shape, labels), axis_labels(argument)
+        group, argument = Group(name, (), self.name), arranged_along(argument, axes, name)
+        value = self._model._random_values.add_function(self._number, group, argument, curve, labels)
+        return with_labels(value, data_labels(axes, own))
 
     def _bound(self, group: Group, side: str, given: Any, none: float) -> Floats | Polynomials:
+        """One side's bounds on a group: numbers, or terms if they vary. `none` is the infinity that means no bound."""
         if given is None or (isinstance(given, int | float) and math.isfinite(given)):
             return np.full(group.size, none if given is None else float(given))
         what = f"{side} of {group.name!r}"
-        bound = as_expression(what, given)._arranged(group.axes, group.name)
+        bound = arranged_along(as_expression(what, given), group.axes, group.name)
         self._check_fits(group, side, bound.shape)
-        terms = self._usable(what, bound._stretched(group.shape), 0)
+        terms = self._usable(what, stretched_to(bound, group.shape), 0)
         for key in terms.keys[VARIABLE][terms.keys[VARIABLE] != 0]:
             raise InputError(f"{what} holds the variable {self._symbols.spell(VARIABLE, key)}; use a constraint")
         self._check_infinities(what, terms, none)
@@ -326,6 +344,7 @@ class Stage:
 
     @staticmethod
     def _check_infinities(what: str, terms: Polynomials, harmless: float) -> None:
+        """Refuse any infinite term but a constant equal to `harmless`, which only removes a bound."""
         if ((terms.values != harmless) | terms.keys.any(axis=0))[~np.isfinite(terms.values)].any():
             raise InputError(f"{what} holds an infinity that nothing can meet")
 
@@ -343,9 +362,9 @@ class Stage:
 
     def _usable(self, what: str, expression: Expression, push: int) -> Polynomials:
         """The terms, if this stage may use them. `push` is 1 if less is always better, -1 if more is, or else 0."""
-        terms, symbols = expression._terms, self._symbols
-        if expression._symbols not in (None, symbols):
-            raise InputError(f"{what} uses {expression._description()}, from another model")
+        terms, symbols = terms_of(expression), self._symbols
+        if symbols_of(expression) not in (None, symbols):
+            raise InputError(f"{what} uses {describe(expression)}, from another model")
         for role, key in enumerate(terms.keys[:PARAMETER].max(axis=1, initial=0).tolist()):
             if stage_of(key) > self._number:
                 raise InputError(
@@ -353,20 +372,29 @@ class Stage:
                     f"of the later stage {symbols.find(role, key)[0].stage!r}"
                 )
         if (terms.keys[VARIABLE] & (CONVEX | CONCAVE)).any():
-            curved = terms.where(terms.keys[VARIABLE] & (CONVEX | CONCAVE) != 0).merged()
-            convex = curved.keys[VARIABLE] & CONVEX != 0
-            for k in np.flatnonzero((np.where(convex, push, -push) * curved.values <= 0) | curved.keys[1:].any(axis=0)):
-                shape, use = (
-                    ("convex", "minimized or bounded above") if convex[k] else ("concave", "maximized or bounded below")
-                )
-                raise InputError(
-                    f"{what} is not convex: the {shape} function {symbols.spell(VARIABLE, curved.keys[VARIABLE, k])} "
-                    f"can only be {use}, with a fixed weight"
-                )
+            self._check_curvature(what, terms, push)
         return terms
 
+    def _check_curvature(self, what: str, terms: Polynomials, push: int) -> None:
+        """A piecewise function equals its variable only if the problem pushes that variable toward the function."""
+        curved = terms.where(terms.keys[VARIABLE] & (CONVEX | CONCAVE) != 0).merged()
+        convex = curved.keys[VARIABLE] & CONVEX != 0
+        wrong_way = np.where(convex, push, -push) * curved.values <= 0
+        varying_weight = curved.keys[RANDOM:].any(axis=0)
+        for k in np.flatnonzero(wrong_way | varying_weight):
+            shape = "convex" if convex[k] else "concave"
+            use = "minimized or bounded above" if convex[k] else "maximized or bounded below"
+            function = self._symbols.spell(VARIABLE, curved.keys[VARIABLE, k])
+            raise InputError(
+                f"{what} is not convex: the {shape} function {function} can only be {use}, with a fixed weight"
+            )
+
     def _function(self, name: str, x: Any, pieces: Pieces, limited: bool) -> Expression:
-        """Each piece is a bounded variable (Dantzig 1955). Pushed the right way, they fill up in order."""
+        """State a piecewise linear function of x, with a bounded variable for each piece (Dantzig 1955).
+
+        When the function is pushed the right way, the pieces fill up in order. Unless it is `limited`, the two end
+        pieces have no outer bound.
+        """
         argument = as_expression(f"the argument of {name!r}", x)
         self._usable(f"the argument of {name!r}", argument, 0)
         self._check_row_name(name)
@@ -377,11 +405,10 @@ class Stage:
         parts = self.var(f"{name}.pieces", (*argument.shape, len(upper)), lb=lower, ub=upper)
         self.subject_to(parts.sum(-1) - argument == -pieces.points[0], name=name)
         definition = value - parts @ pieces.slopes - pieces.first_value
-        self._data.rows.append(
-            Rows(Group(f"{name}.value", axes_of(name, value.shape, None), self.name), [(definition._terms, True, True)])
-        )
+        group = Group(f"{name}.value", axes_of(name, value.shape, None), self.name)
+        self._data.rows.append(Rows(group, [(terms_of(definition), True, True)]))
         self._row_names.add(f"{name}.value")
-        return value._labeled(argument._labels)
+        return with_labels(value, axis_labels(argument))
 
 
 def _reusable(labels: Any) -> Any:

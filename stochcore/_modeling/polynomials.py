@@ -19,10 +19,15 @@ VARIABLE, RANDOM, PARAMETER = range(3)
 CONVEX, CONCAVE = 1 << 32, 2 << 32
 """Marks of a variable that stands for such a function, and equals it only when pushed the right way."""
 
-_STAGE_SHIFT = 34
+UNCHECKED_TERMS = 2**16
+"""So few terms always fit in memory, and asking how much there is would slow small operations down."""
+
+_STAGE_SHIFT = 34  # a key has 32 bits for the place and two for the curvature, below those of the stage
+_FEW_TERMS = 2  # for each polynomial; up to here, writing out every product with a matrix is quicker than merging
 
 
 def keys_for(stage: int, start: int, count: int, curvature: int = 0) -> Ints:
+    """The keys of `count` factors of a stage, from the place `start` on."""
     return np.arange(count, dtype=np.int64) + ((stage << _STAGE_SHIFT) + curvature + start + 1)
 
 
@@ -36,9 +41,10 @@ def place_of(keys: Ints) -> Ints:
 
 
 def _starts(counts: Ints | Bools) -> Ints:
+    """The offsets of polynomials with these numbers of terms, once it is known that they fit in memory."""
     starts = np.zeros(len(counts) + 1, dtype=np.int64)
     counts.cumsum(out=starts[1:])
-    if starts[-1] > 2**16:
+    if starts[-1] > UNCHECKED_TERMS:
         require_terms(int(starts[-1]), f"an expression of {starts[-1]:,} terms")
     return starts
 
@@ -67,7 +73,7 @@ class Polynomials(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence[Polynomials]) -> Polynomials:
-        """End to end."""
+        """The arrays laid end to end."""
         counts = np.concatenate([np.empty(0, np.int64), *(part.counts for part in parts)])
         keys = np.concatenate([np.empty((3, 0), np.int64), *(part.keys for part in parts)], axis=1)
         return Polynomials(_starts(counts), keys, np.concatenate([np.empty(0), *(part.values for part in parts)]))
@@ -96,6 +102,7 @@ class Polynomials(NamedTuple):
         return np.arange(self.size).repeat(self.counts)
 
     def take(self, chosen: Ints) -> Polynomials:
+        """The polynomials with these numbers, which may repeat."""
         if len(chosen) == 1:
             start, stop = self.starts[chosen[0] : chosen[0] + 2].tolist()
             return Polynomials(np.array([0, stop - start]), self.keys[:, start:stop], self.values[start:stop])
@@ -105,13 +112,13 @@ class Polynomials(NamedTuple):
         return Polynomials(starts, self.keys.take(terms, axis=1), self.values[terms])
 
     def where(self, kept: Bools) -> Polynomials:
-        """Only some of the terms."""
+        """The same polynomials with only the terms that are `kept`."""
         if kept.all():
             return self
         return Polynomials(_starts(kept)[self.starts], self.keys[:, kept], self.values[kept])
 
     def scaled(self, factors: Floats) -> Polynomials:
-        """By one factor for all, or one for each."""
+        """The polynomials times one factor for all, or one for each. A factor of zero drops the terms."""
         factors = factors.repeat(self.counts) if factors.ndim else factors
         with np.errstate(invalid="ignore", over="ignore"):
             return Polynomials(self.starts, self.keys, self.values * factors).where(
@@ -127,17 +134,18 @@ class Polynomials(NamedTuple):
 
     def combined(self, matrix: Sparse) -> Polynomials:
         """A matrix in compressed rows times the array."""
-        if len(self.values) <= 2 * self.size:  # so few terms that writing every product out is quickest
+        if len(self.values) <= _FEW_TERMS * self.size:
             terms = self.take(matrix.indices).scaled(matrix.data)
             return terms._replace(starts=terms.starts[matrix.indptr])
         keys, table = self._as_matrix()
         return self._from_matrix(keys, matrix @ table)
 
     def merged(self) -> Polynomials:
-        """With like terms added up."""
+        """The same polynomials with like terms added up."""
         return self._from_matrix(*self._as_matrix())
 
     def _as_matrix(self) -> tuple[Ints, Sparse]:
+        """The distinct products of keys, and a matrix with a row for each polynomial and a column for each product."""
         order = np.lexsort(self.keys)
         keys, new = self.keys[:, order], np.ones(len(order), dtype=bool)
         new[1:] = (keys[:, 1:] != keys[:, :-1]).any(axis=0)

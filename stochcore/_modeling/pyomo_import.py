@@ -92,6 +92,8 @@ class _Comparison:
 
 
 class _Import:
+    """Turns compared scenarios into a program, in which each entry is random from the stage that reveals it."""
+
     def __init__(self, comparison: _Comparison) -> None:
         self._names, self._columns = tuple(comparison.names), dict(comparison.columns)
         given = [p for p in comparison.probabilities if p is not None]
@@ -135,10 +137,8 @@ class _Import:
             else:
                 row, lower = f"bounds of {self._columns[key][0]}", kind == Kind.COLUMN_LOWER
                 entries[kind, None, key] = float(np.min(values) if lower else np.max(values))
-                entries[Kind.MATRIX, row, key], entries[Kind.ROW_LOWER if lower else Kind.ROW_UPPER, row, None] = (
-                    1.0,
-                    values,
-                )
+                entries[Kind.MATRIX, row, key] = 1.0
+                entries[Kind.ROW_LOWER if lower else Kind.ROW_UPPER, row, None] = values
 
     def _split_open_ranges(self) -> None:
         """A row with two sides, one of which some scenario lacks, becomes two rows. Then SMPS can hold it."""
@@ -149,9 +149,9 @@ class _Import:
                 if all(side.any() for side in finite) and not all(side.all() for side in finite):
                     split.add(row)
         for kind, row, key in [entry for entry in entries if entry[1] in split and entry[0] != Kind.ROW_LOWER]:
-            entries[kind, f"{row} (upper side)", key] = (
-                entries.pop if kind == Kind.ROW_UPPER else entries.__getitem__
-            )((kind, row, key))
+            entries[kind, f"{row} (upper side)", key] = entries[kind, row, key]
+            if kind == Kind.ROW_UPPER:
+                del entries[kind, row, key]
 
     def program(self) -> Program:
         draft = Draft([f"stage{stage + 1}" for stage in range(self._stages)])
@@ -159,10 +159,10 @@ class _Import:
         for (kind, row, key), values in self._entries.items():
             stage = self._known_in(values)
             if row is not None:
-                draft.rows[row] = (
-                    row,
-                    max(draft.rows.get(row, (row, 0))[1], stage, 0 if key is None else self._columns[key][1]),
-                )
+                # A row belongs to the latest stage of any of its columns and of any of its data.
+                _, so_far = draft.rows.get(row, (row, 0))
+                column_stage = 0 if key is None else self._columns[key][1]
+                draft.rows[row] = (row, max(so_far, stage, column_stage))
             if isinstance(values, float):
                 draft.add(kind, row, key, values)
             else:  # entries that move together, as the two sides of an equation do, share a component
@@ -173,9 +173,8 @@ class _Import:
 
     def _process(self, tables: list[Floats]) -> Process:
         if self._stages == 2:
-            return StagewiseIndependent(
-                (ProductDistribution(), ProductDistribution((Table(tables[1], self._probabilities, self._names),)))
-            )
+            table = Table(tables[1], self._probabilities, self._names)
+            return StagewiseIndependent((ProductDistribution(), ProductDistribution((table,))))
         parents = [
             np.zeros(1, np.int64),
             *(nodes[leaders] for nodes, leaders in zip(self._nodes, self._leaders[1:], strict=False)),

@@ -19,12 +19,23 @@ Entry = tuple[Kind, str | None, Hashable]
 _BUNDLE_TIES = "_C_EF_"
 """How the names begin of the constraints that tie the scenarios in one of mpi-sppy's bundles."""
 
+_UNSUPPORTED = (
+    "SOSConstraint",
+    "LogicalConstraint",
+    "Disjunction",
+    "Disjunct",
+    "Complementarity",
+    "Arc",
+    "DerivativeVar",
+)
+
 
 class PyomoScenario:
-    """A variable is known by its name, or if a node lists it by the key that `tree` gives it.
+    """The entries of one scenario's model.
 
-    `columns` gives each variable's name, stage and integrality. `path` holds the names of the nodes, and
-    `conditionals` their conditional probabilities.
+    A variable is known by its name, or if a node lists it by the key that `tree` gives it. `columns` gives each
+    variable's name, stage and integrality. `path` holds the names of the nodes, and `conditionals` their conditional
+    probabilities.
     """
 
     def __init__(self, name: str, model: Any, tree: Nodes) -> None:
@@ -42,11 +53,8 @@ class PyomoScenario:
         self._require_order(nodes)
         self._refuse_variable_probabilities(model)
         probability = getattr(model, "_mpisppy_probability", "uniform")
-        self.probability = (
-            None
-            if isinstance(probability, str) and probability == "uniform"
-            else self._number(probability, "the probability")
-        )
+        is_uniform = isinstance(probability, str) and probability == "uniform"
+        self.probability = None if is_uniform else self._number(probability, "the probability")
         self.entries: dict[Entry, float] = {}
         self.columns: dict[Hashable, tuple[str, int, bool]] = {}
         self._keys: dict[int, Hashable] = {}
@@ -107,15 +115,7 @@ class PyomoScenario:
 
     def _refuse_other_components(self, model: Any) -> None:
         for kind in model.collect_ctypes(active=True):
-            if kind.__name__ in (
-                "SOSConstraint",
-                "LogicalConstraint",
-                "Disjunction",
-                "Disjunct",
-                "Complementarity",
-                "Arc",
-                "DerivativeVar",
-            ):
+            if kind.__name__ in _UNSUPPORTED:
                 for component in model.component_objects(kind, active=True):
                     raise self._error(f"{component.name!r} is a {kind.__name__}; transform it into linear constraints")
 
@@ -129,7 +129,7 @@ class PyomoScenario:
         self.entries[Kind.COLUMN_UPPER, None, key] = self._number(upper, f"the upper bound of {name!r}", math.inf)
 
     def _add_linear(self, expression: Any, what: str, kind: Kind, row: str | None) -> float:
-        """Returns the constant part."""
+        """Add a linear expression's coefficients as entries of this kind and row, and return its constant part."""
         from pyomo.repn import generate_standard_repn
 
         try:

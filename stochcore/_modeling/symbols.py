@@ -31,12 +31,13 @@ class Symbols:
         self._uses: dict[str, tuple[int, set[int]]] = {}  # each name's role, and the stages that have it
 
     def check_free(self, role: int, stage: int, name: Any) -> None:
-        """A name may come back in another stage, for the same sort of thing."""
+        """Refuse a name that is taken. A name may come back in another stage, but only in the same role."""
         other, stages = self._uses.get(checked_name(ROLES[role], name), (role, ()))
         if stages and (stage in stages or other != role or role == PARAMETER):
             raise InputError(f"the name {name!r} is already that of a {ROLES[other]}")
 
     def declare(self, role: int, stage: int, group: Group, count: int, curvature: int = 0) -> Ints:
+        """Record a group, and return the `count` new keys that stand for it."""
         self.check_free(role, stage, group.name)
         self._uses.setdefault(group.name, (role, set()))[1].add(stage)
         self._groups[role, stage].append((group, count))

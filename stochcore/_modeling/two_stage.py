@@ -82,7 +82,10 @@ def two_stage(
 
 
 class _Data:
-    """A vector or matrix, flattened: `fixed`, plus `random` at `places`. By scenario, `table` holds those values."""
+    """One of the arguments q, h, T and W, flattened. It equals `fixed`, plus the expression `random` at `places`.
+
+    If it was given scenario by scenario, `table` holds the values at those places, with a row for each scenario.
+    """
 
     def __init__(self, name: str, given: Any, ndim: int) -> None:
         self.name, self.distribution = name, None
@@ -130,6 +133,7 @@ class _Data:
         return fixed if self.random is None else fixed + self._scatter(self.places) @ self.random
 
     def times(self, variables: Expression) -> Expression:
+        """This matrix times the variables."""
         product = self.fixed.reshape(self.shape) @ variables
         if self.random is None:
             return product
@@ -137,6 +141,7 @@ class _Data:
         return product + self._scatter(rows) @ (self.random * variables[columns])
 
     def _scatter(self, rows: Ints) -> Any:
+        """The matrix that adds element k of a vector to `rows[k]`."""
         return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(self.shape[0], len(rows)))
 
 
@@ -144,6 +149,7 @@ _NOUNS = {1: "vector", 2: "matrix"}
 
 
 def _make_random(stage: Stage, data: list[_Data], probabilities: ArrayLike | None) -> None:
+    """Declare the random values: one table for all data given by scenario, and one array for each distribution."""
     listed = [(part, part.table) for part in data if part.table is not None]
     if listed:
         for part, table in listed:
@@ -174,6 +180,7 @@ def _check_shape(name: str, shape: tuple[int, ...], side: str, rows: int, cost: 
 
 
 def _variables(stage: Stage, name: str, count: int, bounds: Any, integrality: ArrayLike, prefix: str) -> Expression:
+    """Declare a vector of variables, with bounds in any form that `linprog` takes."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return stage.var(name, count, lb=bounds.lb, ub=bounds.ub, integer=integrality)
     pairs = np.array((0, None) if bounds is None else bounds, dtype=object)

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from stochcore._problem.names import values_by_group
-from stochcore._problem.program import format_count
+from stochcore._problem.program import Program, format_count
+
+# How much a notebook shows. More tells more, but fills the screen.
+_SHOWN_VALUES = 20  # of a decision
+_SHOWN_STAGES, _FIRST_STAGES, _LAST_STAGES = 12, 8, 2  # of a longer problem, only the first and the last are shown
 
 _ENDINGS = {
     "optimal": "The run met its tolerance.",
@@ -48,12 +52,14 @@ def in_words(result: Any) -> str:
     if result.scope != "problem":
         words.append(f"This is about a {result.scope} of the problem, not the whole of it.")
     if result.infeasibility:
-        words.append(f"The chance of an outcome that the decision cannot meet is at most {result.infeasibility:.2g}.")
+        words.append(
+            f"The probability of an outcome that the decision cannot meet is at most {result.infeasibility:.2g}."
+        )
     return " ".join([*words, f"Note: {result.message}." if result.message else ""]).strip()
 
 
 def decision_html(result: Any, most: int) -> str:
-    """The values that are not zero."""
+    """A table of the decision's first `most` values that are not zero."""
     if result.x is None:
         return ""
     rows = [
@@ -79,17 +85,19 @@ def facts_html(result: Any) -> str:
 
 
 def result_html(result: Any) -> str:
-    return f"<div><p>{escape(in_words(result))}</p>{facts_html(result)}{decision_html(result, 20)}</div>"
+    return f"<div><p>{escape(in_words(result))}</p>{facts_html(result)}{decision_html(result, _SHOWN_VALUES)}</div>"
 
 
-def problem_html(problem: Any) -> str:
-    program, rows = problem._program, []
+def problem_html(problem: Any, program: Program) -> str:
+    """A line about the problem, and a table of the sizes of its program's stages."""
+    rows = []
     for stage, name in enumerate(program.stage_names):
         own, columns = program.rows_of(stage), program.columns_of(stage)
         sizes = columns.stop - columns.start, program.core.integer[columns].sum(), own.stop - own.start
         rows.append((name, *(f"{size:,}" for size in (*sizes, program.process.dimensions[stage]))))
-    rows = rows if len(rows) <= 12 else [*rows[:8], ("...",) * 5, *rows[-2:]]
-    judged = ", ".join(dict.fromkeys(repr(each) for each in (*problem.risk, *problem.limits) if each))
-    text = f"{problem.sense}imize, over {format_count(problem.scenarios)} scenarios" + (judged and f", with {judged}")
+    if len(rows) > _SHOWN_STAGES:
+        rows = [*rows[:_FIRST_STAGES], ("...",) * len(rows[0]), *rows[-_LAST_STAGES:]]
+    risk = ", ".join(dict.fromkeys(repr(each) for each in (*problem.risk, *problem.limits) if each))
+    text = f"{problem.sense}imize, over {format_count(problem.scenarios)} scenarios" + (risk and f", with {risk}")
     head = ("stage", "variables", "integers", "constraints", "random values")
     return f"<div><p><b>{escape(problem.name or 'Problem')}</b>: {escape(text)}</p>{table(rows, head)}</div>"

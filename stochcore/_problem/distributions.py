@@ -22,13 +22,14 @@ from stochcore._problem.names import labels_of
 from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Marginal, ProductDistribution, Table
 from stochcore._problem.sampling import SAMPLERS, Purpose, stream
 from stochcore._problem.scipy_distributions import tables_of
-from stochcore._types import Floats, Sparse
+from stochcore._types import Floats, Ints, Sparse
 
-_PILOT = 1000
+_PILOT = 1000  # draws that stand in for a sampler's moments; more are more exact, and slower to take
+_FAR_DEVIATIONS = 9  # no normal draw is further than this from its mean, so a lognormal must be finite up to there
 
 
 class Former(NamedTuple):
-    """A distribution as files of format version 1 know it, with eigenvectors for the factors of normal laws.
+    """A distribution as files of format version 1 state it, with eigenvectors for the factors of normal vectors.
 
     Its components are `rotation` times the distribution's own.
     """
@@ -38,10 +39,26 @@ class Former(NamedTuple):
     rotation: Sparse
 
 
-class Distribution:
-    """The law of a random array of some `shape`. Any frozen `scipy.stats` law serves wherever one of these does."""
+class AffineForm(NamedTuple):
+    """A flat random array as `offset + matrix @ components`, where the components come from independent `blocks`."""
 
-    _former: Former | None = None  # None if it would be the same
+    blocks: tuple[Block, ...]
+    offset: Floats
+    matrix: Sparse
+
+    @property
+    def dimension(self) -> int:
+        """The number of components."""
+        return int(self.matrix.shape[1])
+
+
+class Distribution:
+    """The distribution of a random array of some `shape`.
+
+    A frozen `scipy.stats` distribution serves wherever one of these does.
+    """
+
+    _former: Former | None = None  # None if format version 1 states it in the same way
 
     def __init__(
         self,
@@ -52,12 +69,12 @@ class Distribution:
         labels: Any = None,
     ) -> None:
         size = math.prod(shape)
-        self.shape, self._distribution, self._labels = shape, ProductDistribution(tuple(blocks)), labels
+        self.shape, self._components, self._labels = shape, ProductDistribution(tuple(blocks)), labels
         self._offset = np.zeros(size) if offset is None else offset.copy()
         self._matrix = sparse.eye_array(size, format="csr") if matrix is None else sparse.csr_array(matrix)
 
     def sample(self, samples: int, *, seed: int = 0, sampler: str = "iid") -> Floats:
-        """Draws, along a first axis."""
+        """Draw `samples` outcomes, along a first axis."""
         generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
         return draws_of(
             self, _checks.whole("samples", samples), _checks.one_of("sampler", sampler, SAMPLERS), generator
@@ -65,7 +82,7 @@ class Distribution:
 
     def _as_former(self) -> Former:
         return self._former or Former(
-            self._distribution.blocks, self._matrix, sparse.eye_array(self._distribution.dimension)
+            self._components.blocks, self._matrix, sparse.eye_array(self._components.dimension)
         )
 
     def __repr__(self) -> str:
@@ -98,16 +115,13 @@ class Independent(Distribution):
     """A vector of independent parts, end to end. Their outcomes are never multiplied out."""
 
     def __init__(self, *distributions: Any) -> None:
-        given = (
-            distributions[0]
-            if len(distributions) == 1 and isinstance(distributions[0], list | tuple)
-            else distributions
-        )
+        is_one_list = len(distributions) == 1 and isinstance(distributions[0], list | tuple)
+        given = distributions[0] if is_one_list else distributions
         parts = [as_distribution(distribution, f"part {k} of Independent") for k, distribution in enumerate(given)]
         if not parts:
             raise InputError("Independent needs at least one law")
         offset = np.concatenate([part._offset for part in parts])
-        blocks = [block for part in parts for block in part._distribution.blocks]
+        blocks = [block for part in parts for block in part._components.blocks]
         super().__init__(offset.shape, blocks, offset, sparse.block_diag([part._matrix for part in parts]))
         if any(part._former for part in parts):
             lists, matrices, rotations = zip(*(part._as_former() for part in parts), strict=True)
@@ -116,7 +130,7 @@ class Independent(Distribution):
 
 
 class MultivariateNormal(Distribution):
-    """The normal law of a vector. `cov` may be singular. A DataFrame is aligned with the labels of `mean`."""
+    """A normal random vector. `cov` may be singular. A DataFrame is aligned with the labels of `mean`."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         from scipy import stats  # slow to import, so only on demand
@@ -134,18 +148,18 @@ class MultivariateLognormal(Distribution):
         location, roots = _normal(mean, cov)
         idle = ((0, 0), (0, len(location) - roots.canonical.shape[1]))  # the block has a factor for each component
         root, former = np.pad(roots.canonical, idle), np.pad(roots.former, idle)
-        if (location + 9 * np.linalg.norm(root, axis=1)).max() > math.log(INFINITE):
+        if (location + _FAR_DEVIATIONS * np.linalg.norm(root, axis=1)).max() > math.log(INFINITE):
             raise InputError("MultivariateLognormal takes the mean and cov of the logarithm, and these are too large")
         super().__init__(location.shape, [Lognormal(location.copy(), root)], labels=labels_of(mean))
         self._former = self._as_former()._replace(blocks=(Lognormal(location.copy(), former),))
 
 
 class FactorModel(Distribution):
-    """The law of the vector `mean + loadings @ factors + noise`, where the noise is independent of the factors.
+    """The random vector `mean + loadings @ factors + noise`, where the noise is independent of the factors.
 
-    `loadings` is dense or sparse. A law of one number, for `factors` or `noise`, stands for independent copies.
-    `mean` and the sparse `loadings` are kept as attributes. A DataFrame of loadings is aligned with the labels of
-    `mean` and of `factors`, and labeled noise with those of `mean`, or else of the loadings.
+    `loadings` is dense or sparse. A distribution of one number, for `factors` or `noise`, stands for independent
+    copies. `mean` and the sparse `loadings` are kept as attributes. A DataFrame of loadings is aligned with the labels
+    of `mean` and of `factors`, and labeled noise with those of `mean`, or else of the loadings.
     """
 
     def __init__(self, mean: ArrayLike, loadings: Any, factors: Any, *, noise: Any = None) -> None:
@@ -166,7 +180,7 @@ class FactorModel(Distribution):
             matrix = sparse.hstack([matrix, identity if order is None else identity[order]], format="csr")
         both = Independent(parts)
         super().__init__(
-            (size,), both._distribution.blocks, offset + matrix @ both._offset, matrix @ both._matrix, labels_of(mean)
+            (size,), both._components.blocks, offset + matrix @ both._offset, matrix @ both._matrix, labels_of(mean)
         )
         if both._former:
             self._former = both._former._replace(matrix=sparse.csr_array(matrix @ both._former.matrix))
@@ -200,6 +214,8 @@ class Sampler(Distribution):
 
 @dataclass(frozen=True)
 class _Checked:
+    """A user's sampling function, whose draws are checked and flattened."""
+
     function: Callable[[np.random.Generator, int], ArrayLike]
     shape: tuple[int, ...]
     is_canonical: bool = False  # whether the function draws multivariate normals, and so needs a `CanonicalGenerator`
@@ -250,8 +266,49 @@ def _normal(mean: ArrayLike, cov: ArrayLike) -> tuple[Floats, Roots]:
 
 def draws_of(distribution: Distribution, count: int, sampler: str, generator: np.random.Generator) -> Floats:
     """`count` draws along a first axis, from a generator of the caller's."""
-    components = distribution._distribution.draw(count, sampler, generator)
+    components = distribution._components.draw(count, sampler, generator)
     return (distribution._offset + components @ distribution._matrix.T).reshape(count, *distribution.shape)
+
+
+def affine_form(distribution: Distribution, *, former: bool = False) -> AffineForm:
+    """The distribution over its canonical components, or over those of format version 1."""
+    if former and distribution._former:
+        return AffineForm(distribution._former.blocks, distribution._offset, distribution._former.matrix)
+    return AffineForm(distribution._components.blocks, distribution._offset, distribution._matrix)
+
+
+def joint_rotation(distributions: Sequence[Distribution]) -> Sparse | None:
+    """The matrix that gives all former components from the canonical ones, or None if none has a former statement."""
+    if not any(distribution._former for distribution in distributions):
+        return None
+    return sparse.block_diag([distribution._as_former().rotation for distribution in distributions])
+
+
+def permuted(distribution: Distribution, places: Ints) -> Distribution:
+    """The distribution of the elements at these places of the flat array, in the shape of `places`."""
+    order = places.ravel()
+    blocks, offset, matrix = affine_form(distribution)
+    return Distribution(places.shape, blocks, offset[order], matrix[order])
+
+
+def constants_after(noise: Distribution, constants: Floats) -> Distribution:
+    """A fixed array of the noise's shape, whose components follow those of the noise and do not depend on them.
+
+    An autoregressive step is declared in this way, and its lags then add the noise and the past to the constants.
+    """
+    size, count = len(constants), noise._components.dimension
+    table = Table(constants[None], np.ones(1))
+    matrix = sparse.eye_array(size, count + size, k=count)
+    step = Distribution(noise.shape, [*noise._components.blocks, table], None, matrix, noise._labels)
+    if former := noise._former:
+        rotation = sparse.block_diag([former.rotation, sparse.eye_array(size)])
+        step._former = Former((*former.blocks, table), step._matrix, rotation)
+    return step
+
+
+def data_axes(distribution: Distribution) -> Any:
+    """The labels along each axis, if the distribution was made from pandas data, or else None."""
+    return distribution._labels
 
 
 def label_by_columns(distribution: Distribution, data: Any) -> None:
@@ -264,11 +321,12 @@ def is_distribution(given: object) -> bool:
 
 
 def as_distribution(distribution: Any, name: str, shape: tuple[int, ...] | None = None) -> Distribution:
-    """A law of the user's, as independent copies along leading axes if `shape` has more of those than it does."""
+    """The user's argument as a `Distribution`. Further leading axes in `shape` hold independent copies."""
     if not is_distribution(distribution):
         advice = "; wrap a sampling function in Sampler" if callable(distribution) else "; wrap data in Discrete"
         raise InputError(
-            f"{name} needs a distribution or a frozen scipy.stats law, not {type(distribution).__name__}{advice}"
+            f"{name} needs a distribution, such as a frozen one of scipy.stats, not "
+            f"{type(distribution).__name__}{advice}"
         )
     one = distribution if isinstance(distribution, Distribution) else _from_scipy(distribution, name)
     if shape is None or shape == one.shape:
@@ -279,6 +337,7 @@ def as_distribution(distribution: Any, name: str, shape: tuple[int, ...] | None 
 
 
 def _copies(one: Distribution, shape: tuple[int, ...]) -> Distribution:
+    """Independent copies of a distribution, along the axes of `shape` that come before its own."""
     count = math.prod(shape[: len(shape) - len(one.shape)])
 
     def repeated(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
@@ -290,7 +349,7 @@ def _copies(one: Distribution, shape: tuple[int, ...]) -> Distribution:
         return sparse.csr_array(sparse.kron(sparse.eye_array(count), matrix))
 
     distribution = Distribution(
-        shape, repeated(one._distribution.blocks), np.tile(one._offset, count), along_diagonal(one._matrix)
+        shape, repeated(one._components.blocks), np.tile(one._offset, count), along_diagonal(one._matrix)
     )
     if former := one._former:
         distribution._former = Former(
@@ -303,20 +362,14 @@ class _Quantiles:
     """One of SciPy's newer distribution objects, under the method names of a frozen law."""
 
     def __init__(self, distribution: Any) -> None:
-        self.ppf, self.mean, self.var, self.support = (
-            distribution.icdf,
-            distribution.mean,
-            distribution.variance,
-            distribution.support,
-        )
-        self._distribution, self.pmf = (
-            distribution,
-            getattr(distribution, "pmf", None),
-        )  # in SciPy 1.15 all are continuous, and have none
+        self._wrapped = distribution
+        self.ppf, self.support = distribution.icdf, distribution.support
+        self.mean, self.var = distribution.mean, distribution.variance
+        self.pmf = getattr(distribution, "pmf", None)  # in SciPy 1.15 all are continuous, and have none
 
     def __reduce__(self) -> tuple[Any, ...]:
         stream = io.BytesIO()
-        _FaithfulPickler(stream).dump(self._distribution)
+        _FaithfulPickler(stream).dump(self._wrapped)
         return _unpickled, (stream.getvalue(),)
 
 
@@ -335,6 +388,8 @@ def _unpickled(data: bytes) -> _Quantiles:
 
 @dataclass(frozen=True)
 class _Variates:
+    """The sampling function of a SciPy distribution that has no quantile function."""
+
     distribution: Any
     shape: tuple[int, ...]
 
@@ -343,24 +398,22 @@ class _Variates:
 
 
 def _from_scipy(distribution: Any, name: str) -> Distribution:
+    """Tables for a small discrete distribution, quantiles for any other that has them, and else only draws."""
     from scipy import stats
 
-    if isinstance(distribution, type) or (
-        callable(distribution) and any(distribution is known for known in vars(stats).values())
-    ):
+    is_family = callable(distribution) and any(distribution is known for known in vars(stats).values())
+    if isinstance(distribution, type) or is_family:
         raise InputError(f"the law of {name} has no parameters yet; call it, as in scipy.stats.norm(10, 2)")
     if isinstance(distribution, type(stats.multivariate_normal())):
         return MultivariateNormal(distribution.mean, distribution.cov)
     family = getattr(distribution, "dist", distribution)
-    discrete = isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in [
-        c.__name__ for c in type(distribution).mro()
-    ]
+    bases = [base.__name__ for base in type(distribution).mro()]
+    discrete = isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in bases
     if hasattr(distribution, "icdf"):
         distribution = _Quantiles(distribution)
     elif not hasattr(distribution, "ppf"):
-        return Sampler(
-            _Variates(distribution, np.shape(distribution.rvs(size=2, random_state=np.random.default_rng(0)))[1:])
-        )
+        trial = distribution.rvs(size=2, random_state=np.random.default_rng(0))
+        return Sampler(_Variates(distribution, np.shape(trial)[1:]))
     with np.errstate(invalid="ignore"):
         middle = np.asarray(distribution.ppf(0.5))
     if not np.isfinite(middle).all():
@@ -368,5 +421,8 @@ def _from_scipy(distribution: Any, name: str) -> Distribution:
     if discrete and (tables := tables_of(distribution, middle.shape, name)) is not None:
         return Distribution(middle.shape, tables)
     if not np.isfinite(distribution.var()).all():
-        warn(f"the law of {name} has no finite variance; unless its effect on the cost is bounded, intervals may fail")
+        warn(
+            f"the distribution of {name} has no finite variance; unless its effect on the cost is bounded, intervals "
+            "may fail"
+        )
     return Distribution(middle.shape, [Marginal(distribution, middle.shape)])

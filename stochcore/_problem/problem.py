@@ -185,7 +185,7 @@ class Problem:
         return replace(self, _program=program, _former=self._former and FormerStatement(self._former.problem, tree))
 
     def _repr_html_(self) -> str:
-        return problem_html(self)
+        return problem_html(self, self._program)
 
     def __repr__(self) -> str:
         core = self._program.core

@@ -151,7 +151,7 @@ def test_so_does_a_newer_distribution_object():
 
 
 def test_tiny_probabilities_are_kept():
-    (table,) = sc.Independent(stats.binom(40, 1e-3, loc=0.1))._distribution.tables
+    (table,) = sc.Independent(stats.binom(40, 1e-3, loc=0.1))._components.tables
     assert (len(table.values), table.probabilities[-1]) == (41, pytest.approx(1e-120, rel=1e-9, abs=0))
 
 
