@@ -52,7 +52,7 @@ def write_page(path: Path, problem: sc.Problem, result: sc.Result, threads: int 
         f'<h1>{title}</h1><p class="verdict">{escape(in_words(result))}</p>{facts_html(result)}',
         "" if result.x is None else f'<h2>Decision</h2><div class="scrolls">{decision_html(result, 5000)}</div>',
         figures and f'<h2>Pictures</h2><div class="pictures">{figures}</div>',
-        f'<h2>Problem</h2><div class="scrolls">{problem_html(problem)}</div>',
+        f'<h2>Problem</h2><div class="scrolls">{problem_html(problem, program_of(problem))}</div>',
         f"<footer>stochcore {sc.__version__}, seed {result.seed}</footer></body></html>",
     ]
     write_texts({path: lines})

@@ -13,7 +13,7 @@ import numpy as np
 from stochcore import _checks
 from stochcore._errors import InputError, NotApplicableError
 from stochcore._prepare import checked_decision
-from stochcore._problem.distributions import Discrete, as_distribution, is_distribution
+from stochcore._problem.distributions import Discrete, affine_form, as_distribution, is_distribution
 from stochcore._problem.problem import Problem, program_of, with_program
 from stochcore._problem.product_distribution import Drawn, Marginal, ProductDistribution, Table
 from stochcore._problem.requirements import ADVICE, Requirements
@@ -138,9 +138,10 @@ class FunctionSubject(Subject):
         if distribution is None:
             raise InputError(f"{name} needs a law, or an array of outcomes, after the function")
         given = as_distribution(distribution, "the law") if is_distribution(distribution) else Discrete(distribution)
-        super().__init__(name, given._distribution, given._offset, given._matrix)
+        blocks, offset, matrix = affine_form(given)
+        super().__init__(name, ProductDistribution(blocks), offset, matrix)
         self._function, self._gradient, self._shape = function, gradient, given.shape
-        self._concave = np.zeros(len(given._offset), dtype=bool)
+        self._concave = np.zeros(len(offset), dtype=bool)
         try:
             self._concave[concave if isinstance(concave, bool) else list(concave)] = True
         except (IndexError, TypeError):
