@@ -7,8 +7,17 @@ from dataclasses import dataclass
 
 from stochcore._types import Floats
 
-_CONSTANT_WITHIN = 20  # costs whose range is under this part of their level count as nearly constant
-_ZERO = 1e-9  # of a typical cost
+TINY = 1e-300
+"""Stands in for a width of zero in a divisor."""
+
+# Costs whose range is under one part in so many of their level count as nearly constant. A lower number allows for
+# unseen events in more samples, and widens their intervals.
+_CONSTANT_WITHIN = 20
+_ZERO = 1e-9  # a level below this share of a typical cost is round-off
+_LEAST_DEVIATION = 1e-100  # the cube of a smaller one could underflow
+
+# The shares of the remaining risk that a bound evaluation gets. More narrows its interval, and widens all later ones.
+_DECISIVE_SHARE, _ORDINARY_SHARE = 0.6, 0.1
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,7 @@ class Moments:
         return Moments(count, mean, squares, cubes)
 
     def times(self, factor: float) -> Moments:
+        """The summary of the same observations, each multiplied by the factor."""
         return Moments(self.count, self.mean * factor, self.squares * factor**2, self.cubes * factor**3)
 
     @property
@@ -53,10 +63,10 @@ class Moments:
 
     @property
     def skewness(self) -> float:
-        return self.cubes / self.count / self.deviation**3 if 1e-100 < self.deviation < math.inf else 0.0
+        return self.cubes / self.count / self.deviation**3 if _LEAST_DEVIATION < self.deviation < math.inf else 0.0
 
     def margin(self, risk: float, side: int) -> float:
-        """How far above `mean` (side 1) or below it (side -1) the true mean may lie, with chance `risk` of more.
+        """How far above `mean` (side 1) or below it (side -1) the true mean may lie, with probability `risk` of more.
 
         This is Student's margin. On the side of a long tail, where that is too short, it has Johnson's (1978) term
         for skewness added.
@@ -86,14 +96,14 @@ def reach_of(level: float, spread: float, unit: float) -> float:
 
 
 class RiskBudget:
-    """Shares out the chance of a wrong bound among repeated looks, so that all of them hold together."""
+    """Shares out the probability of a wrong bound among repeated bound evaluations, so that all hold together."""
 
     def __init__(self, confidence: float) -> None:
         self.left = 1 - confidence
 
     def offer(self, decisive: bool) -> float:
-        """What the next look would get. One that is expected to end the run gets most of what is left."""
-        return self.left * (0.6 if decisive else 0.1)
+        """What the next evaluation would get. One that is expected to end the run gets most of what is left."""
+        return self.left * (_DECISIVE_SHARE if decisive else _ORDINARY_SHARE)
 
     def spend(self, decisive: bool) -> float:
         risk = self.offer(decisive)
@@ -102,7 +112,7 @@ class RiskBudget:
 
 
 def probability_limit(events: float, trials: int, confidence: float) -> float:
-    """The upper confidence limit of Clopper and Pearson (1934) on the chance of an event."""
+    """The upper confidence limit of Clopper and Pearson (1934) on the probability of an event."""
     from scipy.special import betaincinv
 
     return 1.0 if events >= trials else float(betaincinv(events + 1, trials - events, confidence))

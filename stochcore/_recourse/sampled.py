@@ -19,12 +19,17 @@ from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
 
-_LEAST_BATCHES = 32  # so that the batch means of dependent points give a usable interval
-_FEWEST_STRATIFIED = 4  # batches; a smaller sample is not stratified
-_MOST_SIGHTED = 4 * 10**6  # draws; what later ones meet still counts as unseen
-_BATCH_NUMBERS = 2**17
-_PILOT = 256
-_MOST_FAILURES = 256
+# More batches give a better interval from their means, and larger ones gain more from spread points.
+_LEAST_BATCHES = 32
+_FEWEST_STRATIFIED = 4  # a sample that cannot fill this many stratified batches is not stratified
+_BATCH_NUMBERS = 2**17  # the most numbers in a batch, so that it stays in the processor's cache
+_SMALLEST_LIMIT, _LARGEST_BATCH = 100, 2**14  # the range of the limit on its scenarios that follows from this
+_ROUND, _ROUNDER = 100, 1000  # its size is a multiple of the first, or if it is large enough, of the second
+
+_MOST_SIGHTED = 4 * 10**6  # draws whose outcomes are recorded, which takes memory; what later ones meet stays unseen
+_PILOT_PARTS, _LARGEST_PILOT = 32, 256  # extra draws that find starting bases: one for so many, and at most this many
+_FAILURES_A_BATCH, _MOST_FAILURES = 8, 256  # infeasible outcomes that are kept; each slows the samples that get it
+_COUNT_ROUND_OFF = 1e-6  # keeps a whole number that was computed in floating point from being rounded down
 
 
 @dataclass(frozen=True)
@@ -36,8 +41,8 @@ class Costs:
     moments: Moments = field(default_factory=Moments)
     infeasible: int = 0
     unbounded: int = 0
-    trials: int = 0  # how many independent draws the sample is at least worth, for the chance of a rare event
-    grain: float = 0.0  # over the draws, the sum of about what one that is unlike the others can change in a total
+    trials: int = 0  # how many independent draws the sample is at least worth, for a rare event's probability
+    total_reach: float = 0.0  # the sum of `reach` over the draws
     failed: float = 0.0  # `count` times the estimated probability of an infeasible outcome
     failures: tuple[Floats, ...] = ()  # some of the most infeasible outcomes
 
@@ -51,10 +56,13 @@ class Costs:
 
     @property
     def reach(self) -> float:
-        return self.grain / max(self.count, 1)
+        """About how much the cost of a draw that is unlike all of these could differ from theirs."""
+        return self.total_reach / max(self.count, 1)
 
     def margin(self, risk: float, side: int) -> float:
-        """Spread points make batches of a discrete law agree exactly but for a scenario or two, and that may have
+        """How far above `mean` (side 1) or below it (side -1) the true mean may lie, with probability `risk` of more.
+
+        Spread points make batches of a discrete distribution agree exactly but for a scenario or two, and that may have
         happened in none of them. So the margin is at least what such an unseen event could be worth.
         """
         if not math.isfinite(self.mean):
@@ -76,8 +84,8 @@ class _Findings(NamedTuple):
 
 
 def _largest_batch(distribution: ProductDistribution) -> int:
-    size = max(min(_BATCH_NUMBERS // (distribution.dimension + 1), 2**14), 100)
-    return size - size % (1000 if size >= 1000 else 100)
+    size = max(min(_BATCH_NUMBERS // (distribution.dimension + 1), _LARGEST_BATCH), _SMALLEST_LIMIT)
+    return size - size % (_ROUNDER if size >= _ROUNDER else _ROUND)
 
 
 def in_whole_batches(count: int, distribution: ProductDistribution) -> int:
@@ -85,7 +93,7 @@ def in_whole_batches(count: int, distribution: ProductDistribution) -> int:
     largest = _largest_batch(distribution)
     if count >= _LEAST_BATCHES * largest:
         return -(-count // largest) * largest
-    step = _LEAST_BATCHES * (1000 if count > 1000 * _LEAST_BATCHES else 100)
+    step = _LEAST_BATCHES * (_ROUNDER if count > _ROUNDER * _LEAST_BATCHES else _ROUND)
     return -(-count // step) * step
 
 
@@ -118,22 +126,21 @@ class Sample:
         self.keeps = False  # whether `kept` gets each batch's costs and weights
         self.kept: dict[int, tuple[Floats, Floats]] = {}
         self.unseen, self.leads = 0.0, Leads()
-        self.surcharge: Callable[[Floats, Floats], Floats] | None = None  # from the decision and the costs
+        self.surcharge: Callable[[Floats, Floats], Floats] | None = None  # added to the costs, given x and them
 
     def costs(
         self, x: Floats, deadline: float = math.inf, tick: Callable[[], None] | None = None, lanes: int | None = None
     ) -> Costs:
+        """Draw the scenarios, and solve them at the decision x."""
         lanes = min(lanes or self._recourse.default_lanes(self._count), self._batches)
         # A few extra draws, whose costs are not used, give every lane good bases to start from.
         generator = self._stream(self._batches)
-        points = self._strata.draw(min(self._count // 32, _PILOT), "iid", generator, stratified=False).points
+        pilot_size = min(self._count // _PILOT_PARTS, _LARGEST_PILOT)
+        points = self._strata.draw(pilot_size, "iid", generator, stratified=False).points
         pilot, work = self._strata.events.paths(points, generator)[0], partial(self._batches_of, lanes)
         found = _joined(self._recourse.map(x, work, lanes, keep=False, pilot=pilot, deadline=deadline, tick=tick))
-        self.kept, self.leads, self.unseen = (
-            found.kept,
-            found.leads,
-            self._strata.unseen([found.sightings], self._count),
-        )
+        self.kept, self.leads = found.kept, found.leads
+        self.unseen = self._strata.unseen([found.sightings], self._count)
         return found.costs
 
     def _batches_of(self, lanes: int, number: int, lane: Lane) -> _Findings:
@@ -150,11 +157,11 @@ class Sample:
         kept = {batch: (solved.values, drawn.weights)} if self.keeps else {}
         sightings = strata.sightings(drawn, self._count) if batch * count < _MOST_SIGHTED else Sightings.joined([])
         # Every stratum has at least nearly its share of the draws, and the least well served sets their worth.
-        worth = min(count, int(1 / drawn.weights.max() + 1e-6))
+        worth = min(count, int(1 / drawn.weights.max() + _COUNT_ROUND_OFF))
         trials = {"iid": worth, "antithetic": (worth + 1) // 2}.get(self._sampler, 1)
         if solved.statuses.any():
             failed, unbounded = np.flatnonzero(solved.statuses == INFEASIBLE), int((solved.statuses == UNBOUNDED).sum())
-            worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:8]]])
+            worst = tuple(outcomes[failed[np.argsort(-solved.values[failed], kind="stable")[:_FAILURES_A_BATCH]]])
             share = float(count * drawn.weights[failed].sum()) if self._stratified else len(failed)
             costs = Costs(
                 count, infeasible=len(failed), unbounded=unbounded, trials=trials, failed=share, failures=worst
@@ -164,12 +171,16 @@ class Sample:
         total = float(count * (drawn.weights * values).sum() if self._stratified else values.sum())
         units = values if self._sampler == "iid" and not self._stratified else np.array([total / count])
         spread = float(np.ptp(values[: drawn.ordinary]))
-        lumpy = (
-            0.0 if self._sampler == "iid" or not self._distribution.tables else spread / len(self._distribution.blocks)
-        )
-        grain = count * max(lumpy, reach_of(total / count, spread, self._unit) if self._distribution.blocks else 0.0)
-        costs = Costs(count, total, Moments.of(units), trials=trials, grain=grain)
+        total_reach = count * self._reach(total / count, spread)
+        costs = Costs(count, total, Moments.of(units), trials=trials, total_reach=total_reach)
         return _Findings(costs, kept, sightings, strata.leads_in(drawn, values))
+
+    def _reach(self, mean: float, spread: float) -> float:
+        """`Costs.reach` for a batch whose costs have this mean and this range."""
+        blocks = len(self._distribution.blocks)
+        # Batches of spread points differ by single outcomes of a table, each worth one block's part of the range.
+        one_outcome = 0.0 if self._sampler == "iid" or not self._distribution.tables else spread / blocks
+        return max(one_outcome, reach_of(mean, spread, self._unit) if blocks else 0.0)
 
 
 def _joined(parts: list[_Findings]) -> _Findings:

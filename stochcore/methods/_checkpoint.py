@@ -24,7 +24,13 @@ FORMAT, VERSION = "stochcore-checkpoint", 2
 State = dict[str, Any]
 """Arrays of numbers by name. An empty one leaves what was saved before."""
 
+LARGEST_COUNT = 2**62
+"""A count in a checkpoint that is larger than this would not fit in an integer array, and can only be damage."""
+
+# The time from one write to the next. A longer one takes less from the run, and loses more if the run is killed.
 _LEAST_INTERVAL = 1.0  # seconds
+_WRITE_TIMES = 30  # it is also at least this many times as long as the last write took
+_RUN_PARTS = 200  # and at least one part in so many of the run so far
 
 
 def statement_to_resume(problem: Problem, checkpoint: Any, start: Fingerprint | None) -> Problem:
@@ -62,6 +68,7 @@ class Checkpoint:
         self._failed = self._terminated = self._catches = False
 
     def _load(self, program: Program, known: Fingerprint) -> None:
+        """Read the file, and refuse it unless it is of the same problem, method, options and settings."""
         header, arrays = load_arrays(self._path, FORMAT, VERSION)
         advice = "it is left as it is; give another file to start afresh"
         if not is_saved_for(header, program, known):
@@ -78,15 +85,17 @@ class Checkpoint:
             self._parts.setdefault(part, {})[member] = array
 
     def include(self, part: str, state: Callable[[], State]) -> Saved | None:
+        """Have `state` asked for this part at each write. Returns what the file holds of the part from before."""
         self._sources[part] = state
         return Saved(self._path, self._parts[part], "checkpoint") if part in self._parts else None
 
     def write_if_due(self) -> None:
         if (began := time.monotonic()) >= self._due and self._write():
             now = time.monotonic()
-            self._due = now + max(_LEAST_INTERVAL, 30 * (now - began), (now - self._started) / 200)
+            self._due = now + max(_LEAST_INTERVAL, _WRITE_TIMES * (now - began), (now - self._started) / _RUN_PARTS)
 
     def _write(self) -> bool:
+        """Returns whether there was anything to write. A failure only warns, and only once."""
         states = {part: state for part, source in self._sources.items() if (state := source())}
         arrays = {f"{part}.{name}": x for part, state in (self._parts | states).items() for name, x in state.items()}
         try:

@@ -46,6 +46,18 @@ METHODS: dict[str, type[Method]] = {
     )
 }
 
+# Up to these sizes an exact method is chosen. Higher ones give more problems certain bounds, after a longer wait.
+_AFFORDABLE_SWEEP = 5e8  # scenarios times the size of the second stage
+_AFFORDABLE_SCENARIOS = 10_000  # whatever the size of that stage
+_AFFORDABLE_IN_ONE_MIP = 2000  # scenarios with integers of their own, in an extensive form
+_LARGEST_SWEPT_TREE = 5e7  # nodes times their size, for nested decomposition
+_SMALL_INTEGER_TREE = 10**5  # rows, columns and entries of a multistage extensive form with integers
+_BEYOND_SAMPLING = 1e-6  # no sample reaches this tolerance, so an exact method is chosen at any size
+
+# Simplicial cells beat sweeps if those are expensive. The cells multiply with each random dimension and each digit.
+_MANY_SCENARIOS, _EXPENSIVE_SWEEP = 50_000, 2e8
+_FEW_DIMENSIONS, _FEW_DIMENSIONS_IF_LOOSE, _LOOSE_TOL = 2, 3, 1e-3
+
 
 def choose(program: Program, method: str | Method, tol: float | None) -> Method:
     """The method that was asked for, if it applies."""
@@ -63,7 +75,7 @@ def choose(program: Program, method: str | Method, tol: float | None) -> Method:
 
 
 def with_policy(program: Program, method: str | Method, tol: float | None) -> Method:
-    """The same, among the methods that give a policy."""
+    """Like `choose`, among the methods that give a policy."""
     chosen = choose(program, _multistage(program, tol) if method == "auto" else method, tol)
     if not isinstance(chosen, Nested | SDDP):
         raise NotApplicableError(f"{chosen.name} has no policy; nested and sddp do")
@@ -72,17 +84,23 @@ def with_policy(program: Program, method: str | Method, tol: float | None) -> Me
 
 def resumable(program: Program, chosen: Method, automatic: bool) -> Method:
     """The chosen method if it keeps a checkpoint. An automatic choice gives way to one that does."""
-    others = [METHODS[name] for name in ("lshaped", "nested", "saa", "sd", "sddp")]
-    others = [method for method in others if not obstacle_to(method(), program)]
-    if traits_of(chosen).resumes or (automatic and others and (others[0] in (LShaped, Nested) or program.stages > 2)):
-        return chosen if traits_of(chosen).resumes else others[0]()
+    if traits_of(chosen).resumes:
+        return chosen
+    others = [method for method in (LShaped(), Nested(), SAA(), SD(), SDDP()) if not obstacle_to(method, program)]
+    # With two stages, an exact choice does not give way to a method that samples.
+    if automatic and others and (isinstance(others[0], LShaped | Nested) or program.stages > 2):
+        return others[0]
     advice = f"Methods that do: {', '.join(method.name for method in others)}" if others else "None that does applies"
     raise NotApplicableError(f"{chosen.name} keeps no checkpoint. {advice}.")
 
 
 def _multistage(program: Program, tol: float | None) -> Method:
-    listed = isinstance(program.process, Tree) or program.tree_size <= 5e7 or (tol is not None and tol <= 1e-6)
-    return Nested() if listed and not obstacle_to(Nested(), program) else SDDP()
+    sweeps = isinstance(program.process, Tree) or program.tree_size <= _LARGEST_SWEPT_TREE or _is_beyond_sampling(tol)
+    return Nested() if sweeps and not obstacle_to(Nested(), program) else SDDP()
+
+
+def _is_beyond_sampling(tol: float | None) -> bool:
+    return tol is not None and tol <= _BEYOND_SAMPLING
 
 
 def _against(program: Program, name: str) -> str | None:
@@ -95,23 +113,32 @@ def obstacles(program: Program) -> dict[str, str | None]:
 
 
 def _automatic(program: Program, tol: float | None) -> Method:
-    against = functools.cache(functools.partial(_against, program))  # some checks are dear, so none is made unasked
+    # Some checks are expensive, so each is made only when it is needed, and only once.
+    against = functools.cache(functools.partial(_against, program))
     if all(map(against, METHODS)):
         reasons = "".join(f"\n  {name}: {against(name)}" for name in METHODS)
         raise NotApplicableError(f"no method applies to this problem as it stands.{reasons}")
     if program.stages != 2:
-        small = program.core.integer.any() and not against("extensive") and sum(extensive_size(program)) < 10**5
+        integers = program.core.integer.any()
+        small = integers and not against("extensive") and sum(extensive_size(program)) < _SMALL_INTEGER_TREE
         return Extensive() if small or against("sddp") else _multistage(program, tol)
     exact = exact_method(program)
     if against(exact.name):
         return SDDP() if against("saa") else SAA()
-    # Cells beat dear passes over many scenarios, if those vary in very few ways.
-    few = sum(program.process.dimensions) <= (3 if tol is not None and tol >= 1e-3 else 2)
-    if few and not against("sss") and program.scenarios >= 50_000 and program.scenarios * program.stage(1).size >= 2e8:
+    loose = tol is not None and tol >= _LOOSE_TOL
+    few_dimensions = sum(program.process.dimensions) <= (_FEW_DIMENSIONS_IF_LOOSE if loose else _FEW_DIMENSIONS)
+    if few_dimensions and not against("sss") and _has_expensive_sweeps(program):
         return SSS()
-    # A pass over every scenario has to take no more than seconds, unless sampling has no hope of the tolerance.
-    affordable = program.scenarios * program.stage(1).size <= 5e8 or program.scenarios <= 10_000
+    cannot_sample = against("saa") or not bounds_the_truth(program) or _is_beyond_sampling(tol)
+    return exact if _is_affordable(program, exact) or cannot_sample else SAA()
+
+
+def _has_expensive_sweeps(program: Program) -> bool:
+    return program.scenarios >= _MANY_SCENARIOS and program.scenarios * program.stage(1).size >= _EXPENSIVE_SWEEP
+
+
+def _is_affordable(program: Program, exact: Method) -> bool:
+    """Whether the exact method's pass over every scenario takes no more than seconds."""
     if program.integer_recourse or isinstance(program.objective, ExcessProbability):
-        affordable = program.scenarios <= (2000 if isinstance(exact, Extensive) else 10_000)
-    hopeless = against("saa") or not bounds_the_truth(program) or (tol is not None and tol <= 1e-6)
-    return exact if affordable or hopeless else SAA()
+        return program.scenarios <= (_AFFORDABLE_IN_ONE_MIP if isinstance(exact, Extensive) else _AFFORDABLE_SCENARIOS)
+    return program.scenarios * program.stage(1).size <= _AFFORDABLE_SWEEP or program.scenarios <= _AFFORDABLE_SCENARIOS

@@ -19,13 +19,16 @@ from stochcore._solvers.causes import descent_direction, listed, rows_in_conflic
 from stochcore._types import Floats
 from stochcore.methods._run import Run
 
-_MOST_INTEGER_SCENARIOS = 200  # each costs a MIP
+# Higher limits explain more failures, and keep the user waiting for a status that is already known.
+_MOST_INTEGER_SCENARIOS = 200  # that are tried one by one, each as a MIP
 _LARGEST_CONE = 10**6  # rows, columns and entries of the extensive form in which a direction is looked for
+_STAND_IN_PATHS = (200, 10, 1)  # ever fewer paths stand in for the scenarios, until that form is small enough
+
 _FIRST_STAGE = "the first stage's own constraints cannot be met"
 
 
 def explain_ending(run: Run, stated: Program) -> None:
-    """Whatever the method, name the first stage's rows that conflict, or the variables that run off."""
+    """Whatever the method, name the first stage's rows that conflict, or the variables that are unbounded."""
     if run.status is None and run.lower == -np.inf and run.x is not None and "unbounded" not in run.message:
         moving = running_off(run.program, run.deadline)
         run.note(f"the problem looks unbounded: {describe_direction(run.program, moving)}" if moving else "")
@@ -39,7 +42,8 @@ def explain_ending(run: Run, stated: Program) -> None:
     moving = running_off(program, run.deadline)
     for j, sign in moving.items():
         ends = stated.core.column_upper if sign > 0 else stated.core.column_lower
-        if np.isfinite(ends[j]) and np.isinf((program.core.column_upper if sign > 0 else program.core.column_lower)[j]):
+        prepared_ends = program.core.column_upper if sign > 0 else program.core.column_lower
+        if np.isfinite(ends[j]) and np.isinf(prepared_ends[j]):
             raise InputError(
                 f"{program.column_names[j]} runs to its bound of {ends[j]:g}, which is too far beyond the rest of the "
                 "problem for a solver to hold; make it smaller"
@@ -49,6 +53,7 @@ def explain_ending(run: Run, stated: Program) -> None:
 
 
 def _conflict(program: Program, rows: list[int]) -> str:
+    """Name the rows in conflict, or if there are none, the variables whose own bounds conflict."""
     first = program.first_stage
     if rows:
         return f"the rows in conflict, given the variables' bounds, are {listed([program.row_names[i] for i in rows])}"
@@ -63,7 +68,7 @@ def running_off(program: Program, deadline: float) -> dict[int, float]:
     Where the scenarios are too many, a few stand in for them, so a direction is a hint and no proof.
     """
     cone = recession_program(replace(program, risk=(), limits=()), boxed=False)
-    for count in (200, 10, 1):
+    for count in _STAND_IN_PATHS:
         if cone.scenarios < np.inf and sum(extensive_size(cone)) <= _LARGEST_CONE:
             break
         paths = Chain.of(program.process).draw(count, stream(0, Purpose.SOLVE))[0]
@@ -81,9 +86,8 @@ def _fan(paths: Floats, dimensions: list[int]) -> Tree:
     """The tree whose paths part after the first stage."""
     count, parts = len(paths), np.split(paths, np.cumsum(dimensions)[:-1], axis=1)
     parents = [np.zeros(1, np.int64), np.zeros(count, np.int64), *[np.arange(count)] * (len(parts) - 2)]
-    return Tree(
-        tuple(parents), (np.ones(1), *[np.full(count, 1 / count)] * (len(parts) - 1)), (parts[0][:1], *parts[1:])
-    )
+    probabilities = [np.ones(1), *[np.full(count, 1 / count)] * (len(parts) - 1)]
+    return Tree(tuple(parents), tuple(probabilities), (parts[0][:1], *parts[1:]))
 
 
 def describe_direction(program: Program, moving: dict[int, float]) -> str:
@@ -115,6 +119,7 @@ def declare_infeasible(run: Run) -> None:
 
 
 def _culprit(run: Run, program: Program) -> int | None:
+    """A scenario that cannot be met even by a decision that is made for it alone, if there is one."""
     recourse = RecourseSolver(program.clairvoyant(), program.process, run.threads)
     found = Sweep(recourse, program.process, repeated=False).cuts(np.empty(0), run.deadline, run.tick).feasibility
     return None if found is None else int(found.scenarios[0])

@@ -8,8 +8,14 @@ from stochcore._problem.requirements import Requirements
 from stochcore.methods._run import Run
 from stochcore.risk import Chance, ExcessProbability
 
+# The default relative gaps. Each further digit is cheap in a linear program, takes much branching with integers, and
+# takes a hundred times the scenarios in a method that samples.
+_LINEAR_TOL, _INTEGER_TOL, _SAMPLED_TOL = 1e-6, 1e-4, 1e-2
+
 
 class Method(ABC):
+    """A solution method. A subclass is a frozen dataclass whose fields are its options."""
+
     name: ClassVar[str]
     _needs: ClassVar[Requirements]
     _samples: ClassVar[bool] = False  # whether its bounds hold only at some confidence
@@ -21,10 +27,12 @@ class Method(ABC):
         return not self._samples
 
     def _usual_tol(self, program: Program) -> float:
-        switches = isinstance(program.objective, ExcessProbability) or any(
-            isinstance(each, Chance) for each in program.limits
-        )
-        return 1e-2 if not self._is_exact_on(program) else 1e-4 if switches or program.core.integer.any() else 1e-6
+        if not self._is_exact_on(program):
+            return _SAMPLED_TOL
+        # An excess probability or a chance constraint brings a binary variable for each scenario.
+        has_chance_constraint = any(isinstance(limit, Chance) for limit in program.limits)
+        adds_binaries = has_chance_constraint or isinstance(program.objective, ExcessProbability)
+        return _INTEGER_TOL if adds_binaries or program.core.integer.any() else _LINEAR_TOL
 
     def _obstacle(self, program: Program) -> str | None:
         """Why the method does not apply, or None if it does."""

@@ -21,7 +21,14 @@ from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.methods._checkpoint import Checkpoint, State
 
-_PENALTY_ROUND_OFF = 1e-14  # what the round-off in a quantity is worth at the highest price, as a share of its cost
+# The round-off in an objective value, which is the default `atol`. Less would keep runs from closing their last gap.
+_SUM_ROUND_OFF = 1e-11  # as a share of the terms that are added up
+_LEAST_ROUND_OFF = 1e-8  # and as a share of a small typical cost, for a value near zero
+
+# How far bounds may cross. Less takes the solvers' tolerances for a contradiction, and more hides a real one.
+_CROSSING_TOL = 1e-7  # as a share of the value
+_CROSSING_ROUND_OFFS = 1e3  # and in multiples of its round-off
+_PENALTY_ROUND_OFF = 1e-14  # and as a share of the largest cost, which prices the round-off in a quantity
 
 
 class Finished(Exception):
@@ -30,14 +37,17 @@ class Finished(Exception):
 
 @dataclass
 class _Best:
-    """`lower` is the highest lower bound that has been claimed. One from a sample may exceed a later estimate."""
+    """A run's best decision and bounds.
+
+    `lower` is the highest lower bound that has been claimed. One from a sample may exceed a later estimate.
+    """
 
     x: Floats | None = None
     lower: float = -math.inf
     upper: float = math.inf
     estimate: float | None = None  # of the value of x, where `upper` is not that value itself
-    infeasibility: float = 0.0
-    unseen: float = 0.0
+    infeasibility: float = 0.0  # an upper limit on the probability that x cannot meet an outcome
+    unseen: float = 0.0  # the probability of the listed outcomes that its sample did not meet
 
 
 @dataclass(kw_only=True)
@@ -66,7 +76,7 @@ class Run:
     status: Status | None = None
     message: str = ""
     scope: Literal["problem", "sample", "truncation"] = "problem"
-    certain: bool = True  # whether the bounds hold with no chance of error
+    certain: bool = True  # whether the bounds hold with probability 1
     policy: Any = None  # the one to start from, and in the end the one that was found
     iterations: int = 0
     counters: list[Callable[[], dict[str, int]]] = field(default_factory=list)
@@ -94,7 +104,7 @@ class Run:
         return Run(program=self.program, tol=self.tol, atol=self.atol, threads=self.threads, _constant=self._constant)
 
     def recourse(self, stage: StageProgram, **options: Any) -> RecourseSolver:
-        """For the program's outcomes, on the run's cluster if it has one."""
+        """A solver of this stage for the program's outcomes, on the run's cluster if it has one."""
         return RecourseSolver(stage, self.program.process, self.threads, cluster=self.cluster, **options)
 
     def remember(self, part: str, state: Callable[[], State]) -> Saved | None:
@@ -142,9 +152,10 @@ class Run:
         return max(whole, self._least_cost) if is_zero else whole  # no sample's margin is zero
 
     def round_off(self, value: float, x: Floats | None) -> float:
+        """How much of this objective value, at decision x, may be round-off."""
         first = self.program.first_stage
         parts = abs(value) + abs(first.offset) + (0.0 if x is None else float(np.abs(first.cost) @ np.abs(x)))
-        return 1e-11 * parts + 1e-8 * self._least_cost
+        return _SUM_ROUND_OFF * parts + _LEAST_ROUND_OFF * self._least_cost
 
     def sampling_round_off(self, value: float, x: Floats | None) -> float:
         """What each bound from a sample is widened by. The two together leave half of `round_off` for the gap."""
@@ -152,6 +163,7 @@ class Run:
 
     @property
     def converged(self) -> bool:
+        """Whether the bounds are within the allowed width of each other."""
         if math.isinf(self.upper - self.lower):
             return False
         return self.upper - self.lower <= max(self.allowed_width(end, self.x) for end in (self.upper, self.lower))
@@ -170,7 +182,7 @@ class Run:
         return True
 
     def offer_estimate(self, x: Floats, upper: float, estimate: float, infeasibility: float, unseen: float) -> bool:
-        """The same for a decision that a sample has valued. Among those that failed an outcome, the latest is kept."""
+        """Like `offer`, for a decision evaluated on a sample. Of those that failed an outcome, the latest is kept."""
         if not upper <= self.upper:
             return False
         self._best = _Best(x, self._best.lower, float(upper), float(estimate), infeasibility, unseen)
@@ -200,7 +212,8 @@ class Run:
 
     def _noise(self, value: float) -> float:
         """By how much bounds near this value may cross through round-off alone."""
-        return 1e-7 * abs(value) + 1e3 * self.round_off(value, self.x) + _PENALTY_ROUND_OFF * self.program.largest_cost
+        solvers = _CROSSING_TOL * abs(value) + _CROSSING_ROUND_OFFS * self.round_off(value, self.x)
+        return solvers + _PENALTY_ROUND_OFF * self.program.largest_cost
 
     def bound(self, lower: float) -> None:
         """Keep a lower bound if it is the best so far."""
@@ -222,6 +235,7 @@ class Run:
         return state | {"x": units.decision(self.x), "infeasibility": self.infeasibility, "unseen": self.unseen}
 
     def restore_bounds(self, saved: Saved) -> None:
+        """The inverse of `saved_bounds`."""
         units = self.program.units
         shown, upper, estimate, lower = map(units.from_objective, saved.array("bounds", 4, finite=False).tolist())
         saved.require(shown <= upper and lower < math.inf)
@@ -264,6 +278,7 @@ class Run:
         self.message = "; ".join(filter(None, (self.message, remark)))
 
     def finish(self, status: Status, reason: str) -> NoReturn:
+        """End the run with this status, and add the reason to its message."""
         self.status = status
         self.note(reason)
         raise Finished

@@ -1,6 +1,7 @@
 """Sample average approximation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,12 +22,17 @@ from stochcore.methods._sampled.rescue import with_time_in_reserve
 from stochcore.methods._sampled.sample_solver import SolvedSample
 from stochcore.risk import Chance, Semideviation
 
+# Larger samples give better decisions and less bias, and take longer, far longer if they have integers.
+_NONCONVEX_SAMPLES = 25  # the default with integer recourse or a risk measure
+_SINGLE_SAMPLE, _SINGLE_INTEGER_SAMPLE = 1000, 200  # the defaults where only one sample is solved
+_CANDIDATE_FACTOR = 4  # a sample that is solved to find a candidate is this many times as large as the others
+
 
 @dataclass(frozen=True, kw_only=True)
 class SAA(Method):
     """Replicated samples, each solved exactly. Integers may be anywhere.
 
-    An iteration is one look at the bounds, after which the effort grows where the interval is widest. Under
+    An iteration is one bound evaluation, after which the effort grows where the interval is widest. Under
     `Semideviation` or a limit on risk, a sample gives no bound on the true problem: one is solved, and `scope` says so.
 
     Attributes:
@@ -61,38 +67,38 @@ class SAA(Method):
             under_the_mean(run)
         evaluator, first = Evaluator(run, self.sampler, self.lanes), run.program.first_stage
         convex = not (run.program.integer_recourse or run.program.risk)
-        size, known_hard = self.samples or (default_sample_size(evaluator) if convex else 25), len(evaluator.hard)
+        size = self.samples or (default_sample_size(evaluator) if convex else _NONCONVEX_SAMPLES)
+        known_hard = len(evaluator.hard)
 
-        def improve(x: Floats, replicas: list[SolvedSample], size: int) -> Floats:
+        def improve(x: Floats, solved: list[SolvedSample], size: int) -> Floats:
             """Solutions of earlier samples are independent of later ones, and their mean beats most of them."""
             nonlocal known_hard
-            solutions = [replica.x for replica in replicas if replica.x is not None]
+            solutions = [sample.x for sample in solved if sample.x is not None]
             if len(evaluator.hard) > known_hard or not solutions:
                 known_hard = len(evaluator.hard)
-                return evaluator.decision_from_sample(4 * size, x)
+                return evaluator.decision_from_sample(_CANDIDATE_FACTOR * size, x)
             if first.integer.any():
                 return evaluator.best_of([x, *solutions])
             mean = first.snapped(np.mean(solutions, axis=0))
             return mean if convex else evaluator.best_of([x, mean, *solutions])
 
         narrowing = Narrowing(evaluator, size, self.replications, improve)
-        with_time_in_reserve(
-            evaluator, lambda: narrowing.run(lambda: evaluator.decision_from_sample(4 * size, run.start))
-        )
+        first_candidate = partial(evaluator.decision_from_sample, _CANDIDATE_FACTOR * size, run.start)
+        with_time_in_reserve(evaluator, lambda: narrowing.run(first_candidate))
 
     def _solve_one_sample(self, run: Run) -> None:
         program = run.program
-        whole = program.core.integer.any() or any(isinstance(limit, Chance) for limit in program.limits)
-        count = self.samples or (200 if whole else 1000)
+        has_integers = program.core.integer.any() or any(isinstance(limit, Chance) for limit in program.limits)
+        count = self.samples or (_SINGLE_INTEGER_SAMPLE if has_integers else _SINGLE_SAMPLE)
         sample = program.strata.sample(count, self.sampler, stream(run.seed, Purpose.SOLVE))
-        run.program, run.scope, run.certain = (
-            replace(program, process=StagewiseIndependent.listing(*sample)),
-            "sample",
-            True,
-        )
+        run.program = replace(program, process=StagewiseIndependent.listing(*sample))
+        run.scope, run.certain = "sample", True
         solve_with(exact_method(run.program), run)
 
 
 def bounds_the_truth(program: Program) -> bool:
-    """A sample's semideviation can be too high on average, and its limits can rule out the true optimum."""
+    """Whether a sample's optimum is on average a lower bound on the true one.
+
+    A sample's semideviation can be too high on average, and its limits on risk can rule out the true optimum.
+    """
     return not (program.limits or isinstance(program.objective, Semideviation))

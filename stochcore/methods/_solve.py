@@ -94,12 +94,13 @@ def solve(
     program = program_of(require_problem(problem))
     confidence = _checks.probability("confidence", confidence)
     tol = None if tol is None else _checks.non_negative("tol", tol)
-    chosen = (with_policy if isinstance(start, Policy) else choose)(program, method, tol)
-    chosen = chosen if checkpoint is None else resumable(program, chosen, method == "auto")
+    chosen = with_policy(program, method, tol) if isinstance(start, Policy) else choose(program, method, tol)
+    if checkpoint is not None:
+        chosen = resumable(program, chosen, method == "auto")
     seed = _checks.whole("seed", seed, 0)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}")
-    policy = start.policy if isinstance(start, Result) else start if isinstance(start, Policy) else None
+    policy = _policy_in(start)
     problem = statement_to_resume(problem, checkpoint, contents_of(policy).made_for if policy else None)
     program = program_of(problem)
     first, usable = (None, True) if isinstance(start, Policy) else _first_trial(problem, start)
@@ -124,9 +125,8 @@ def solve(
             run.cluster = cluster
             run.counters.append(lambda: cluster.counters)
         if checkpoint is not None:
-            run.checkpoint = Checkpoint(
-                Path(path_of(checkpoint)), program, chosen, {"seed": seed, "confidence": confidence}
-            )
+            settings = {"seed": seed, "confidence": confidence}
+            run.checkpoint = Checkpoint(Path(path_of(checkpoint)), program, chosen, settings)
         with run.checkpoint or contextlib.nullcontext():
             return _watch(problem, chosen, run, started, callback, progress, repair=not usable)
 
@@ -146,7 +146,7 @@ def _watch(
     program, history = program_of(problem), list[Iteration]()
 
     def decision() -> Floats | None:
-        """A method may have added columns of its own."""
+        """The best decision in the user's units, without any columns that the method has added."""
         return None if run.x is None else run.program.units.decision(run.x[: program.first_stage.columns])
 
     def bounds() -> tuple[float, float]:
@@ -174,18 +174,19 @@ def _watch(
         ending = _drive(chosen, run, repair)
 
     status = run.status or ending
-    if status != "interrupted" or run.status is None:
-        status = "optimal" if run.within_tolerance else status
+    stopped_by_callback = run.status == "interrupted"
+    if run.within_tolerance and not stopped_by_callback:
+        status = "optimal"
     if status == "stalled":
         run.note(doubt_about(run.program) or doubt_about_costs(run.program))
     run.note(describe_unseen(run.unseen))
     (lower, upper), x = bounds(), decision()
+    cost = run.program.units.objective(run.upper if run.estimate is None else run.estimate)
     return Result(
         status=status,
         x=x,
         first_stage=None if x is None else values_by_name(program.first_stage_groups, x),
-        objective=sign_of(problem) * run.program.units.objective(run.upper if run.estimate is None else run.estimate)
-        + 0.0,
+        objective=sign_of(problem) * cost + 0.0,  # adding zero turns -0.0 into 0.0
         lower=lower,
         upper=upper,
         confidence=1.0 if run.certain or run.status == "infeasible" else run.confidence,
@@ -203,6 +204,12 @@ def _watch(
     )
 
 
+def _policy_in(start: Result | Policy | Decision | None) -> Policy | None:
+    if isinstance(start, Result):
+        return start.policy
+    return start if isinstance(start, Policy) else None
+
+
 def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Floats | None, bool]:
     """The decision to start from, and whether it can be used as it is."""
     given = start.x if isinstance(start, Result) else start
@@ -218,13 +225,15 @@ def _first_trial(problem: Problem, start: Result | Decision | None) -> tuple[Flo
 
 
 def _drive(method: Method, run: Run, repair: bool) -> Status:
-    """Run the method, and return the status that applies if it has set none."""
+    """Prepare the program and run the method. Returns the status that applies if the method has set none.
+
+    With `repair`, the start is first moved to the nearest decision that meets the first stage.
+    """
     stated, prepared = run.program, None
     try:
         with contextlib.suppress(Finished):
-            run.begin_with(
-                prepared := on_worker(partial(prepare, stated, tighten=traits_of(method).tightens), run.deadline)
-            )
+            prepared = on_worker(partial(prepare, stated, tighten=traits_of(method).tightens), run.deadline)
+            run.begin_with(prepared)
             if repair and run.start is not None:
                 run.start = nearest_feasible(run, run.start)
             solve_with(method, run)

@@ -9,8 +9,9 @@ import stochcore as sc
 from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore.methods._run import Run
+from stochcore.methods._sd.algorithm import SDAlgorithm
 from stochcore.methods._sd.duals import DualStore
-from stochcore.methods._sd.iterations import Feasibility, Replica
+from stochcore.methods._sd.feasibility import FeasibleSet
 
 from support.cases import random_case
 
@@ -75,16 +76,16 @@ def test_the_model_stays_below_the_sample_mean_with_negative_costs():
         run.program.stage(1), run.program.process, 1, reported=np.arange(run.program.stage(1).lp.rows)
     )
     store = DualStore(engine.stage, engine.center, 10**6, 1)
-    replica = Replica(run, Feasibility(run, engine), store, np.zeros(3), np.random.default_rng(0))
-    replica.step(1.0)
-    assert not replica.passes_bootstrap(100.0)
+    algorithm = SDAlgorithm(run, FeasibleSet(run, engine), store, np.zeros(3), np.random.default_rng(0))
+    algorithm.step(1.0)
+    assert not algorithm.passes_bootstrap(100.0)
     for _ in range(300):
-        replica.step(1.0)
+        algorithm.step(1.0)
     shares = np.unique(store.outcomes.round(6), axis=0, return_counts=True)[1][::-1] / len(store)
-    for x in (replica.incumbent, *np.random.default_rng(1).uniform(0, 160, (5, 3))):
+    for x in (algorithm.incumbent, *np.random.default_rng(1).uniform(0, 160, (5, 3))):
         mean = run.program.first_stage.value(x) + shares @ sc.Recourse(farmer).costs(x)
-        assert replica.model(x) <= mean + 1e-6
+        assert algorithm.model(x) <= mean + 1e-6
     sampled = replace(farmer, _program=replace(run.program, process=StagewiseIndependent.listing(store.outcomes)))
-    assert sc.evaluate(sampled, replica.incumbent).mean == pytest.approx(sc.solve(sampled).objective, rel=1e-3)
-    assert len(replica.model.origins) <= 30
-    assert replica.passes_bootstrap(1e5)
+    assert sc.evaluate(sampled, algorithm.incumbent).mean == pytest.approx(sc.solve(sampled).objective, rel=1e-3)
+    assert len(algorithm.model.origins) <= 30
+    assert algorithm.passes_bootstrap(1e5)

@@ -127,7 +127,7 @@ def test_a_decision_that_was_never_valued_has_no_bounds(uniform, method):
     result = sc.solve(uniform, method, callback=lambda step: step.iteration == 5)
     assert (result.status, result.lower, result.upper, result.infeasibility) == ("interrupted", -math.inf, math.inf, 1)
     assert result.x is not None
-    assert "not been valued" in result.message
+    assert "not been evaluated" in result.message
 
 
 @EACH

@@ -12,7 +12,7 @@ import numpy as np
 from stochcore._policy.estimation import PathEstimate
 from stochcore._policy.rules import Decider
 from stochcore._problem.strata import Strata
-from stochcore._statistics import Moments, RiskBudget, probability_limit, reach_of, unseen_margin
+from stochcore._statistics import TINY, Moments, RiskBudget, probability_limit, reach_of, unseen_margin
 from stochcore._threads import OutOfTime, next_affordable
 from stochcore.methods._multistage.evaluation import PolicyEvaluation
 from stochcore.methods._multistage.history import EvaluationReport, TrainingHistory
@@ -137,7 +137,7 @@ class SimulatedEvaluation(PolicyEvaluation):
     def _growth(self, gap: float, margin: float) -> float:
         """The factor on the number of paths that makes the margin fit in the room that the gap leaves."""
         width = self._history.width
-        room = max(width - gap, _LEAST_ROOM * width, _LEAST_ROOM * gap, 1e-300)
+        room = max(width - gap, _LEAST_ROOM * width, _LEAST_ROOM * gap, TINY)
         growth = min(max((_MARGIN_SAFETY * margin / room) ** 2, 1), _MOST_GROWTH)
         if self._run.capped:
             growth = max(min(growth, _MOST_OF_CAP * self._history.most_work / self.work), 1)

@@ -4,7 +4,7 @@ from stochcore._problem.sampling import Purpose, stream
 from stochcore._recourse.policy_graph import PolicyGraph
 from stochcore.methods._multistage.sampling import ForwardSampler
 from stochcore.methods._multistage.training import Training
-from stochcore.methods._multistage.work import branching_of
+from stochcore.methods._multistage.work import edge_counts
 
 # Passes along single paths make cuts cheaply between the sweeps. More of them save sweeps if nodes share their cuts.
 _PATHS = 2  # in each pass, side by side
@@ -32,8 +32,8 @@ def solve_nested(training: Training, groups: int) -> None:
 
 
 def _passes_between_sweeps(graph: PolicyGraph, tree_nodes: float) -> int:
-    branching = branching_of(graph)
-    if tree_nodes / sum(branching.edges) <= _MUCH_SHARING:
+    counts = edge_counts(graph)
+    if tree_nodes / sum(counts.edges) <= _MUCH_SHARING:
         return _FEWEST_PASSES
-    passes_in_a_sweep = tree_nodes / sum(branching.children) / _PATHS
+    passes_in_a_sweep = tree_nodes / sum(counts.children) / _PATHS
     return max(int(min(_SHARE_OF_SWEEP * passes_in_a_sweep, _MOST_PASSES)), _FEWEST_PASSES)

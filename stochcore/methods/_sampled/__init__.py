@@ -1,4 +1,4 @@
-"""What the methods that sample share: solving samples, judging a decision on fresh ones, and spending the effort."""
+"""What the methods that sample share: solving samples, evaluating a decision on fresh ones, and allotting effort."""
 
 from stochcore._problem.requirements import Requirements
 

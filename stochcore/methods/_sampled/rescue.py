@@ -15,10 +15,11 @@ from stochcore._recourse.sampled import Costs, Sample
 from stochcore._threads import OutOfTime, next_affordable
 from stochcore._types import Floats
 from stochcore.methods._lshaped.start import nearest_feasible
-from stochcore.methods._sampled.evaluator import Evaluator, Valuation
+from stochcore.methods._sampled.evaluator import DecisionEstimate, Evaluator
 
-_RESERVE = 0.25  # the share of the time that is held back until both bounds are finite
-_FIRST_COUNT, _FIRST_BATCHES = 16, 4  # the least of a sample
+_RESERVE = 0.25  # the share of the time held back until both bounds are finite; more narrows them, and cuts the search
+_UPPER_SHARE = 0.6  # if both bounds are missing, the upper one gets this share of that time
+_FIRST_COUNT, _FIRST_BATCHES = 16, 4  # the least scenarios and batches of a sample, so few that they should end in time
 
 
 def with_time_in_reserve(evaluator: Evaluator, search: Callable[[], None]) -> None:
@@ -38,7 +39,10 @@ def with_time_in_reserve(evaluator: Evaluator, search: Callable[[], None]) -> No
 
 
 def _rescue(evaluator: Evaluator) -> None:
-    """The work that was called off may still hold its engines, so these samples get their own."""
+    """Find whichever bounds are missing.
+
+    The work that was called off may still hold its recourse solvers, so these samples get their own.
+    """
     run, program = evaluator.run, evaluator.run.program
     x = run.x if run.x is not None else evaluator.latest_solution()
     if x is None and (x := evaluator.mean_start[0]) is not None and program.first_stage.integer.any():
@@ -46,15 +50,14 @@ def _rescue(evaluator: Evaluator) -> None:
     if x is not None and run.upper == math.inf:
         evaluator.propose(x)
         recourse = RecourseSolver(program.stage(1), program.process, run.threads)
-        sample, costs = _largest_in_time(evaluator, recourse, x, share=0.6 if run.lower == -math.inf else 1.0)
+        sample, costs = _largest_in_time(evaluator, recourse, x, share=_UPPER_SHARE if run.lower == -math.inf else 1.0)
         if not costs.unbounded:
             mean, infeasibility = program.first_stage.value(x) + costs.mean, costs.infeasibility(run.confidence)
-            evaluator.report(
-                Valuation(x, mean, costs, infeasibility, sample.unseen), -math.inf, evaluator.budget.spend(True) / 2
-            )
+            estimate = DecisionEstimate(x, mean, costs, infeasibility, sample.unseen)
+            evaluator.report(estimate, -math.inf, evaluator.budget.spend(True) / 2)
     if run.lower == -math.inf:
         run.bound(evaluator.floor)
-    if run.lower == -math.inf:  # waiting to see the outcome can only help
+    if run.lower == -math.inf:  # the wait-and-see value is a lower bound too
         whole = program.clairvoyant()
         recourse = RecourseSolver(replace(whole, lp=whole.lp.relaxed()), program.process, run.threads)
         costs = _largest_in_time(evaluator, recourse, np.empty(0), share=1.0)[1]

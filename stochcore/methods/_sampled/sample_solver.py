@@ -25,7 +25,7 @@ from stochcore.methods._run import Finished, Run
 
 T = TypeVar("T")
 
-_CHAINS = 4  # like lanes, their number does not depend on the threads
+_LANES = 4  # more lanes let more threads work, and fewer give each lane more warm starts
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class SolvedSample:
 
 
 class WarmSampleSolver:
-    """Solves samples one after another with one engine, whose pools carry bases and their duals over."""
+    """Solves samples one after another with one recourse solver, which carries bases and their duals over."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -53,8 +53,9 @@ class WarmSampleSolver:
         self.latest: Run | None = None
 
     def solve(self, sample: StagewiseIndependent, start: Floats | None, tol: float, atol: float | None) -> SolvedSample:
+        """Solve the problem with this sample in place of its distribution."""
         program = self._run.program
-        # Repeated outcomes are worth finding if each is dear, or if most are repeats.
+        # Repeated outcomes are worth finding if each is expensive, or if most are repeats.
         if program.integer_recourse or program.risk or 2 * program.scenarios <= sample.nodes[-1]:
             outcomes, probabilities = sample.outcomes(0, int(sample.nodes[-1]))
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
@@ -88,11 +89,14 @@ class WarmSampleSolver:
 
 
 class Replicator(Resident):
-    """Deals numbered jobs to chains that run side by side. On a cluster, a job has to be picklable."""
+    """Deals jobs to lanes that run side by side, each with its own `WarmSampleSolver`.
+
+    The number of lanes does not depend on the threads, and so neither do the results.
+    """
 
     def __init__(self, run: Run, lanes: int | None = None) -> None:
-        self._run, self._lanes = run, lanes or _CHAINS
-        self._chains: dict[int, WarmSampleSolver] = {}
+        self._run, self._lanes = run, lanes or _LANES
+        self._solvers: dict[int, WarmSampleSolver] = {}
         self._elsewhere: Counter[str] = Counter()
         run.counters.append(self._counts)
 
@@ -100,17 +104,18 @@ class Replicator(Resident):
         return partial(_replicator_for, self._run.program)
 
     def map(self, job: Callable[[WarmSampleSolver, Any], T], inputs: Sequence[Any]) -> list[T]:
-        run, chains = self._run, min(self._lanes, len(inputs))
-        shares = [inputs[number::chains] for number in range(chains)]
+        """The job's result for each input, in order. On a cluster, the job has to be picklable."""
+        run, lanes = self._run, min(self._lanes, len(inputs))
+        shares = [inputs[number::lanes] for number in range(lanes)]
         if run.cluster is None:
             done = self._work(job, list(enumerate(shares)), run.threads, run.tick)
         else:
             done, counts = run.cluster.map(partial(self._serve, job), shares, run.deadline, run.tick)
             self._elsewhere.update(counts)
-        return [done[k % chains][k // chains] for k in range(len(inputs))]
+        return [done[k % lanes][k // lanes] for k in range(len(inputs))]
 
     def latest_solution(self) -> Floats | None:
-        runs = (chain.latest for _, chain in sorted(self._chains.items()))
+        runs = (solver.latest for _, solver in sorted(self._solvers.items()))
         return next((run.x for run in runs if run is not None and run.x is not None), None)
 
     def _serve(self, job: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
@@ -120,18 +125,18 @@ class Replicator(Resident):
     def _work(self, job: Any, items: list[tuple[int, Any]], threads: int, tick: Any) -> list[Any]:
         def work(k: int) -> list[Any]:
             number, inputs = items[k]
-            if number not in self._chains:
-                self._chains[number] = WarmSampleSolver(self._run)
-            self._chains[number].recourse.threads = -(-threads // len(items))
-            return [job(self._chains[number], given) for given in inputs]
+            if number not in self._solvers:
+                self._solvers[number] = WarmSampleSolver(self._run)
+            self._solvers[number].recourse.threads = -(-threads // len(items))
+            return [job(self._solvers[number], given) for given in inputs]
 
         return run_tasks(work, len(items), threads=threads, deadline=self._run.deadline, tick=tick)
 
     def _counts(self) -> dict[str, int]:
         totals = self._elsewhere.copy()
-        for chain in list(self._chains.values()):
-            totals.update(chain.recourse.counters)
-            totals.update(chain.masters)
+        for solver in list(self._solvers.values()):
+            totals.update(solver.recourse.counters)
+            totals.update(solver.masters)
         return dict(totals)
 
 

@@ -9,10 +9,16 @@ from stochcore.methods._sampled import SAMPLING_NEEDS
 from stochcore.methods._sampled.rescue import with_time_in_reserve
 from stochcore.methods._sampled_benders.rounds import Rounds
 
+# The default for `cuts`. More of them bring the master nearer to the optimum, and widen the lower bound's margin.
+_CUTS_A_COLUMN, _FEWEST_CUTS = 5, 20
+
 
 @dataclass(frozen=True, kw_only=True)
 class SampledBenders(Method):
-    """Each iteration adds one cut, estimated from a fresh sample. A round of them ends with a look at the bounds.
+    """Each iteration adds one cut, estimated from a fresh sample. A round of them ends with a bound evaluation.
+
+    The lower bounds are those of Dantzig and Infanger, in chapter 2 of Infanger (ed.), *Stochastic Programming: The
+    State of the Art* (2011).
 
     Attributes:
         samples: The scenarios in each cut of the first round: by default 100 to 1,000, fewer for a larger stage.
@@ -45,5 +51,5 @@ class SampledBenders(Method):
 
     def _solve(self, run: Run) -> None:
         rounds = Rounds(run, self.sampling, self.bound == "conservative", self.sigma)
-        cuts = self.cuts or max(5 * run.program.first_stage.columns, 20)
+        cuts = self.cuts or max(_CUTS_A_COLUMN * run.program.first_stage.columns, _FEWEST_CUTS)
         with_time_in_reserve(rounds.evaluator, lambda: rounds.solve(self.samples, cuts))

@@ -8,14 +8,17 @@ from stochcore._problem.product_distribution import ProductDistribution
 from stochcore._problem.strata import Draw, Strata
 from stochcore._types import Floats
 
-_MOST_CELLS = 32  # a larger table, or a continuous law, is cut into this many equally likely cells
-_SHARE_OF_LAW = 0.1  # keeps every outcome's chance positive, and no weight above 11
+# A larger table, or a continuous distribution, is cut into this many equally likely cells. Each costs two solves.
+_MOST_CELLS = 32
+# So much of the true distribution is mixed in, which keeps every probability positive and no weight above 11. Less
+# lowers the variance if costs are additive, and raises it if they are not.
+_DEFENSIVE_SHARE = 0.1
 
 
 class Density:
     """Crude sampling. A cost is estimated by the mean of `baseline + weight * (cost - baseline)`.
 
-    Given strata, it leaves rare events to them, and reshapes only the law of the outcomes that have none.
+    Given strata, it leaves rare events to them, and reshapes only the distribution of the outcomes that have none.
     """
 
     baseline = 0.0
@@ -35,7 +38,7 @@ class Density:
 
 
 class AdditiveDensity(Density):
-    """Proportional to the law times the sum of the blocks' marginal costs above the cheapest case.
+    """Proportional to the true density times the sum of the blocks' marginal costs above the cheapest case.
 
     The estimate has no variance if `costs`, which gives the cost of each of some outcomes, is additive in the blocks.
     With `takes_states`, it also gets the Markov states that they visit.
@@ -54,6 +57,7 @@ class AdditiveDensity(Density):
         middles = [(edges[:-1] + edges[1:]) / 2 for edges in self._edges]
 
         def margins(base: Floats) -> list[Floats]:
+            """The cost at the base point, and for each coordinate the costs as it alone goes through its cells."""
             rows = [np.where(np.arange(len(base)) == k, cells[:, None], base) for k, cells in enumerate(middles)]
             outcomes, visited = events.paths(events.make_ordinary(np.vstack([base, *rows])))
             found = costs(outcomes, visited) if visited.size and takes_states else costs(outcomes)
@@ -61,19 +65,18 @@ class AdditiveDensity(Density):
             return np.split(found, np.cumsum([1, *map(len, middles)])[:-1])
 
         at_median = margins(np.full(len(middles), 0.5))[1:]
-        base, *along = margins(
-            np.array([cells[found.argmin()] for cells, found in zip(middles, at_median, strict=True)])
-        )
+        cheapest = np.array([cells[found.argmin()] for cells, found in zip(middles, at_median, strict=True)])
+        base, *along = margins(cheapest)
         self._marginal = [(found - base[0]).clip(0) for found in along]
         self._masses = [np.diff(edges) * extra for edges, extra in zip(self._edges, self._marginal, strict=True)]
-        self._floor = _SHARE_OF_LAW * sum(masses.sum() for masses in self._masses) or 1.0
+        self._floor = _DEFENSIVE_SHARE * sum(masses.sum() for masses in self._masses) or 1.0
         self.baseline = float(base[0] - self._floor)
 
     def tilted(self, drawn: Draw, generator: np.random.Generator) -> tuple[Draw, Floats]:
         if self._strata and not len(drawn.patterns):  # a sample too small to stratify has to keep its rare events
             return super().tilted(drawn, generator)
         # The density is a mixture: one block is drawn in proportion to its marginal cost, or none, and the rest
-        # from the law.
+        # from the true distribution.
         count = drawn.ordinary
         points = generator.random((count, len(self._edges)))
         shares = np.array([*(masses.sum() for masses in self._masses), self._floor])
@@ -89,28 +92,26 @@ class AdditiveDensity(Density):
     def strata(self, count: int, pool: int, generator: np.random.Generator) -> tuple[Floats, Floats]:
         """Outcomes spread like the density, whose weights are unbiased and also sum to 1.
 
-        `pool` times as many draws of the law are sorted by the model and cut into runs of equal modelled cost, and one
-        is taken from each run.
+        `pool` times as many crude draws are sorted by the model and cut into runs of equal modeled cost, and one is
+        taken from each run.
         """
         points = generator.random((count * pool, len(self._edges)))
         model = self._model(points)
         order = np.argsort(model, kind="stable")
         sums = model[order].cumsum()
-        ends = np.unique(
-            np.append(sums.searchsorted(sums[-1] * np.arange(1, count) / count) + 1, len(sums)).clip(max=len(sums))
-        )
+        inner_ends = sums.searchsorted(sums[-1] * np.arange(1, count) / count) + 1
+        ends = np.unique(np.append(inner_ends, len(sums)).clip(max=len(sums)))
         sizes = np.diff(ends, prepend=0)
         chosen = self._events.make_ordinary(points[order[ends - 1 - generator.integers(sizes)]])
         weights = sizes / len(sums) * (1 - self._strata.rare_mass)
         if self._strata:
             rare = self._strata.draw(max(count, self._strata.least_count), "iid", generator)
-            chosen, weights = (
-                np.vstack([chosen, rare.points[rare.ordinary :]]),
-                np.append(weights, rare.weights[rare.ordinary :]),
-            )
+            chosen = np.vstack([chosen, rare.points[rare.ordinary :]])
+            weights = np.append(weights, rare.weights[rare.ordinary :])
         return self._events.paths(chosen, generator)[0], weights
 
     def _model(self, points: Floats) -> Floats:
+        """The additive model's cost above the baseline, at points of the unit cube."""
         model = np.full(len(points), self._floor)
         for k, edges in enumerate(self._edges):
             model += self._marginal[k][np.searchsorted(edges[1:-1], points[:, k], side="right")]

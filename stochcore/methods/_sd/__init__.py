@@ -10,7 +10,11 @@ from stochcore._threads import single_blas_thread
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sampled import SAMPLING_NEEDS
-from stochcore.methods._sd.driver import Driver
+from stochcore.methods._sd.compromise import CompromiseSearch
+from stochcore.methods._sd.replication import ReplicationSettings
+
+# The default for `least_iterations`. More iterations guard against a stopping test that passes on too few outcomes.
+_LEAST_ITERATIONS, _MORE_A_DIMENSION = 100, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +28,7 @@ class SD(Method):
         replications: How many independent runs are merged into the decision.
         least_iterations: How many each makes before its stopping test. By default, 100 and 10 more for each
             first-stage column and each random component.
-        resample: The chance that an outcome takes part in a new cut.
+        resample: The probability that an outcome takes part in a new cut.
         resample_after: The iteration from which `resample` applies.
         cache_bytes: The most memory for products of duals and outcomes. Those that do not fit are recomputed.
     """
@@ -56,8 +60,9 @@ class SD(Method):
         return "it needs random bounds to be finite in every scenario" if program.has_vanishing_bounds else None
 
     def _solve(self, run: Run) -> None:
-        least = self.least_iterations or 100 + 10 * (
-            run.program.first_stage.columns + run.program.distribution.dimension
-        )
+        dimensions = run.program.first_stage.columns + run.program.distribution.dimension
+        least = self.least_iterations or _LEAST_ITERATIONS + _MORE_A_DIMENSION * dimensions
+        cache_bytes = self.cache_bytes // self.replications
+        settings = ReplicationSettings(run.tol, run.atol, self.resample, self.resample_after, cache_bytes)
         with single_blas_thread():  # the products are too small to share out, and idle BLAS threads spin
-            Driver(run, self.replications, least, (self.resample, self.resample_after), self.cache_bytes).solve()
+            CompromiseSearch(run, self.replications, least, settings).solve()

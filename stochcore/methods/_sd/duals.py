@@ -19,7 +19,13 @@ from stochcore.kernels._duals import DualTable
 from stochcore.kernels._resolver import AffineMap
 from stochcore.kernels._select import best_columns, screened_columns
 
-_BLOCK = 2**18  # products that are worked out at a time
+_BLOCK = 2**18  # products that are worked out at a time; more take fewer calls, and fall out of the processor's cache
+
+# Coarse products screen the duals, and those that pass are examined in full. When that takes longer than one scan of
+# products in floating point would, the table goes over to those.
+_LEAST_EVIDENCE = 64  # outcomes; fewer say too little about the mean number that pass
+_FREE_EXAMINED = 8  # for each outcome, so many examinations are paid for by the quicker scan
+_EXAMINATION_OVERHEAD = 16  # one examination takes as long as scanning this many duals, plus one for each random value
 
 
 def _data_map(stage: StageProgram, columns: Ints, dimension: int) -> AffineMap:
@@ -32,7 +38,10 @@ def _data_map(stage: StageProgram, columns: Ints, dimension: int) -> AffineMap:
 
 
 class DualStore(DualTable):
-    """The cached products only choose among duals; values are worked out in full."""
+    """The argmax procedure of stochastic decomposition.
+
+    The cached products are of low precision, so they only choose among duals. Values are worked out in full.
+    """
 
     def __init__(self, stage: StageProgram, center: Floats, cache_bytes: int, threads: int) -> None:
         lp, technology, m = stage.lp, stage.technology_terms, stage.lp.rows
@@ -75,11 +84,13 @@ class DualStore(DualTable):
         if split < len(outcomes):
             duals = np.append(duals, self._best_in_floats(x, offsets, outcomes[split:]))
         # A few very large duals can make the unit too coarse to tell the others apart.
-        if split >= 64 and (examined / split - 8) * (len(self._center) + 16) > self.duals:
+        examination = len(self._center) + _EXAMINATION_OVERHEAD
+        if split >= _LEAST_EVIDENCE and (examined / split - _FREE_EXAMINED) * examination > self.duals:
             self.refine()
         return duals, self.mean_bound(duals, outcomes, products)
 
     def _best_in_floats(self, x: Floats, offsets: Floats, outcomes: Ints) -> Ints:
+        """The best duals without screening: from cached products where those suffice, and else block by block."""
         table, cached = self.table, 0 if self.coarse else self.cached
         shifts = (offsets - offsets.max()).astype(np.float32)
         split = 0 if len(self._technology) else int(outcomes.searchsorted(cached))
