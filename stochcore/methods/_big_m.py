@@ -24,20 +24,25 @@ from stochcore.methods._run import Run
 from stochcore.risk import Chance, CVaRLimit, ExcessProbability
 from stochcore.risk._measures import risk_of
 
-_LOOSE = 2.0**10  # a big-M that is this many times its row's side is worth more work
-_MOST_PROBES = 2 * 10**6  # linear programs, in search of better bounds on the decision
-_NO_PROBABILITY, _SLACK = 1e-9, 1e-6
+_LOOSE = 2.0**10  # a big-M this many times its row's side is worth tightening; a lower limit does that work more often
+_MOST_PROBES = 2 * 10**6  # linear programs in search of better bounds on the decision; more give smaller big-Ms
+# These margins keep round-off from cutting off a feasible decision. Wider ones give weaker relaxations.
+_NO_PROBABILITY = 1e-9  # is taken off the probability of a quantile
+_BOUND_MARGIN, _BIG_M_MARGIN = 1e-6, 1e-9  # relative
 
 
 def written_out(run: Run, known_cost: Callable[[Run], float]) -> Neutral:
-    """The run's program under the mean. `known_cost` gives the mean cost of some feasible decision, if it is needed."""
+    """The run's program as the minimization of a mean, with its risk measure and limits written as columns and rows.
+
+    `known_cost` gives the mean cost of some feasible decision. It is called only if a big-M needs it.
+    """
     program = run.program
     if program.stages != 2:
         return Neutral(program, [])
     columns = _chance_violations(run)
     if isinstance(program.objective, ExcessProbability):
         columns.append(_excesses(run, program.objective, known_cost))
-    return neutral(program, np.column_stack(columns).clip(0) * (1 + 1e-9) if columns else None)
+    return neutral(program, np.column_stack(columns).clip(0) * (1 + _BIG_M_MARGIN) if columns else None)
 
 
 def _box_of(program: Program) -> Floats:
@@ -45,7 +50,7 @@ def _box_of(program: Program) -> Floats:
 
 
 def _relaxed(program: Program, box: Floats, kept: Ints) -> StageProgram:
-    """A whole scenario within a box, without integers, and without the rows that a limit lets it violate but `kept`."""
+    """A whole scenario's LP relaxation within a box. Rows that a limit lets it violate are left out, unless `kept`."""
     whole, soft = program.clairvoyant(), np.zeros(program.core.rows + 1, dtype=bool)
     for limit in program.limits:
         if not isinstance(limit, CVaRLimit):
@@ -61,16 +66,15 @@ def _relaxed(program: Program, box: Floats, kept: Ints) -> StageProgram:
 
 
 def _least(run: Run, cost: Floats, terms: Terms, box: Floats, kept: Ints = NONE) -> Floats:
-    """The least of another objective in each relaxed scenario."""
+    """In each relaxed scenario, the minimum of the objective that has this `cost` and these random `terms`."""
     stage, process = _relaxed(run.program, box, kept), run.program.process
     others = stage.terms[~np.isin(stage.terms.kind, (Kind.COST, Kind.OFFSET))]
-    recourse = RecourseSolver(
-        replace(stage, lp=replace(stage.lp, cost=cost), terms=Terms.joined([others, terms])), process, run.threads
-    )
+    stage = replace(stage, lp=replace(stage.lp, cost=cost), terms=Terms.joined([others, terms]))
+    recourse = RecourseSolver(stage, process, run.threads)
     return Sweep(recourse, process, repeated=False).costs(np.empty(0), run.deadline, run.tick)
 
 
-def cheapest(run: Run) -> Floats:
+def least_scenario_costs(run: Run) -> Floats:
     """A lower bound on each scenario's total cost."""
     program = run.program
     priced = program.terms.of_kind(Kind.COST, Kind.OFFSET)
@@ -98,12 +102,13 @@ def _chance_violations(run: Run) -> list[Floats]:
 
 
 def _limit_of(program: Program, row: int) -> Chance:
+    """The chance constraint that holds this row."""
     limits = (each for each in program.limits if isinstance(each, Chance))
     return next(limit for limit in limits if row in program.rows_named(limit.constraints))
 
 
 def _quantile(values: Floats, probabilities: Floats, probability: float) -> float:
-    """Any set of scenarios with this probability holds one whose value is at least this."""
+    """A level that is reached in at least one scenario of any set that has this probability."""
     if probability <= _NO_PROBABILITY:
         return -np.inf
     order = np.argsort(values)
@@ -111,9 +116,10 @@ def _quantile(values: Floats, probabilities: Floats, probability: float) -> floa
 
 
 def _quantile_box(run: Run, rows: Ints, box: Floats) -> Floats:
-    """A decision meets the rows in many scenarios, so it is within a quantile of the bounds that each of those sets.
+    """The box, tightened for the first-stage columns of these rows, after Song, Luedtke and Küçükyavuz (2014).
 
-    This is the idea of Song, Luedtke and Küçükyavuz (2014), for the first-stage columns of some rows.
+    Meeting the rows in one scenario implies bounds on a column. A decision meets them in most scenarios, so it is
+    within a quantile of those bounds.
     """
     program, box, probes = run.program, box.copy(), 0
     probabilities, random = program.process.outcomes(0, int(program.scenarios))[1], program.terms.of_kind(Kind.MATRIX)
@@ -129,12 +135,12 @@ def _quantile_box(run: Run, rows: Ints, box: Floats) -> Floats:
             for end, sign in enumerate((1.0, -1.0)):
                 least = _least(run, sign * (np.arange(program.core.columns) == j), Terms.of([]), box, kept)
                 if math.isfinite(level := _quantile(least, probabilities, limit.probability)):
-                    box[end, j] = sign * max(sign * box[end, j], level - _SLACK * (abs(level) + 1))
+                    box[end, j] = sign * max(sign * box[end, j], level - _BOUND_MARGIN * (abs(level) + 1))
     return box
 
 
 def _violations(run: Run, row: int, sign: int, box: Floats) -> tuple[Floats, Floats]:
-    """What each scenario asks of a row's side, and the most by which that can be missed."""
+    """For each scenario, a row's side times `sign`, and the most by which the row can miss it. A lower side has 1."""
     program, core = run.program, run.program.core
     outcomes, probabilities = program.process.outcomes(0, int(program.scenarios))
     terms = program.terms[program.terms.row == row]
@@ -152,18 +158,20 @@ def _violations(run: Run, row: int, sign: int, box: Floats) -> tuple[Floats, Flo
 
 
 def _excesses(run: Run, measure: ExcessProbability, known_cost: Callable[[Run], float]) -> Floats:
-    """A scenario costs no more than its dearest point, nor so much that the mean would be above a known objective."""
+    """For each scenario, the most by which its cost can exceed the target.
+
+    It costs no more than at its most expensive point, nor so much that the mean would be above a known objective.
+    """
     program, priced = run.program, run.program.terms.of_kind(Kind.COST, Kind.OFFSET)
     most = -_least(run, -program.core.cost, replace(priced, weight=-priced.weight), _box_of(program))
     probabilities = program.process.outcomes(0, len(most))[1]
     loose = most.max() > _LOOSE * max(abs(measure.target), program.typical_cost)
     if loose and (known := known_cost(run)) < np.inf:
-        least = cheapest(run) - program.core.offset
+        least = least_scenario_costs(run) - program.core.offset
         spare = max(known - program.core.offset - risk_of(None, least, probabilities), 0) + measure.aversion
         least[least == -np.inf] = np.inf
-        most = np.minimum(
-            most, least + np.divide(spare, probabilities, out=np.full(len(most), np.inf), where=probabilities > 0)
-        )
+        room = np.divide(spare, probabilities, out=np.full(len(most), np.inf), where=probabilities > 0)
+        most = np.minimum(most, least + room)
     for scenario in np.flatnonzero(most == np.inf).tolist():
         raise NotApplicableError(
             f"ExcessProbability needs a limit on the cost, and none can be derived for "

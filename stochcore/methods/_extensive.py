@@ -17,6 +17,10 @@ from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._method import Method, solve_with
 from stochcore.methods._run import Finished, Run
 
+# The solver is given only a share of the allowed gap, so that its round-off cannot leave the run just short of it.
+_GAP_SHARE, _SECOND_GAP_SHARE = 0.99, 0.9
+_ROUGH_TOL = 0.05  # for a decision that only sizes a big-M; a tighter gap would take longer and barely shrink that
+
 
 @dataclass(frozen=True, kw_only=True)
 class Extensive(Method):
@@ -32,12 +36,14 @@ class Extensive(Method):
         written = written_out(run, mean_cost)
         lp = on_worker(written.extensive_form, run.deadline, run.tick)
         solver = solver_for(lp, Accuracy.LARGE, warm=False)
-        solver.set_gap(0.99 * run.tol, run.round_off(0.0, None) if run.atol is None else run.atol)
+        solver.set_gap(_GAP_SHARE * run.tol, run.round_off(0.0, None) if run.atol is None else run.atol)
         run.counters.append(lambda: {"highs": 1, "highs_pivots": solver.pivots})
         solution = _watched(run, solver)
         width = run.allowed_width(solution.objective, None)
-        if solution.status == "optimal" and lp.integer.any() and width < 0.9 * run.tol * abs(solution.objective):
-            solver.set_gap(0.0, 0.9 * width)  # the objective's constant cancels much of it
+        # If the objective's constant cancels much of the cost, the gap is relative to less than the solver assumed.
+        is_narrower = width < _SECOND_GAP_SHARE * run.tol * abs(solution.objective)
+        if solution.status == "optimal" and lp.integer.any() and is_narrower:
+            solver.set_gap(0.0, _SECOND_GAP_SHARE * width)
             solution = solution if solution.objective - solution.bound <= width else _watched(run, solver)
         if solution.status == "infeasible":
             declare_infeasible(run)
@@ -72,8 +78,8 @@ def _watched(run: Run, solver: Solver) -> Solution:
 
 
 def mean_cost(run: Run) -> float:
-    """For the big-M of an excess probability, the mean cost of a fair decision. A run may end here, with no optimum."""
-    inner = run.nested(replace(run.program, risk=()), tol=0.05)
+    """The mean cost of a good decision, for the big-M of an excess probability. The run ends if there is no optimum."""
+    inner = run.nested(replace(run.program, risk=()), tol=_ROUGH_TOL)
     with contextlib.suppress(Finished):
         solve_with(Extensive(), inner)
     if inner.status in ("infeasible", "unbounded"):
@@ -87,10 +93,11 @@ def _first_stage(program: Program, solution: Floats) -> Floats:
 
 
 def value_exactly(run: Run, program: Program, decision: Floats) -> None:
-    """A run that stops at a gap may not have the best recourse, or the best threshold of CVaR, for its own decision."""
-    x, recourse = (
-        decision[: program.first_stage.columns],
-        RecourseSolver(program.stage(1), program.process, run.threads),
-    )
+    """Offer the run a decision at its true objective in a two-stage program.
+
+    A run that stops at a gap may not have the best recourse, or the best threshold of CVaR, for its own decision.
+    """
+    x = decision[: program.first_stage.columns]
+    recourse = RecourseSolver(program.stage(1), program.process, run.threads)
     run.counters.append(lambda: recourse.counters)
     run.offer(decision, Sweep(recourse, program.process, repeated=False).objective(program, x, run.deadline, run.tick))

@@ -18,7 +18,7 @@ from stochcore import _checks
 from stochcore._errors import InputError, SolverError
 from stochcore._problem.linear import LinearProgram
 from stochcore._problem.sampling import Purpose, stream
-from stochcore._solvers.proximal import solve_dense
+from stochcore._solvers.quadratic import solve_dense
 from stochcore._types import Floats
 from stochcore.control import Statistic, sample_states
 from stochcore.control._basis import Basis, chunks, derivatives, generated

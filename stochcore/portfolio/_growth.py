@@ -11,7 +11,7 @@ from stochcore._errors import InputError, SolverError
 from stochcore._modeling.model import Model
 from stochcore._problem.distributions import Discrete
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.proximal import solve_dense
+from stochcore._solvers.quadratic import solve_dense
 from stochcore._types import Floats
 from stochcore.methods._solve import solve
 from stochcore.portfolio._market import Market, Options, Portfolio

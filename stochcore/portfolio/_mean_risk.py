@@ -11,7 +11,7 @@ from scipy import sparse
 from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._problem.linear import LinearProgram
-from stochcore._solvers.proximal import solve_dense
+from stochcore._solvers.quadratic import solve_dense
 from stochcore._types import Floats
 from stochcore.portfolio._hinges import Hinged, least_hinges
 from stochcore.portfolio._market import Market, Options, Portfolio, deviation, variance

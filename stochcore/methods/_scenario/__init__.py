@@ -8,10 +8,12 @@ from stochcore._problem.requirements import BUILT_IN, Requirements
 from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._scenario.aggregation import aggregate
-from stochcore.methods._scenario.branching import Branching
+from stochcore.methods._scenario.branching import LagrangianBranching
 from stochcore.methods._scenario.hedging import hedge
 
-_NEEDS = Requirements(later_stages=True, finite=True, normalized=True, most_scenarios=200_000)
+_MOST_SCENARIOS = 200_000  # each has its own prices and basis in memory, and is solved in every iteration
+_USUAL_TOL = 1e-4  # these methods gain their last digits slowly
+_NEEDS = Requirements(later_stages=True, finite=True, normalized=True, most_scenarios=_MOST_SCENARIOS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,7 @@ class DualDecomposition(Method):
     Integers may be anywhere. An iteration is one node.
 
     Attributes:
-        steps: The most that the bundle method takes at a node. The root gets five times as many.
+        steps: The most steps that the bundle method takes at a node. The root gets five times as many.
     """
 
     steps: int = 20
@@ -33,10 +35,10 @@ class DualDecomposition(Method):
         _checks.whole("steps", self.steps)
 
     def _usual_tol(self, program: Program) -> float:
-        return 1e-4
+        return _USUAL_TOL
 
     def _solve(self, run: Run) -> None:
-        Branching(run, self.steps).solve()
+        LagrangianBranching(run, self.steps).solve()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +63,7 @@ class PH(Method):
             _checks.positive("penalty", self.penalty)
 
     def _usual_tol(self, program: Program) -> float:
-        return 1e-4
+        return _USUAL_TOL
 
     def _solve(self, run: Run) -> None:
         hedge(run, self.penalty, self.bundle)
@@ -72,8 +74,9 @@ class DualAggregation(Method):
     """The dual strategy of Rockafellar and Wets (1991): cutting planes on the scenarios' Moreau envelopes.
 
     Attributes:
-        groups: The most cuts that an iteration adds, each for a run of scenarios. The paper has 1.
-        smoothing: The first lambda, relative to the problem's own scale. It falls as the run goes.
+        groups: The most cuts that an iteration adds, each for a run of scenarios. Their paper has 1.
+        smoothing: The first value of their smoothing parameter lambda, relative to the problem's own scale.
+            It falls as the run goes.
     """
 
     groups: int = 200
@@ -87,7 +90,7 @@ class DualAggregation(Method):
         _checks.positive("smoothing", self.smoothing)
 
     def _usual_tol(self, program: Program) -> float:
-        return 1e-4
+        return _USUAL_TOL
 
     def _solve(self, run: Run) -> None:
         aggregate(run, self.groups, self.smoothing)

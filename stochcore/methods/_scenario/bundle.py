@@ -7,15 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochcore._solvers.proximal import solve_sparse
-from stochcore._types import Floats
-from stochcore.methods._scenario.subproblems import Found, Subproblems
+from stochcore._solvers.quadratic import QuadraticSolution, solve_sparse
+from stochcore._types import Floats, Ints
+from stochcore.methods._cut_store import CutStore
+from stochcore.methods._scenario.subproblems import ScenarioSolutions, ScenarioSubproblems
 
-_MOST_SOLUTIONS = 400  # for each scenario
+# More cuts give a better model, and a slower quadratic program.
+_MOST_CUTS = 400  # that are stored, on average for each scenario
+_SPARE_CUTS = 4  # that a step uses for each scenario, beyond one for each of its prices
+_BOX_SLACK = 1e-9  # of a column's size; a solution this far outside a box still counts as in it
+_LEAST_MULTIPLIER = 1e-5  # of a scenario's mass; an interior point method leaves smaller ones on slack cuts
 
 
-class Step(NamedTuple):
-    """New prices and the gain that the model promises; and a mixture of solutions that nearly agree on average."""
+class BundleStep(NamedTuple):
+    """New prices, and the gain that the model promises there.
+
+    The rows of `x` are solutions of subproblems. Mixed with `probabilities`, they nearly meet nonanticipativity.
+    """
 
     prices: Floats
     gain: float
@@ -26,90 +34,97 @@ class Step(NamedTuple):
 class Bundle:
     """Every solution that a subproblem has had is a cut on its dual function, in any box that holds the solution.
 
-    Prices on the first stage average to zero. Those on any later slot, whose mean has to be at most 0, are the same for
-    all scenarios and not negative.
+    The cut's constant is the solution's cost, and its slope in the prices is the solution itself. Prices on the first
+    stage average to zero. Those on any later slot, whose mean has to be at most 0, are the same for all scenarios and
+    not negative.
     """
 
-    def __init__(self, parts: Subproblems) -> None:
-        self._parts = parts
-        self._owner, self._x, self._costs = np.empty(0, np.int64), np.empty((0, parts.mass.shape[1])), np.empty(0)
-        self._seen, self._clock = np.empty(0, np.int64), 0
+    def __init__(self, subproblems: ScenarioSubproblems) -> None:
+        self._subproblems, self._cuts = subproblems, CutStore(subproblems.mass.shape[1])  # the newest come first
+        self._round = 0
 
-    def add(self, found: Found) -> None:
-        self._clock += 1
-        solved = np.flatnonzero(np.isfinite(found.costs))
-        table = np.vstack([np.column_stack([solved, found.x[solved]]), np.column_stack([self._owner, self._x])])
-        costs, seen = (
-            np.append(found.costs[solved], self._costs),
-            np.append(np.full(len(solved), self._clock), self._seen),
-        )
-        keys = np.ascontiguousarray(table.astype(np.float32) + 0).view(f"V{4 * table.shape[1]}")[:, 0]
-        kept = np.sort(np.unique(keys, return_index=True)[1])[: _MOST_SOLUTIONS * len(found.costs)]
-        self._owner, self._x, self._costs, self._seen = (
-            table[kept, 0].astype(np.int64),
-            table[kept, 1:],
-            costs[kept],
-            seen[kept],
-        )
+    def add(self, found: ScenarioSolutions) -> None:
+        """Take in a round of solutions. Each replaces any older copy of itself. The oldest go if space runs out."""
+        cuts, solved = self._cuts, np.flatnonzero(np.isfinite(found.costs))
+        self._round += 1
+        cuts.add(solved, found.costs[solved], found.x[solved], self._round)
+        order = np.roll(np.arange(len(cuts)), len(solved))
+        table = np.column_stack([cuts.groups, cuts.slopes])[order].astype(np.float32) + 0  # which turns -0 into 0
+        keys = np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}")[:, 0]
+        distinct = np.sort(np.unique(keys, return_index=True)[1])
+        cuts.keep(order[distinct[: _MOST_CUTS * len(found.costs)]])
 
-    def step(self, center: Found, sizes: Floats, unit: float, weight: float, recent: int) -> Step | None:
-        """`sizes` and `unit` are typical of the columns and of the gain. Solutions of `recent` rounds always count."""
-        parts, (count, width), own = self._parts, center.x.shape, len(self._parts.own)
-        slack = 1e-9 * sizes[:own]
-        inside = np.flatnonzero(
-            ((self._x[:, :own] >= parts.box[0] - slack) & (self._x[:, :own] <= parts.box[1] + slack)).all(axis=1)
-        )
-        owner, x = self._owner[inside], self._x[inside]
-        errors = (
-            self._costs[inside] - center.costs[owner] + (center.slopes[owner] * (x - center.x[owner])).sum(axis=1)
-        ).clip(0)
-        order = np.lexsort([errors, owner])
-        rank = np.arange(len(order)) - owner[order].searchsorted(owner[order])
-        order = order[(rank < width + 4) | (self._seen[inside][order] > self._clock - recent)]
-        owner, x, errors = owner[order], x[order], errors[order]
+    def step(
+        self, center: ScenarioSolutions, sizes: Floats, unit: float, weight: float, recent: int
+    ) -> BundleStep | None:
+        """Maximize the model less a proximal term about the center's prices. Returns None if the solver fails.
 
-        # The columns are each scenario's change of prices, then the common change, then each scenario's gain.
-        scaled, masses, common = (
-            (x - np.append(parts.weights @ center.x[:, :own], np.zeros(width - own))) / sizes,
-            parts.weights * count,
-            count * own,
-        )
-        places = np.column_stack(
-            [
-                owner[:, None] * own + np.arange(own),
-                np.tile(common + np.arange(width - own), (len(x), 1)),
-                common + width - own + owner,
-            ]
-        )
-        entries = (
-            np.column_stack([-scaled, np.ones(len(x))]).ravel(),
-            places.ravel(),
-            np.arange(len(x) + 1) * (width + 1),
-        )
-        cuts = sparse.csr_array(entries, (len(x), common + width - own + count))
-        balance = sparse.hstack(
-            [sparse.kron(masses[None], sparse.eye_array(own)), sparse.csr_array((own, width - own + count))]
-        )
-        least = np.concatenate(
-            [np.full(common, -np.inf), -(center.slopes[0] * sizes)[own:] / unit, np.full(count, -np.inf)]
-        )
-        found = solve_sparse(
-            np.concatenate([weight * masses.repeat(own), np.full(width - own, weight * count), np.zeros(count)]),
-            np.append(np.zeros(common + width - own), -masses),
-            sparse.vstack([cuts, balance], format="csr"),
-            (np.append(np.full(len(x), -np.inf), np.zeros(own)), np.append(errors / unit, np.zeros(own))),
-            (least, np.full(len(least), np.inf)),
-        )
-        if found is None:
+        `sizes` and `unit` are typical of the columns and of the gain. Cuts of the `recent` last rounds are always used.
+        """
+        weights, own = self._subproblems.weights, len(self._subproblems.own)
+        count = len(weights)
+        scenarios, x, errors = self._select(center, sizes, recent)
+        solved = self._solve_master(center, scenarios, x, errors / unit, sizes, unit, weight)
+        if solved is None:
             return None
-        change = np.hstack([found[0][:common].reshape(count, own), np.tile(found[0][common:-count], (count, 1))])
+        own_changes, common_change, gains = np.split(solved.x, [count * own, len(solved.x) - count])
+        change = np.hstack([own_changes.reshape(count, own), np.tile(common_change, (count, 1))])
         prices = center.slopes + change * unit / sizes
-        prices[:, :own] -= parts.weights @ prices[:, :own]
+        prices[:, :own] -= weights @ prices[:, :own]  # the solver meets its rows only to a tolerance
         prices[:, own:] = prices[:, own:].clip(0)
-        probabilities = found[1][: len(x)] * (found[1][: len(x)] > 1e-5 * masses[owner])
-        return Step(
-            prices,
-            unit * float(parts.weights @ found[0][-count:]),
-            x[probabilities > 0],
-            probabilities[probabilities > 0] / probabilities.sum(),
-        )
+        multipliers = solved.multipliers[: len(x)]
+        multipliers = multipliers * (multipliers > _LEAST_MULTIPLIER * (weights * count)[scenarios])
+        used = multipliers > 0
+        return BundleStep(prices, unit * float(weights @ gains), x[used], multipliers[used] / multipliers.sum())
+
+    def _select(self, center: ScenarioSolutions, sizes: Floats, recent: int) -> tuple[Ints, Floats, Floats]:
+        """The scenarios, solutions and linearization errors of the cuts to use: the recent ones, and the tightest."""
+        cuts, box, own = self._cuts, self._subproblems.box, len(self._subproblems.own)
+        slack, decisions = _BOX_SLACK * sizes[:own], cuts.slopes[:, :own]
+        inside = np.flatnonzero(((decisions >= box[0] - slack) & (decisions <= box[1] + slack)).all(axis=1))
+        scenarios, x = cuts.groups[inside], cuts.slopes[inside]
+        price_terms = (center.slopes[scenarios] * (x - center.x[scenarios])).sum(axis=1)
+        errors = (cuts.constants[inside] - center.costs[scenarios] + price_terms).clip(0)
+        order = np.lexsort([errors, scenarios])
+        rank = np.arange(len(order)) - scenarios[order].searchsorted(scenarios[order])  # among its scenario's cuts
+        is_recent = cuts.born[inside][order] > self._round - recent
+        order = order[(rank < x.shape[1] + _SPARE_CUTS) | is_recent]
+        return scenarios[order], x[order], errors[order]
+
+    def _solve_master(
+        self,
+        center: ScenarioSolutions,
+        scenarios: Ints,
+        x: Floats,
+        errors: Floats,
+        sizes: Floats,
+        unit: float,
+        weight: float,
+    ) -> QuadraticSolution | None:
+        """The quadratic program of a step, with gains and `errors` in multiples of `unit`.
+
+        Its columns are each scenario's change of first-stage prices, the common change of later prices, and each
+        scenario's gain. Its rows are the cuts, and then the balance of each first-stage column's prices.
+        """
+        weights, own = self._subproblems.weights, len(self._subproblems.own)
+        (count, width), cuts = center.x.shape, len(x)
+        masses, later = weights * count, width - own
+        first_common, first_gain = count * own, count * own + later
+
+        mean = np.append(weights @ center.x[:, :own], np.zeros(later))
+        entries = np.column_stack([-((x - mean) / sizes), np.ones(cuts)])
+        own_columns = scenarios[:, None] * own + np.arange(own)
+        common_columns = np.tile(first_common + np.arange(later), (cuts, 1))
+        columns = np.column_stack([own_columns, common_columns, first_gain + scenarios])
+        starts = np.arange(cuts + 1) * (width + 1)
+        cut_rows = sparse.csr_array((entries.ravel(), columns.ravel(), starts), (cuts, first_gain + count))
+        sums = sparse.kron(masses[None], sparse.eye_array(own))
+        balance_rows = sparse.hstack([sums, sparse.csr_array((own, later + count))])
+        sides = np.append(np.full(cuts, -np.inf), np.zeros(own)), np.append(errors, np.zeros(own))
+
+        lower = np.full(first_gain + count, -np.inf)
+        lower[first_common:first_gain] = -(center.slopes[0] * sizes)[own:] / unit  # later prices stay at least 0
+        hessian = np.concatenate([weight * masses.repeat(own), np.full(later, weight * count), np.zeros(count)])
+        cost = np.append(np.zeros(first_gain), -masses)
+        matrix = sparse.vstack([cut_rows, balance_rows], format="csr")
+        return solve_sparse(hessian, cost, matrix, sides, (lower, np.full(len(lower), np.inf)))

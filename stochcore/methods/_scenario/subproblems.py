@@ -1,6 +1,6 @@
 """Whole scenarios as separate programs, with prices on the columns that they have to agree on.
 
-Prices, bounds and proximal terms are all components of a subproblem's outcome, so the recourse engine solves them: side
+Prices, bounds and proximal terms are all components of a subproblem's outcome, so the recourse solver solves them: side
 by side, each from its own last basis, and with integers where there are any.
 """
 
@@ -24,13 +24,18 @@ from stochcore._types import Floats, Ints
 from stochcore.kernels._resolver import INFEASIBLE
 from stochcore.methods._run import Run
 
-_KNOTS = np.array([0, 1, 2.5, 6, 15, 40])  # of the chords that stand for a square; the last goes on without end
+# The knots of the chords that stand for a square, in steps from its center; the last chord goes on without end. More
+# knots follow the square more closely, and each adds two columns for every slot.
+_KNOTS = np.array([0, 1, 2.5, 6, 15, 40])
 _SLOPES = (_KNOTS[:-1] + _KNOTS[1:]) / 2
-_LEAST_MASS = 0.1  # of the average
+_LEAST_MASS = 0.1  # of the average; less follows the probabilities better, but scales unlikely scenarios worse
 
 
-class Found(NamedTuple):
-    """By subproblem. `x` is its optimum under the prices `slopes`, unless there are integers and a proximal term."""
+class ScenarioSolutions(NamedTuple):
+    """Each array has a row for each subproblem.
+
+    `x` holds its slots, and is optimal under the prices `slopes` unless there are both integers and a proximal term.
+    """
 
     costs: Floats  # without prices; infinite where there is no optimum
     x: Floats
@@ -39,19 +44,20 @@ class Found(NamedTuple):
 
 
 def _terms(kind: Kind, places: Ints, components: Ints, weight: Floats | float = 1.0) -> Terms:
+    """Terms that add each component of the outcome to a side of one row, or to a bound or cost of one column."""
     unused, on_rows = np.full(len(places), -1), kind in (Kind.ROW_LOWER, Kind.ROW_UPPER)
     rows, columns = (places, unused) if on_rows else (unused, places)
     return Terms(np.full(len(places), kind), rows, columns, components, weight * np.ones(len(places)))
 
 
-class _Batch(Resident):
+class _WarmSubproblems(Resident):
     """The subproblems' own data, and their last bases."""
 
     def __init__(self, recourse: RecourseSolver, data: Floats, duals: bool) -> None:
         self.recourse, self._data, self._duals, self._memory = recourse, data, duals, recourse.new_memory(len(data))
 
-    def recipe(self) -> Callable[[], _Batch]:
-        return partial(_Batch, self.recourse, self._data, self._duals)
+    def recipe(self) -> Callable[[], _WarmSubproblems]:
+        return partial(_WarmSubproblems, self.recourse, self._data, self._duals)
 
     def solve(self, _: int, lane: Lane, rows: Ints, settings: Floats) -> tuple[Floats, Floats, Floats]:
         bases = tuple(part[rows] for part in self._memory)
@@ -62,17 +68,22 @@ class _Batch(Resident):
         return np.where(solved.statuses == INFEASIBLE, np.inf, solved.values), solved.solutions, duals
 
 
-class Subproblems:
-    """Each is a bundle of scenarios that share their first stage.
+class ScenarioSubproblems:
+    """The subproblems, each of which is a bundle of scenarios that share their first stage.
 
-    Its slot k is a copy of the tree's variable `variable[s, k]`, and counts with `mass[s, k]` in averages. Masses
+    The tree has a variable for each of the `priced_columns` at each node of its stage. A subproblem's copy of such a
+    variable is a slot: slot k of subproblem s copies `variable[s, k]`, and counts with `mass[s, k]` in averages. Masses
     follow the probabilities, but none is tiny or zero. The objective is `weights @ costs`, plus the core's offset.
+    The first slots are those of the first-stage columns `own`, which are kept within `box`.
     """
 
-    def __init__(self, run: Run, program: Program, watched: Ints, bundle: int = 1) -> None:
+    def __init__(self, run: Run, program: Program, priced_columns: Ints, bundle: int = 1) -> None:
         self._run, self._program, tree = run, program, program.process.tree()
         count, first = len(tree.parents[-1]), program.first_stage.columns
-        self.own, later, bundle = watched[watched < first], watched[watched >= first], min(bundle, count)
+        self.own, later = priced_columns[priced_columns < first], priced_columns[priced_columns >= first]
+
+        # The last bundle is filled up with copies of the last scenario, which have no weight.
+        bundle = min(bundle, count)
         members = np.arange(-(-count // bundle) * bundle).reshape(-1, bundle)
         real, members = members < count, members.clip(max=count - 1)
         paths, probabilities = tree.outcomes(0, count)
@@ -94,14 +105,14 @@ class Subproblems:
         self._slots = np.append(self.own, np.add.outer((program.core.columns - first) * np.arange(bundle), later))
         self._stage = self._bundled(bundle, paths.shape[1])
         self.box = np.array([program.core.column_lower[self.own], program.core.column_upper[self.own]])
-        self._batches: dict[bool, _Batch] = {}
+        self._batches: dict[bool, _WarmSubproblems] = {}
 
     def average(self, values: Floats) -> Floats:
         """For each variable, over its copies."""
         flat = self.variable.ravel()
         return np.bincount(flat, (self.mass * values).ravel()) / np.bincount(flat, self.mass.ravel())
 
-    def bound(self, found: Found) -> float:
+    def bound(self, found: ScenarioSolutions) -> float:
         """The Lagrangian's value, which is a lower bound if the prices average to zero."""
         if np.isinf(found.costs).any():
             return np.inf if found.costs.max() == np.inf else -np.inf
@@ -109,14 +120,17 @@ class Subproblems:
             self.weights @ found.costs + (self.mass * found.slopes * found.x).sum() + self._program.core.offset
         )
 
-    def solve(self, prices: Floats) -> Found:
-        """With the first stage's watched columns kept in `box`."""
+    def solve(self, prices: Floats) -> ScenarioSolutions:
+        """Minimize each subproblem's cost plus the prices of its slots."""
         values, x, _, first = self._solve(np.arange(len(prices)), prices, [])
-        return Found(values - (self.share * prices * x).sum(axis=1), x, prices, first)
+        return ScenarioSolutions(values - (self.share * prices * x).sum(axis=1), x, prices, first)
 
-    def solve_near(self, rows: Ints, prices: Floats, centers: Floats, steps: Floats, penalties: Floats) -> Found:
-        """Some subproblems, in order, with chords for `penalties / 2 * (x - centers)**2` whose knots go by `steps`.
+    def solve_near(
+        self, rows: Ints, prices: Floats, centers: Floats, steps: Floats, penalties: Floats
+    ) -> ScenarioSolutions:
+        """Solve the subproblems `rows`, which are in order, with a proximal term as well as prices.
 
+        The term is `penalties / 2 * (x - centers)**2`, replaced by chords whose knots are multiples of `steps`.
         A step of 0 leaves the slot free, and one that is not a number fixes it.
         """
         share, lengths = self.share[rows], np.nan_to_num(steps)
@@ -125,14 +139,17 @@ class Subproblems:
         distances = np.abs(x - centers)[..., None] - lengths[..., None] * _KNOTS[:-1]
         chords = blocks[2] * (distances.clip(0) @ np.diff(_SLOPES, prepend=0))
         slopes = prices - np.divide(duals, share, out=np.zeros(duals.shape), where=share > 0)
-        return Found(values - (share * prices * x + chords).sum(axis=1), x, slopes, first)
+        return ScenarioSolutions(values - (share * prices * x + chords).sum(axis=1), x, slopes, first)
 
     def _solve(self, rows: Ints, prices: Floats, blocks: list[Floats]) -> tuple[Floats, Floats, Floats, Floats]:
-        run, box = self._run, np.tile(self.box.clip(-HUGE, HUGE).ravel(), (len(rows), 1))
-        if bool(blocks) not in self._batches:
-            outcomes = np.hstack([self._data[rows], box, self.share[rows] * prices, *blocks])
-            self._batches[bool(blocks)] = _Batch(self._new_recourse(outcomes, bool(blocks)), self._data, bool(blocks))
-        batch, settings = self._batches[bool(blocks)], np.hstack([box, self.share[rows] * prices, *blocks])
+        """The values, the slots, the duals of the chords' rows, and the first stages. `blocks` describe any chords."""
+        run, proximal = self._run, bool(blocks)
+        box = np.tile(self.box.clip(-HUGE, HUGE).ravel(), (len(rows), 1))
+        settings = np.hstack([box, self.share[rows] * prices, *blocks])
+        if proximal not in self._batches:
+            recourse = self._new_recourse(np.hstack([self._data[rows], settings]), proximal)
+            self._batches[proximal] = _WarmSubproblems(recourse, self._data, proximal)
+        batch = self._batches[proximal]
         lanes, count = batch.recourse.default_lanes(len(self.weights)), len(self._slots)
         parts = np.split(np.arange(len(rows)), (rows * lanes // len(self.weights)).searchsorted(range(1, lanes)))
         inputs = [(rows[own], settings[own]) for own in parts]
@@ -145,10 +162,11 @@ class Subproblems:
         stage = self._with_chords(outcomes.shape[1]) if proximal else self._stage
         shown = np.append(self._slots, np.arange(self._program.first_stage.columns))
         reported = np.arange(self._stage.lp.rows, stage.lp.rows)
-        typical = np.median(outcomes, axis=0)
-        typical[self._data.shape[1] :] *= np.abs(typical[self._data.shape[1] :]) == HUGE  # small prices are no guide
-        typical = np.hstack([self._data, np.tile(typical[self._data.shape[1] :], (len(self._data), 1))])
-        typical[:, self._data.shape[1] :][:, : self.box.size] = self.box.clip(-HUGE, HUGE).ravel()
+        # The solver is scaled for typical outcomes. The first prices and chords are no guide to later ones.
+        settings = np.median(outcomes, axis=0)[self._data.shape[1] :]
+        settings *= np.abs(settings) == HUGE
+        settings[: self.box.size] = self.box.clip(-HUGE, HUGE).ravel()
+        typical = np.hstack([self._data, np.tile(settings, (len(self._data), 1))])
         recourse = RecourseSolver(
             stage,
             StagewiseIndependent.listing(typical),
@@ -161,7 +179,11 @@ class Subproblems:
         return recourse
 
     def _bundled(self, bundle: int, width: int) -> StageProgram:
-        """The components are the first stage's weight; each member's path, weight and their product; box; prices."""
+        """A bundle as one stage, for scenarios whose paths have `width` components.
+
+        Its outcome holds the first stage's weight; then each member's path, its weight, and their product; then the
+        box; and last the prices.
+        """
         program, core = self._program, self._program.core
         n, m = program.first_stage.columns, program.first_stage.rows
         columns = np.append(np.arange(n), np.tile(np.arange(n, core.columns), bundle))
@@ -181,52 +203,41 @@ class Subproblems:
             core.row_upper[rows],
             core.integer[columns],
         )
-        owner = np.append(
-            np.zeros(n, np.int64), 1 + width + (2 * width + 1) * np.arange(bundle).repeat(core.columns - n)
-        )
+        member_starts = 1 + (2 * width + 1) * np.arange(bundle)
+        weight_of = np.append(np.zeros(n, np.int64), (member_starts + width).repeat(core.columns - n))  # each column
         priced, terms, start = np.flatnonzero(core.cost[columns]), program.terms, self._data.shape[1]
-        parts = [_terms(Kind.COST, priced, owner[priced], core.cost[columns][priced])]
+        parts = [_terms(Kind.COST, priced, weight_of[priced], core.cost[columns][priced])]
+        is_weighted = np.isin(terms.kind, (Kind.COST, Kind.OFFSET))
         for b in range(bundle):
-            weighed = np.isin(terms.kind, (Kind.COST, Kind.OFFSET))
-            row, column = (
-                terms.row + b * (core.rows - m) * (terms.row >= m),
-                terms.column + b * (core.columns - n) * (terms.column >= n),
-            )
-            parts.append(
-                replace(
-                    terms,
-                    row=row,
-                    column=column,
-                    component=1 + b * (2 * width + 1) + terms.component + weighed * (width + 1),
-                )
-            )
+            row = terms.row + b * (core.rows - m) * (terms.row >= m)
+            column = terms.column + b * (core.columns - n) * (terms.column >= n)
+            component = int(member_starts[b]) + terms.component + is_weighted * (width + 1)
+            parts.append(replace(terms, row=row, column=column, component=component))
         for kind, places in ((Kind.COLUMN_LOWER, self.own), (Kind.COLUMN_UPPER, self.own), (Kind.COST, self._slots)):
             parts.append(_terms(kind, places, start + np.arange(len(places))))
             start += len(places)
         return StageProgram(lp, Terms.joined(parts), matrix[:, :0], Terms.of([]))
 
     def _with_chords(self, components: int) -> StageProgram:
-        """A row for each slot sets its distance from a center, as a sum of pieces up and of pieces down."""
+        """The stage with a row for each slot, which sets its distance from a center as a sum of pieces up and down.
+
+        The last four blocks of the outcome's `components` are the centers, the steps, the chords' costs, and the
+        length of the last piece.
+        """
         lp, count, pieces = self._stage.lp, len(self._slots), len(_SLOPES)
         picks = sparse.csr_array((np.ones(count), (np.arange(count), self._slots)), (count, lp.columns))
         rows = sparse.hstack([picks, sparse.kron(sparse.eye_array(count), np.repeat([[-1.0, 1.0]], pieces, axis=1))])
         whole = extended(lp, np.zeros(2 * count * pieces), 0.0, rows, (np.zeros(count),) * 2)
         whole = replace(whole, column_upper=np.append(lp.column_upper, np.zeros(2 * count * pieces)))
         center, step, cost, reach = components - count * np.arange(4, 0, -1)
-        new, slot, piece = (
-            lp.columns + np.arange(2 * count * pieces),
-            np.arange(count).repeat(2 * pieces),
-            np.tile(np.arange(pieces), 2 * count),
-        )
-        last = piece == pieces - 1
+        slots, new = np.arange(count), lp.columns + np.arange(2 * count * pieces)
+        slot, piece = slots.repeat(2 * pieces), np.tile(np.arange(pieces), 2 * count)  # of each new column
+        is_last = piece == pieces - 1
+        lengths = np.where(is_last, 1, np.diff(_KNOTS)[piece])
         parts = [
-            *(
-                _terms(kind, lp.rows + np.arange(count), center + np.arange(count))
-                for kind in (Kind.ROW_LOWER, Kind.ROW_UPPER)
-            ),
-            _terms(
-                Kind.COLUMN_UPPER, new, np.where(last, reach, step) + slot, np.where(last, 1, np.diff(_KNOTS)[piece])
-            ),
+            _terms(Kind.ROW_LOWER, lp.rows + slots, center + slots),
+            _terms(Kind.ROW_UPPER, lp.rows + slots, center + slots),
+            _terms(Kind.COLUMN_UPPER, new, np.where(is_last, reach, step) + slot, lengths),
             _terms(Kind.COST, new, cost + slot, _SLOPES[piece]),
         ]
         return StageProgram(whole, Terms.joined([self._stage.terms, *parts]), whole.matrix[:, :0], Terms.of([]))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochcore._solvers.proximal import Step
+from stochcore._solvers.proximal import ProximalStep
 from stochcore._types import Floats, Ints
 from stochcore.kernels._minorants import Minorants
 from stochcore.methods._run import Run
@@ -122,7 +122,7 @@ class SDAlgorithm:
         step = self._feasible_set.master.solve(self.incumbent, self.weight, values, slopes, guess)
         if step is None:  # the incumbent is feasible, so this is numerical trouble, and a shorter step is easier
             self.weight *= _AFTER_TROUBLE
-            step = Step(self.incumbent, np.zeros(len(values)))
+            step = ProximalStep(self.incumbent, np.zeros(len(values)))
         self._candidate, self._promised = step.x, float(values.max()) - self.model(step.x)
         self.model.prune(values, step.multipliers, _MOST_IDLE)
 

@@ -15,7 +15,7 @@ from stochcore._problem.program import Program
 from stochcore._problem.recession import recession_program
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
-from stochcore.methods._diagnosis import declare_infeasible
+from stochcore.methods._conclusions import RECESSION_TOL, end_as_infeasible, has_descent_direction
 from stochcore.methods._extensive import Extensive
 from stochcore.methods._lshaped.search import solve_by_cuts
 from stochcore.methods._lshaped.start import nearest_feasible
@@ -23,9 +23,16 @@ from stochcore.methods._method import solve_with
 from stochcore.methods._multistage import Nested
 from stochcore.methods._run import Finished, Run
 
+_ROUND_OFF = 1e-9  # of a row's terms; a proposal that misses a row by more is moved, which takes a solve
+_REPAIR_TOL = 0.1  # a repaired decision that is roughly the nearest serves as well, and is found sooner
+_EVALUATION_TIGHTER = 20  # many stages are evaluated to the run's gap over this, so that little of it is used up
 
-class Decisions:
-    """No decision is valued twice."""
+
+class Candidates:
+    """Turns proposals into feasible decisions, evaluates each of those once, and offers them to the run.
+
+    The caller sets `may_be_unbounded` if it has no lower bound. The first feasible decision then starts a test.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run, self._program, program = run, run.program, run.program
@@ -39,42 +46,35 @@ class Decisions:
             run.counters.append(lambda: sweep.recourse.counters)
 
     def consider(self, proposal: Floats, *, repair: bool = False) -> float:
-        """Offer the run the nearest decision that meets the first stage; or with `repair`, every scenario."""
+        """Offer the run the nearest decision that meets the first stage, and return its value.
+
+        With `repair`, a decision that fails some scenario gives way to the nearest one that meets them all.
+        """
         first = self._program.first_stage
-        x: Floats | None = first.snapped(proposal[: first.columns])
-        assert x is not None
-        activity, slack = first.matrix @ x, 1e-9 * (abs(first.matrix) @ np.abs(x))
-        outside = (x < first.column_lower).any() or (x > first.column_upper).any()
-        if outside or (np.maximum(first.row_lower - activity, activity - first.row_upper) > slack).any():
-            x = nearest_feasible(self._run, proposal[: first.columns])
+        proposal = proposal[: first.columns]
+        rounded = first.snapped(proposal)
+        x = nearest_feasible(self._run, proposal) if _violates(first, rounded) else rounded
         value = math.inf if x is None else self._value(x)
         if value == math.inf and repair and not self._program.integer_recourse:
             self._counts["repairs"] += 1
-            nearest = self._solved(_distance_program(self._program, proposal[: first.columns]), 0.1)
+            nearest = self._solved(_distance_program(self._program, proposal), _REPAIR_TOL)
             if nearest.status == "infeasible":
-                self.infeasible()
+                end_as_infeasible(self._run)
             value = math.inf if nearest.x is None else self._value(first.snapped(nearest.x[: first.columns]))
         return value
 
     def offer(self, x: Floats, value: float) -> None:
-        """Once there is a feasible decision, a direction of descent would make the problem unbounded."""
+        """Offer a decision whose value is known. If it is feasible, a direction of descent proves unboundedness."""
         run = self._run
         if value < math.inf and self.may_be_unbounded:
-            self.may_be_unbounded, directions = (
-                False,
-                self._solved(recession_program(replace(self._program, risk=())), 0.5),
-            )
-            falls = directions.upper < -10 * directions.round_off(directions.upper, directions.x)
-            value = -math.inf if (falls or directions.status == "unbounded") and not self._program.risk else value
+            self.may_be_unbounded = False
+            recession = self._solved(recession_program(replace(self._program, risk=())), RECESSION_TOL)
+            if (has_descent_direction(recession) or recession.status == "unbounded") and not self._program.risk:
+                value = -math.inf
         if value == -math.inf:
             run.declare("unbounded", "")
             raise Finished
         run.offer(x, value)
-
-    def infeasible(self) -> None:
-        if self._run.x is None:  # with a decision in hand this can only be round-off
-            declare_infeasible(self._run)
-        raise Finished
 
     def _value(self, x: Floats) -> float:
         run, program, key = self._run, self._program, x.tobytes()
@@ -83,11 +83,12 @@ class Decisions:
             if self._sweep is not None:
                 self._values[key] = self._sweep.objective(program, x, run.deadline, run.tick)
             else:
-                self._values[key] = self._solved(program.with_decision(x), run.tol / 20).upper
+                self._values[key] = self._solved(program.with_decision(x), run.tol / _EVALUATION_TIGHTER).upper
             self.offer(x, self._values[key])
         return self._values[key]
 
     def _solved(self, program: Program, tol: float) -> Run:
+        """A finished run on an auxiliary program, by the exact method that suits it."""
         inner = self._run.nested(program, tol=tol)
         with contextlib.suppress(Finished):
             if program.stages == 2:
@@ -97,8 +98,18 @@ class Decisions:
         return inner
 
 
+def _violates(first: LinearProgram, x: Floats) -> bool:
+    if (x < first.column_lower).any() or (x > first.column_upper).any():
+        return True
+    activity, slack = first.matrix @ x, _ROUND_OFF * (abs(first.matrix) @ np.abs(x))
+    return bool((np.maximum(first.row_lower - activity, activity - first.row_upper) > slack).any())
+
+
 def _distance_program(program: Program, x: Floats) -> Program:
-    """The same constraints, where the cost is the first decision's total distance from x."""
+    """The program with the same constraints whose cost is the first-stage decision's total distance from x.
+
+    The first stage gains a column for each change up and each change down, and a row for each column that sets them.
+    """
     core, n, m = program.core, len(x), program.first_stage.rows
     columns = np.insert(np.arange(core.columns), [n] * (2 * n), core.columns + np.arange(2 * n))
     rows = np.insert(np.arange(core.rows), [m] * n, core.rows + np.arange(n))
@@ -113,10 +124,8 @@ def _distance_program(program: Program, x: Floats) -> Program:
         np.append(core.row_upper, x)[rows],
         np.append(core.integer, zeros > 0)[columns],
     )
-    terms, later = (
-        program.terms[~np.isin(program.terms.kind, (Kind.COST, Kind.OFFSET))],
-        np.arange(program.stages + 1) > 0,
-    )
+    terms = program.terms[~np.isin(program.terms.kind, (Kind.COST, Kind.OFFSET))]
+    later = np.arange(program.stages + 1) > 0
     return replace(
         program,
         core=lp,
