@@ -16,6 +16,7 @@ from stochcore._recourse.sweep import Sweep
 from stochcore._statistics import TINY, Moments, unseen_margin
 from stochcore._types import Floats
 from stochcore.bounds import conservative_margin, worst_case_margin
+from stochcore.methods._cut_store import CutStore
 from stochcore.methods._lshaped.master import Master, Proposal
 from stochcore.methods._lshaped.trust_region import TrustRegion
 from stochcore.methods._run import Run
@@ -189,17 +190,17 @@ class Rounds:
         for known in self._feasibility_cuts:
             master.add_feasibility_cuts(*known)
         region = TrustRegion(revisit[0], _FIRST_RADIUS * typical(revisit[0], _SIZE_QUANTILE))
-        trials, slopes = np.empty((0, first.columns)), np.empty((0, first.columns))
-        intercepts, model = np.empty(0), np.empty(0)  # the latter is the model's total cost at each trial
+        total_cuts, group = CutStore(first.columns), np.zeros(1, int)  # these include the first stage's cost
+        trials, model = np.empty((0, first.columns)), np.empty(0)  # the latter is the model's total cost at each trial
         x, predicted, waiting = revisit[0], -math.inf, revisit[1:]
         for attempt in range(_TRIALS_A_CUT * cuts):
             if (cut := self._cut(x, density, samples, master)) is not None:
                 value, slope = cut
-                master.add_optimality_cuts(np.zeros(1, int), x, np.array([value]), slope[None], attempt)
-                trials, slopes = np.vstack([trials, x]), np.vstack([slopes, slope + first.cost])
-                intercepts = np.append(intercepts, value - slope @ x + first.offset)
-                model = np.maximum(model, intercepts[-1] + trials[:-1] @ slopes[-1])
-                model = np.append(model, (intercepts + slopes @ x).max())
+                master.add_optimality_cuts(group, x, np.array([value]), slope[None], attempt)
+                constant, total_slope = value - slope @ x + first.offset, slope + first.cost
+                total_cuts.add(group, np.array([constant]), total_slope[None], attempt)
+                model = np.maximum(model, constant + trials @ total_slope)
+                trials, model = np.vstack([trials, x]), np.append(model, total_cuts.values_at(x).max())
                 # A lucky sample must not pin the center, so decisions are compared by the model, not by their own cuts.
                 if len(model) > 1:
                     region.center, region.value = trials[model[:-1].argmin()], model[:-1].min()
