@@ -14,6 +14,17 @@ from stochcore._errors import InputError, MissingExtraError
 from stochcore._limits import require_room, require_terms
 from stochcore._types import Floats
 
+PROBABILITY_SLACK = 1e-6
+"""By how much probabilities may miss a sum of 1. More would accept coarser rounding, but also hide mistakes."""
+
+ROUNDED_PROBABILITY_SLACK = 0.02
+"""The same for probabilities that were typed into a file or table, which often have only two digits."""
+
+_LEAST_SIMILARITY = 0.75  # of a suggested word to the mistyped one; less would suggest more, and more often wrongly
+_MOST_CANDIDATES = 20_000  # among more known words, the search for a suggestion would delay the error
+_LARGE_ARRAY = 10_000  # from this size on, one sum is a quicker test for NaN and infinity than a mask is
+_MOST_AXES = 32  # the depth to which nested lists are searched, which ends the search in a list that holds itself
+
 
 def whole(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int of at least `least`."""
@@ -23,7 +34,7 @@ def whole(name: str, value: object, least: int = 1) -> int:
 
 
 def held(name: str, value: object, each: int = 1, least: int = 1) -> int:
-    """As `whole`, for a count of things that are all kept in memory, at `each` numbers apiece."""
+    """Return `value` as a count of things that must all fit in memory, at `each` numbers apiece."""
     count = whole(name, value, least)
     require_room(count * each, f"{count:,} {name}")
     return count
@@ -73,7 +84,9 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """A parenthesis that offers the known word closest to a mistyped one, or nothing."""
-    close = difflib.get_close_matches(word, known, n=1, cutoff=0.75) if len(known) <= 20_000 else []
+    close = (
+        difflib.get_close_matches(word, known, n=1, cutoff=_LEAST_SIMILARITY) if len(known) <= _MOST_CANDIDATES else []
+    )
     return f" (did you mean {close[0]!r}?)" if close else ""
 
 
@@ -89,7 +102,7 @@ def real_array(name: str, given: object, *, infinite: bool = False) -> Floats:
     except (TypeError, ValueError, OverflowError):
         fault = _ragged(given) or f"not {reprlib.repr(given)}"
         raise InputError(f"{name} must be real numbers in a rectangular array, {fault}") from None
-    if array.size > 10_000 and math.isfinite(_quiet_sum(array)):
+    if array.size > _LARGE_ARRAY and math.isfinite(_quiet_sum(array)):
         return array
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
@@ -107,7 +120,7 @@ def _quiet_sum(array: Floats) -> float:
 def _ragged(given: Any) -> str:
     """The first place in nested lists whose length differs from that of the first at its depth, or nothing."""
     level: list[tuple[list[int], Any]] = [([], given)]
-    while level and len(level[0][0]) < 32:
+    while level and len(level[0][0]) < _MOST_AXES:
         lengths = [len(x) if isinstance(x, list | tuple) or getattr(x, "ndim", False) else None for _, x in level]
         for (place, _), length in zip(level, lengths, strict=True):
             if length != lengths[0]:
@@ -142,7 +155,7 @@ def probabilities_of(name: str, given: object, count: int) -> Floats:
         raise InputError(f"{name} have shape {array.shape}, but there are {count} outcomes")
     if array.min() < 0:
         raise InputError(f"{name} must not be negative, and number {array.argmin()} is {array.min():g}")
-    if abs(array.sum() - 1) > 1e-6:
+    if abs(array.sum() - 1) > PROBABILITY_SLACK:
         raise InputError(f"{name} sum to {array.sum():.10g}, not to 1")
     return array / array.sum()
 

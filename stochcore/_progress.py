@@ -4,11 +4,11 @@ import sys
 import time
 from typing import Any
 
-_DELAY = 1.0  # seconds before the bar appears
+_DELAY = 1.0  # seconds before the bar appears; sooner would reassure, but would flicker for quick work
 
 
 class ProgressBar:
-    """With `enabled` None, the bar shows only on a terminal."""
+    """A context manager for one bar. With `enabled` None, the bar shows only on a terminal."""
 
     def __init__(self, enabled: bool | None, label: str, unit: str, total: int | None = None) -> None:
         self.enabled = sys.stderr is not None and sys.stderr.isatty() if enabled is None else enabled

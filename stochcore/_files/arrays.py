@@ -15,6 +15,9 @@ from stochcore._files.text import drafts_of
 from stochcore._limits import excess
 from stochcore._types import Floats, Ints
 
+_LARGEST_SAVED = 1e100  # a larger number in a file is damage; a higher limit would let products overflow
+
+# All that the zip and NumPy readers have been seen to raise on a damaged file.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -29,6 +32,7 @@ _DAMAGE = (
 
 
 def save_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write the archive whole or not at all. The header gets a list of the arrays, by which a loss of one shows."""
     text = np.frombuffer(json.dumps({**header, "members": sorted(arrays)}).encode(), np.uint8)
     # In NumPy 2.0, `savez` leaves its archive open if the disk is full.
     with drafts_of() as draft, draft(path).open("wb") as file, zipfile.ZipFile(file, "w") as archive:
@@ -38,7 +42,7 @@ def save_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]
 
 
 def load_arrays(path: Path, format: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Every member's checksum is tested. `version` is the newest that can be read; all before it can be too."""
+    """The header and the arrays, with every checksum tested. Any version up to `version` can be read."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -75,14 +79,16 @@ class Saved:
         self._path, self.arrays, self._what = path, arrays, what
 
     def require(self, holds: Any) -> None:
+        """Raise `FormatError` unless a condition on the arrays holds."""
         if not holds:
             raise FormatError(self._path, None, f"the {self._what} is damaged: its arrays do not fit the problem")
 
     def array(self, name: str, *shape: int | None, finite: bool = True) -> Floats:
+        """A copy of an array, as floats. A length of None in `shape` allows any."""
         self.require(name in self.arrays and self.arrays[name].ndim == len(shape))
         found = np.array(self.arrays[name], float, order="C")
         self.require(all(want in (None, got) for want, got in zip(shape, found.shape, strict=True)))
-        self.require((np.abs(found if finite else found[np.isfinite(found)]) < 1e100).all())
+        self.require((np.abs(found if finite else found[np.isfinite(found)]) < _LARGEST_SAVED).all())
         return found
 
     def number(self, name: str, least: float = 0.0, most: float = np.inf) -> float:
@@ -90,6 +96,7 @@ class Saved:
         return found
 
     def indices(self, name: str, count: int) -> Ints:
+        """A vector of whole numbers from 0 to below `count`."""
         found = self.array(name, None)
         self.require(((found >= 0) & (found < count)).all())
         return found.astype(np.int32)

@@ -15,10 +15,17 @@ from stochcore._errors import FormatError
 from stochcore._files.text import read_text
 from stochcore._limits import MOST_NESTING
 
-_STRING, _NO_BRACKET = rb'(?s)"(?:[^"\\]++|\\.?)*+(?:"|\Z)', bytes(set(range(256)) - set(b"[]{}"))
+_STRING = rb'(?s)"(?:[^"\\]++|\\.?)*+(?:"|\Z)'
+_NO_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
+_MOST_DIGITS = 4000  # of a whole number; the time to read one grows with the square of its length
+_OVERFLOW = 1e300  # a whole number from this size on is taken for infinite, since it may not fit in a float
+_INFINITE = 1e20  # the size from which solvers take a number for infinite
+_QUOTED, _QUOTED_DIGITS = 40, 30  # how much of a wrong value, and of a wrong number, a message shows
 
 
 def load_json(path: Path, text: str) -> Any:
+    """Parse the text of a file. Repeated keys, deep nesting and very long numbers are refused."""
+
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
@@ -41,14 +48,13 @@ def load_json(path: Path, text: str) -> Any:
 
 
 def _whole(digits: str) -> int:
-    """The time to read a number grows with the square of its length."""
-    if len(digits) > 4000:
+    if len(digits) > _MOST_DIGITS:
         raise ValueError
     return int(digits)
 
 
 def to_json(data: Any) -> str:
-    """JSON has no infinity, so it becomes null."""
+    """Strict JSON for data that may hold arrays. JSON has no infinity, so that becomes null."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -63,6 +69,8 @@ def to_json(data: Any) -> str:
 
 
 class JsonPart:
+    """A value in a JSON file, with its place there. Asking it for the wrong type raises a `FormatError`."""
+
     def __init__(self, path: Path, value: Any, place: str = "") -> None:
         self.path, self.value, self._place = path, value, place
 
@@ -95,9 +103,9 @@ class JsonPart:
 
     def number(self, infinite: bool = False) -> float:
         given = self._of(int | float, "a number")
-        value = float(given) if not abs(given) >= 1e300 else math.inf * (1 if given > 0 else -1)
-        if isinstance(given, bool) or math.isnan(value) or (abs(value) >= 1e20 and not infinite):
-            raise self.error(f"expected a finite number, not {str(given)[:30]}")
+        value = float(given) if not abs(given) >= _OVERFLOW else math.inf * (1 if given > 0 else -1)
+        if isinstance(given, bool) or math.isnan(value) or (abs(value) >= _INFINITE and not infinite):
+            raise self.error(f"expected a finite number, not {str(given)[:_QUOTED_DIGITS]}")
         return value
 
     def whole(self) -> int:
@@ -105,5 +113,5 @@ class JsonPart:
 
     def _of(self, kind: Any, name: str) -> Any:
         if not isinstance(self.value, kind):
-            raise self.error(f"expected {name}, not {json.dumps(self.value)[:40]}")
+            raise self.error(f"expected {name}, not {json.dumps(self.value)[:_QUOTED]}")
         return self.value

@@ -13,15 +13,22 @@ from pathlib import Path
 from stochcore._errors import FormatError, InputError
 from stochcore._limits import largest_text
 
-_BLOCK = 2**20
+QUOTED = 60
+"""How many characters of a faulty line a message shows. More identify it better, but bury the cause."""
+
+_BLOCK = 2**20  # bytes read at a time; more are quicker, but go further past the limit on a file's size
+_GZIP_MARK = b"\x1f\x8b"
 
 
 def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.decode("latin-1")) -> str:
-    """The text of a plain or gzipped file, with every line ending as a newline. `fallback` decodes what is no UTF."""
+    """The text of a plain or gzipped file, with every line ending as a newline.
+
+    `fallback` decodes a file that is not Unicode.
+    """
     try:
         with path.open("rb") as file:
             raw = _contents(path, file, os.fstat(file.fileno()).st_size)
-        if raw.startswith(b"\x1f\x8b"):
+        if raw.startswith(_GZIP_MARK):
             raw = _contents(path, gzip.GzipFile(fileobj=io.BytesIO(raw)))
         text = _decode(raw, fallback)
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -37,7 +44,7 @@ def read_text(path: Path, fallback: Callable[[bytes], str] = lambda raw: raw.dec
 
 
 def _contents(path: Path, file: io.BufferedIOBase, size: int = 0) -> bytes:
-    """A pipe or a gzip stream shows its size only as it is read."""
+    """All bytes of a file that is not too large. A pipe or a gzip stream shows its size only as it is read."""
     most, parts = largest_text(), list[bytes]()
     while max(size, _BLOCK * (len(parts) - 1)) <= most:
         if not (part := file.read(_BLOCK)):
@@ -51,6 +58,7 @@ def _decode(raw: bytes, fallback: Callable[[bytes], str]) -> str:
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
+    # Without a byte order mark, UTF-16 shows in its first two characters: both have a zero in the same byte.
     if len(raw) >= 4 and raw[0:4:2].count(0) + raw[1:4:2].count(0) == 2 and raw[0:4:2].count(0) != 1:
         return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
     try:
@@ -68,7 +76,7 @@ def write_texts(files: Mapping[Path, Iterable[str]]) -> None:
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    """Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+    """Write rows as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
     marks = ("=", "+", "-", "@", "\t", "\r")
     with drafts_of() as draft, draft(path).open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         inert = ([f"'{x}" if isinstance(x, str) and x.startswith(marks) else x for x in row] for row in rows)
@@ -77,7 +85,10 @@ def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
 
 @contextlib.contextmanager
 def drafts_of() -> Iterator[Callable[[Path], Path]]:
-    """Gives the place to write each file. Those already there are replaced only once all the new ones are complete."""
+    """Yield a function that gives the temporary place at which to write a file.
+
+    The files that are already there are replaced only once all the new ones are complete.
+    """
     drafts: dict[Path, Path] = {}
     current = Path()
 
@@ -114,6 +125,7 @@ def check_writable(path: Path) -> None:
 
 
 def path_of(path: object) -> str:
+    """Return the user's `path` as a string, if it is a usable one."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"expected a path, not {path!r}")
     if "\0" in os.fsdecode(path):

@@ -7,12 +7,14 @@ from typing import Any
 from stochcore._checks import suggestion
 from stochcore._errors import FormatError, InputError
 from stochcore._files.document import load_json
-from stochcore._files.text import read_text
+from stochcore._files.text import QUOTED, read_text
 from stochcore._formats.smps.source import as_number
 from stochcore._prepare import checked_decision
 from stochcore._problem.problem import Problem, program_of
 from stochcore._problem.result_json import FORMAT, VERSION
 from stochcore._types import Floats
+
+_LONGEST_NAMED_LINE = 1000  # a longer line is a list of numbers, on which the search for a name would be slow
 
 
 def read_decision(path: Path, problem: Problem) -> Floats:
@@ -32,6 +34,7 @@ def read_decision(path: Path, problem: Problem) -> Floats:
 
 
 def _from_json(path: Path, text: str) -> Any:
+    """The decision in a saved result, or else the list or mapping that the JSON holds."""
     data = load_json(path, text)
     if isinstance(data, dict) and data.get("format") == FORMAT:
         if data.get("version") != VERSION:
@@ -43,11 +46,12 @@ def _from_json(path: Path, text: str) -> Any:
 
 
 def _from_lines(path: Path, text: str, names: tuple[str, ...]) -> Any:
+    """A mapping if the lines have names, and else a list of numbers."""
     trimmed = (line.replace('"', "").strip().rstrip(",; \t") for line in text.split("\n"))
     lines = [(k, line) for k, line in enumerate(trimmed, 1) if line[:1] not in ("", "#", "*")]
     known, named, numbers = set(names), {}, []
     for k, line in lines:
-        pair = re.fullmatch(r"(.*[^\s,;=])[\s,;=]+([^\s,;=]+)", line) if len(line) < 1000 else None
+        pair = re.fullmatch(r"(.*[^\s,;=])[\s,;=]+([^\s,;=]+)", line) if len(line) < _LONGEST_NAMED_LINE else None
         name = pair[1] if pair else ""
         tokens = re.split(r"[\s,;]+", line)
         is_named = pair is not None and (name in known or (as_number(tokens[0]) is None and len(tokens) == 2))
@@ -57,12 +61,15 @@ def _from_lines(path: Path, text: str, names: tuple[str, ...]) -> Any:
             raise FormatError(path, k, f"{line!r} is ambiguous; the decimal mark must be a point")
         for token in [pair[2]] if pair and is_named else tokens:
             if (value := as_number(token)) is None:
-                raise FormatError(path, k, f"expected a number, or a column's name and a number, found {line[:60]!r}")
+                raise FormatError(
+                    path, k, f"expected a number, or a column's name and a number, found {line[:QUOTED]!r}"
+                )
             if is_named:
                 named[name] = value
             else:
                 numbers.append(value)
     if named and numbers:
         raise FormatError(path, None, "some values have names and some do not")
+    # A file may start with the number of values that follow.
     counted = bool(numbers) and numbers[0] == len(numbers) - 1 and (len(numbers) != len(names) or path.suffix == ".sol")
     return named or numbers[counted:]

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from stochcore._checks import PROBABILITY_SLACK, ROUNDED_PROBABILITY_SLACK
 from stochcore._errors import FormatError, InputError
 from stochcore._files.text import write_csv
 from stochcore._formats.tables import Located, located_table
 from stochcore._types import Floats
 
-_CHANCES = ("probability", "prob")
+_PROBABILITY_NAMES = ("probability", "prob")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,7 +54,7 @@ def read_paths(*files: str | os.PathLike[str], drop_missing: bool = False, **opt
             for mine, theirs in ((a, b) for a, b in zip(own, known, strict=True) if a != b):
                 raise FormatError(file, None, f"it has the {what} {mine!r} where {files[0]} has {theirs!r}")
     stated = [part.probabilities for part in parts if len(part.probabilities)]
-    if not all(np.allclose(each, stated[0], rtol=1e-6, atol=0) for each in stated):
+    if not all(np.allclose(each, stated[0], rtol=PROBABILITY_SLACK, atol=0) for each in stated):
         raise InputError("the files give their paths different probabilities")
     values = np.concatenate([part.values for part in parts], axis=2)
     weights = stated[0] if stated else np.ones(len(values))
@@ -66,9 +67,10 @@ def read_paths(*files: str | os.PathLike[str], drop_missing: bool = False, **opt
 
 
 def _paths_in(table: Located, drop_missing: bool) -> Paths:
+    """The paths of one table, wide or long. Their probabilities are empty if it has no column of them."""
     if not drop_missing:
         table.require_complete("drop_missing leaves out such paths")
-    frame, given = table.frame, [name for name in table.frame.columns if str(name).lower() in _CHANCES][:1]
+    frame, given = table.frame, [name for name in table.frame.columns if str(name).lower() in _PROBABILITY_NAMES][:1]
     values = frame.drop(columns=given)
     if not values.size or frame.index.nlevels > 2:
         raise FormatError(table.path, None, "it needs at most two columns of labels, and then some of values")
@@ -83,7 +85,7 @@ def _paths_in(table: Located, drop_missing: bool) -> Paths:
         raise FormatError(
             table.path, table.lines[rows[path, step]], f"the probability {probabilities[path, step]:g} {cause}"
         )
-    if given and abs(probabilities[:, 0].sum() - 1) > 0.02:
+    if given and abs(probabilities[:, 0].sum() - 1) > ROUNDED_PROBABILITY_SLACK:
         raise FormatError(table.path, None, f"the probabilities sum to {probabilities[:, 0].sum():.6g}, not to 1")
     array = values.to_numpy()[rows].reshape(*map(len, labels))
     return Paths(values=array, probabilities=probabilities[:, :1].ravel(), labels=labels)
@@ -104,7 +106,7 @@ def _long_rows(table: Located) -> tuple[Any, list[list[Any]]]:
 
 
 def write_paths(path: Path, values: Floats, probabilities: Floats, names: list[Any]) -> None:
-    """A long table, which `read_paths` reads back."""
+    """Write paths as a long table, which `read_paths` reads back."""
     scenarios = enumerate(zip(values.tolist(), probabilities.tolist(), strict=True))
-    rows = ([k, t, chance, *row] for k, (steps, chance) in scenarios for t, row in enumerate(steps))
+    rows = ([k, t, weight, *row] for k, (steps, weight) in scenarios for t, row in enumerate(steps))
     write_csv(path, [["scenario", "step", "probability", *map(str, names)], *rows])

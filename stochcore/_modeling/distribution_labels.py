@@ -40,7 +40,7 @@ def _as_data(axes: Sequence[Any] | None) -> Labels:
 
 
 def _with_aligned_parameters(name: str, distribution: Any) -> tuple[Any, Labels]:
-    """A frozen SciPy law keeps its parameters as given, so `norm(means, spreads)` may hold two Series."""
+    """A frozen SciPy distribution keeps its parameters as given, so `norm(means, spreads)` may hold two Series."""
     if not all(hasattr(distribution, part) for part in ("dist", "args", "kwds")):
         return distribution, None
     given = {**dict(enumerate(distribution.args)), **distribution.kwds}

@@ -95,7 +95,9 @@ class _Data:
             self.distribution = as_distribution(given, name)
             self.shape = self.distribution.shape or (1,) * ndim
             if len(self.shape) != ndim:
-                raise InputError(f"the law of {name} has shape {self.shape}, which is not that of a {_NOUNS[ndim]}")
+                raise InputError(
+                    f"the distribution of {name} has shape {self.shape}, which is not that of a {_NOUNS[ndim]}"
+                )
             self.places: Ints = np.arange(np.prod(self.shape))
             self.fixed = sparse.csr_array((1, len(self.places)))
             return

@@ -18,7 +18,10 @@ from stochcore._types import Floats
 
 
 class _Forms(NamedTuple):
-    """None stands for the program itself, since a value that held its own key would keep it alive."""
+    """A program as prepared without tightening and with it.
+
+    None stands for the program itself, since a value of `_known` that held its own key would keep it alive.
+    """
 
     loose: Program | None
     tight: Program | None  # None also if tightening changes nothing
@@ -51,12 +54,13 @@ def checked_decision(problem: Problem, x: Decision) -> Floats:
 
 
 def at_decision(program: Program, x: Floats) -> tuple[Program, Floats]:
-    """A prepared program that values the user's decision x rightly, and x in its units."""
+    """A prepared program in which the user's decision x has its true value, and x in that program's units."""
     prepared = prepare(program.with_decision(x)) if program.integer_recourse else prepare(program, tighten=False)
     return prepared, prepared.units.from_decision(x)
 
 
 def _forms(program: Program) -> _Forms:
+    """Prepare a program, once for as long as it lives."""
     if (forms := _known.get(program)) is not None:
         return forms
     data, tight = Intervals.of_program(program), None

@@ -13,7 +13,7 @@ from stochcore._prepare.likely_sizes import DOUBTFUL_ENTRY, likely_sizes
 from stochcore._prepare.scale import scaled, unscaled
 from stochcore._prepare.tighten import implied_bounds
 from stochcore._problem.linear import INFINITE, LARGEST_ENTRY, SMALLEST_ENTRY
-from stochcore._problem.magnitudes import typical
+from stochcore._problem.magnitudes import SMALL_COSTS, typical
 from stochcore._problem.program import Program
 from stochcore._types import Floats
 from stochcore.risk import IntegratedChance
@@ -22,10 +22,12 @@ _NEGLIGIBLE = 2.0**-30  # a term, in a row of size 1, that is below every tolera
 _PRICED_REACH = 2.0**20  # how many times its likely size a column that has a cost can be worth moving
 _DOUBTFUL_PENALTY = 2.0**20  # times the small costs; a solver's tolerance on a row is then worth a real amount
 _MOST_LIFT = 2.0**24  # of a row; its other entries are then still far below the largest that a solver takes
+_TINY_ENTRY = 4 * SMALLEST_ENTRY  # an entry this small is too near the limit to be sure that a solver keeps it
+_LIFTED_ENTRY = 8 * SMALLEST_ENTRY  # what a tiny entry is scaled up to; more would inflate the rest of its row
 
 
 def require_finite(program: Program, data: Intervals) -> None:
-    """From 1e20 on a number is infinite, which only a bound may be."""
+    """Refuse a cost or coefficient of 1e20 or more. Such a number is infinite, which only a bound may be."""
     own, names = data.usual or data, program.column_names
     for j in np.flatnonzero(np.isinf(own.cost).any(axis=0)).tolist():
         raise InputError(f"the cost of {names[j]} is {INFINITE:g} or more in size; state it in larger units")
@@ -42,7 +44,7 @@ def representable(program: Program, box: Floats) -> Program:
     """
     sizes = np.abs(program.core.matrix.data)
     weights = np.abs(program.terms.at(program.process.extent())[program.terms.column >= 0])
-    if all(((part == 0) | ((part > 4 * SMALLEST_ENTRY) & (part < LARGEST_ENTRY))).all() for part in (sizes, weights)):
+    if all(((part == 0) | ((part > _TINY_ENTRY) & (part < LARGEST_ENTRY))).all() for part in (sizes, weights)):
         return program
     data = Intervals.of_program(program)
     sizes, priced = data.entry_sizes, (data.cost[LOW] > 0) & np.isfinite(box[LOW])
@@ -50,12 +52,12 @@ def representable(program: Program, box: Floats) -> Program:
         _refuse(program, data, k, "too large", "make it smaller, or bound the row's other variables")
     reach = np.abs(box).max(axis=0).clip(max=INFINITE)
     reach = np.where(priced, np.minimum(reach, np.abs(box[LOW]) + _PRICED_REACH), reach)
-    tiny = sizes <= 4 * SMALLEST_ENTRY
+    tiny = sizes <= _TINY_ENTRY
     negligible = tiny & (sizes * reach[data.column] <= _NEGLIGIBLE)
     lifts, needed = np.ones(data.rows), np.flatnonzero(tiny & ~negligible)
-    for k in needed[sizes[needed] * _MOST_LIFT < 8 * SMALLEST_ENTRY].tolist():
+    for k in needed[sizes[needed] * _MOST_LIFT < _LIFTED_ENTRY].tolist():
         _refuse(program, data, k, "too small", "set it to zero if it is round-off, or else bound the variable")
-    np.maximum.at(lifts, data.row[needed], np.exp2(np.ceil(np.log2(8 * SMALLEST_ENTRY / sizes[needed]))))
+    np.maximum.at(lifts, data.row[needed], np.exp2(np.ceil(np.log2(_LIFTED_ENTRY / sizes[needed]))))
     for limit in program.limits:
         if isinstance(limit, IntegratedChance):
             own = program.rows_named(limit.constraints)
@@ -87,7 +89,7 @@ def doubt_about(program: Program) -> str:
 def doubt_about_costs(program: Program) -> str:
     """Which cost of a prepared program is so far above the others that it may keep a gap open, in words; or nothing."""
     costs = np.abs(Intervals.of_program(program).cost).max(axis=0)
-    ratio = costs.max(initial=0) / typical(costs, 0.1)
+    ratio = costs.max(initial=0) / typical(costs, SMALL_COSTS)
     if not _DOUBTFUL_PENALTY < ratio < np.inf:
         return ""
     return (

@@ -13,7 +13,7 @@ from stochcore._problem.program import Program
 from stochcore._types import Floats
 from stochcore.risk import CVaR
 
-_QUICK = 5000  # entries, through which bounds are propagated in a small part of a second
+_QUICK = 5000  # entries; propagating bounds through more would give a better floor, but overrun a time limit
 
 
 def stage_floors(program: Program, propagate: bool = True) -> Floats:
@@ -32,7 +32,10 @@ def stage_floors(program: Program, propagate: bool = True) -> Floats:
 
 
 def objective_floor(program: Program) -> float:
-    """A lower bound on the optimum, quick enough for a run that is out of time. No measure is below the least cost."""
+    """A lower bound on the optimum that is quick enough for a run that is out of time.
+
+    It holds under any risk measure, since none is below the least cost.
+    """
     if not program.process.normalized:
         return -math.inf
     least = float(stage_floors(program, program.core.matrix.nnz <= _QUICK).sum()) + program.core.offset

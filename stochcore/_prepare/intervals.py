@@ -16,9 +16,10 @@ from stochcore.risk import CVaRLimit
 
 LOW, HIGH = 0, 1
 
+# A wider range of ordinary numbers spares more programs the estimate of their sizes, but leaves worse ones unscaled.
 _ORDINARY_ENTRY = 2.0**10  # the most by which an ordinary coefficient differs from 1, as a factor
-_CANCELLED = 1e-15  # what is left of a number when a random part cancels it
-_STRAY = 2.0**-4  # how much smaller than that a few coefficients and sides may be
+_STRAY = 2.0**-4  # how far below the ordinary range a few coefficients and sides may be, as a factor
+_CANCELLED = 1e-15  # relative to a number; this little is what is left of it when a random part cancels it
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Intervals:
 
     @classmethod
     def _of(cls, lp: LinearProgram, terms: Terms, ranges: Floats) -> Intervals:
+        """The intervals of `lp` plus its random terms, where each component stays within its column of `ranges`."""
         with np.errstate(invalid="ignore"):
             amounts = np.sort(np.where(terms.weight == 0, 0.0, terms.weight * ranges[:, terms.component]), axis=0)
 
@@ -96,6 +98,7 @@ class Intervals:
 
     @cached_property
     def entry_sizes(self) -> Floats:
+        """The largest size of each matrix entry over the usual outcomes."""
         return np.abs((self.usual or self).entry).max(axis=0)
 
     def is_ordinary(self, sizes: tuple[float, float] = ORDINARY_SIZES) -> bool:
@@ -104,13 +107,14 @@ class Intervals:
         sides = np.abs(np.hstack([own.row_lower, own.row_upper, own.column_lower, own.column_upper]))
         sides = np.where(sides < INFINITE, sides, 0.0).max(axis=0)
         sides, entries = sides[sides > 0], self.entry_sizes
-        return bool(
-            all(
-                least * _STRAY <= part.min() and least <= np.median(part) and part.max() <= most
-                for part, (least, most) in ((sides, sizes), (entries, (1 / _ORDINARY_ENTRY, _ORDINARY_ENTRY)))
-                if len(part)
-            )
-        )
+        return _mostly_within(sides, *sizes) and _mostly_within(entries, 1 / _ORDINARY_ENTRY, _ORDINARY_ENTRY)
+
+
+def _mostly_within(sizes: Floats, least: float, most: float) -> bool:
+    """Whether sizes are in a range, but for fewer than half that stray a little below it."""
+    if not len(sizes):
+        return True
+    return bool(least * _STRAY <= sizes.min() and least <= np.median(sizes) and sizes.max() <= most)
 
 
 def largest_products(one: Floats, other: Floats) -> Floats:

@@ -11,25 +11,27 @@ from __future__ import annotations
 import numpy as np
 
 from stochcore._prepare.intervals import HIGH, LOW, Intervals
-from stochcore._problem.magnitudes import power_of_two, typical
+from stochcore._problem.magnitudes import SMALL_COSTS, power_of_two, typical
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
 DOUBTFUL_ENTRY = 2.0**20
 """An integer's coefficient that is this many times its row's size turns a solver's tolerance into a real amount."""
 
-_MOST_SPREADS = 100  # columns that are further than this from any data get the median size
-_SMOOTHINGS = 2
+_MOST_SPREADS = 100  # passes over the matrix; columns that are further than this from any data get the median size
+_SMOOTHINGS = 2  # more passes even the sizes out further, but let them drift from the data
 _MOST_PULL = 8  # binary digits by which a small side, which may be round-off, lowers its row's size
-_HARMLESS_PENALTY = 2.0**6  # times the small costs
-_CANCELLED_DIGITS = 2  # binary ones, by which an implied bound is below its rows' sides if terms have cancelled
-_FURTHEST = 200  # binary digits from 1
-_ROUND_OFF = 1e-14
+_HARMLESS_PENALTY = 2.0**6  # a penalty of up to this many times the small costs needs no finer units
+_CANCELLED_DIGITS = 2  # binary digits by which an implied bound is below its rows' sides if terms have cancelled
+_FURTHEST = 200  # binary digits by which a size may differ from 1; products of larger units could overflow
+_ROUND_OFF = 1e-14  # a smaller relative difference is what is left of a cancellation
 _INTEGER_DIGITS = 16  # a step of an integer that matters to a row has to show in this many binary digits of it
+_MATTERING_DIGITS = 4  # an integer matters to a row if its whole range comes within this many binary digits of it
+_TOWARD_LARGEST = 1 / 4  # a row of integers alone is sized this far from its least coefficient toward its largest
 
 
 def likely_sizes(data: Intervals, box: Floats) -> tuple[Floats, Floats]:
-    """Those of the rows, and those of the columns. An integer column has the size 1. `box` holds implied bounds."""
+    """The sizes of the rows and of the columns. An integer column has the size 1. `box` holds implied bounds."""
     graph = _SizeGraph(data, box)
     for rows, columns in graph.seeds():
         graph.spread(rows, columns)
@@ -44,12 +46,12 @@ def wanted_size(costs: Floats, most: float) -> float:
     A solver lets a row be missed by an absolute tolerance, and a penalty far above the other costs makes that miss
     worth something. In smaller units the same tolerance is a smaller miss.
     """
-    spread = np.abs(costs).max(initial=0) / typical(costs, 0.1) / _HARMLESS_PENALTY
+    spread = np.abs(costs).max(initial=0) / typical(costs, SMALL_COSTS) / _HARMLESS_PENALTY
     return min(power_of_two(max(spread, 1)), most)
 
 
 def _logs(values: Floats) -> Floats:
-    """Zero and infinity say nothing about a size, and become NaN."""
+    """The logarithms of sizes. Zero and infinity say nothing about a size, and become NaN."""
     sizes = np.abs(values)
     return np.log2(np.where((sizes > 0) & (sizes < np.inf), sizes, np.nan))
 
@@ -60,7 +62,7 @@ def _cancelled(one: Floats, other: Floats) -> Floats:
 
 
 def _medians(owners: Ints, votes: Floats, count: int) -> Floats:
-    """Of each owner's votes that are numbers, or NaN."""
+    """The median of each owner's votes that are numbers, or NaN if it has none."""
     known = ~np.isnan(votes)
     owners, votes = owners[known], votes[known]
     votes, sizes = np.append(votes[np.lexsort([votes, owners])], np.nan), np.bincount(owners, minlength=count)
@@ -69,7 +71,7 @@ def _medians(owners: Ints, votes: Floats, count: int) -> Floats:
 
 
 def _extremes(pick: np.ufunc, owners: Ints, votes: Floats, count: int) -> Floats:
-    """`pick` is `np.fmin` or `np.fmax`, which pass over NaN."""
+    """The least or largest of each owner's votes. `pick` is `np.fmin` or `np.fmax`, which pass over NaN."""
     found = np.full(count, np.nan)
     pick.at(found, owners, votes)
     return found
@@ -92,8 +94,10 @@ class _SizeGraph:
     def __init__(self, data: Intervals, box: Floats) -> None:
         own, entries, whole = data.usual or data, _logs(data.entry_sizes), data.integer[data.column]
         self._data, self._costs = data, _logs(np.abs(own.cost).max(axis=0))
+        # Entry k of a continuous column is in row i[k] and column j[k], and a[k] is the logarithm of its size.
         self._i, self._j, self._a = data.row[~whole], data.column[~whole], entries[~whole]
         self._whole = data.row[whole], data.column[whole], entries[whole]
+        # A need is a size that the data force, a limit is one that they allow, and a cap is one that is implied.
         self._row_need, self._row_limit, self._random_row = _evidence(own.row_lower, own.row_upper)
         self._column_need, self._column_limit, self._random_column = _evidence(own.column_lower, own.column_upper)
         self._reach = reach = np.abs(box).max(axis=0)
@@ -121,7 +125,10 @@ class _SizeGraph:
         return np.where(in_equation & (caps < least - _CANCELLED_DIGITS), least, caps)
 
     def seeds(self) -> list[tuple[Floats, Floats]]:
-        """Sizes of rows and of columns from the data, the most telling first. Nobody makes an idle limit random."""
+        """Sizes of rows and of columns from the data, the most telling first.
+
+        A random limit counts as telling, because a modeler would not make an idle limit random.
+        """
         column_size = _capped(np.fmax(self._column_need, self._column_limit), self._column_cap)
         row_size = _capped(self._row_seed, self._row_cap)
         telling = np.fmax(self._row_need, np.where(self._random_row, row_size, np.nan))
@@ -149,7 +156,7 @@ class _SizeGraph:
             self.row = np.where(np.isnan(self.row), found, self.row)
 
     def smooth(self) -> None:
-        """Let each column hear from all of its rows. Where they disagree, its cost has the casting vote."""
+        """Give each column the median of the sizes that its rows suggest. Its cost decides where they disagree."""
         i, j, a, data = self._i, self._j, self._a, self._data
         fixed = ~np.isnan(self._row_need) | self._random_row
         for _ in range(_SMOOTHINGS):
@@ -181,7 +188,7 @@ class _SizeGraph:
         between = np.maximum((largest + self._row_need) / 2, largest - _MOST_PULL)
         sizes = np.where(self._row_need < largest, between, np.fmax(largest, self._row_need))
         least, most = (_extremes(pick, i, a, rows) for pick in (np.fmin, np.fmax))
-        sizes = np.where(np.isnan(largest), least + (most - least) / 4, sizes)
-        matters = ~(a + np.log2(self._reach[j].clip(min=1)) < sizes[i] - _INTEGER_DIGITS / 4)
+        sizes = np.where(np.isnan(largest), least + (most - least) * _TOWARD_LARGEST, sizes)
+        matters = ~(a + np.log2(self._reach[j].clip(min=1)) < sizes[i] - _MATTERING_DIGITS)
         sizes = _capped(sizes, _extremes(np.fmin, i[matters], a[matters], rows) + _INTEGER_DIGITS)
         return np.nan_to_num(np.where(np.isnan(sizes), self._row_limit, sizes))

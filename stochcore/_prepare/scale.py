@@ -19,14 +19,18 @@ from stochcore._types import Floats
 from stochcore.risk import CVaR, CVaRLimit, ExcessProbability, ExpectedExcess, IntegratedChance
 
 _FINEST = 2.0**17  # the largest size that quantities are given; a tolerance of 1e-9 is then near their round-off
-_WORTHWHILE = 16  # the least factor by which units are shrunk for that
+_WORTHWHILE = 16  # units are made finer only by at least this factor, since less would change a program for no gain
+# The quantiles that stand for the small and the large quantities. More extreme ones would follow stray values.
+_SMALL_QUANTITIES, _LARGE_QUANTITIES = 0.25, 0.9
 _LARGEST_FOR_VANISHING = HUGE / INFINITE / 4  # a larger unit would turn a table's "no bound" into a bound
 
 
 def is_well_scaled(data: Intervals) -> bool:
     """A quick test that spares most programs the estimate of their sizes."""
     own = data.usual or data
-    size = typical(np.hstack([own.row_lower, own.row_upper, own.column_upper[:, ~data.integer]]).ravel(), 0.25)
+    size = typical(
+        np.hstack([own.row_lower, own.row_upper, own.column_upper[:, ~data.integer]]).ravel(), _SMALL_QUANTITIES
+    )
     costs = np.abs(own.cost).max(axis=0) * np.where(data.integer, 1, size)
     return data.is_ordinary() and wanted_size(costs, _FINEST) <= _WORTHWHILE * max(size, 1)
 
@@ -46,7 +50,7 @@ def _factors(data: Intervals, box: Floats | None) -> tuple[Floats, Floats]:
         rows, columns = row_sizes, column_sizes
     left = (column_sizes / columns)[counts]
     wanted = wanted_size(np.abs((data.usual or data).cost).max(axis=0) * column_sizes, _FINEST)
-    shrink = min(wanted / typical(left, 0.25), ORDINARY_SIZES[1] / typical(left, 0.9))
+    shrink = min(wanted / typical(left, _SMALL_QUANTITIES), ORDINARY_SIZES[1] / typical(left, _LARGE_QUANTITIES))
     if min(shrink, wanted) > _WORTHWHILE:
         mixed = np.bincount(data.row, ~data.integer[data.column], data.rows) > 0
         rows, columns = np.where(mixed, rows / shrink, rows), np.where(data.integer, columns, columns / shrink)
@@ -55,12 +59,13 @@ def _factors(data: Intervals, box: Floats | None) -> tuple[Floats, Floats]:
 
 
 def _keeping_infinities(units: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The units, capped for a bound that is infinite in only some outcomes, so that it stays infinite there."""
     vanishes = (np.isinf(lower[LOW]) & np.isfinite(lower[HIGH])) | (np.isinf(upper[HIGH]) & np.isfinite(upper[LOW]))
     return np.where(vanishes, units.clip(max=np.exp2(np.floor(np.log2(_LARGEST_FOR_VANISHING)))), units)
 
 
 def units_for(program: Program, data: Intervals, box: Floats | None) -> Units:
-    """`box` is needed unless the data are well scaled."""
+    """The units in which to solve a program. The implied bounds `box` are needed unless the data are well scaled."""
     rows, columns = _factors(data, box)
     for limit in program.limits:
         if isinstance(limit, IntegratedChance):  # its rows' violations are held to one number
@@ -74,6 +79,7 @@ def units_for(program: Program, data: Intervals, box: Floats | None) -> Units:
 
 
 def _weight_of_a_constant(program: Program) -> float:
+    """How much a constant cost adds to the objective. Under `CVaR` it counts in the mean and in the risk."""
     return 1 + program.objective.aversion if isinstance(program.objective, CVaR) else 1.0
 
 
@@ -92,6 +98,7 @@ def unscaled(program: Program) -> Program:
 
 
 def scaled_lp(lp: LinearProgram, row: Floats, column: Floats, cost: float = 1.0) -> LinearProgram:
+    """A linear program with its rows, columns and objective measured in these units."""
     matrix = lp.matrix
     entries = matrix.data * column[matrix.indices] / row.repeat(np.diff(matrix.indptr))
     return LinearProgram(
@@ -107,7 +114,10 @@ def scaled_lp(lp: LinearProgram, row: Floats, column: Floats, cost: float = 1.0)
 
 
 def _converted(program: Program, row: Floats, column: Floats, cost: float, constant: float) -> Program:
-    """In other units, with `constant` taken from the objective. The outcomes stay, and the terms' weights change."""
+    """The program in other units, with `constant` taken from the objective.
+
+    The outcomes stay as they are, and the weights of the terms change.
+    """
     core = scaled_lp(replace(program.core, offset=program.core.offset - constant), row, column, cost)
     terms, ledger = program.terms, program.ledger
     of_row, of_column = np.append(row, 1.0)[terms.row], np.append(column, 1.0)[terms.column]

@@ -20,12 +20,16 @@ from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints
 from stochcore.kernels._propagate import Propagator
 
-_LEAST_ROUNDS = 8
+# More rounds of propagation give tighter bounds, and each is a pass over the matrix.
+_LEAST_ROUNDS = 8  # always allowed; one more is allowed for each stage, as far as the work permits
 _MOST_WORK = 10**6  # entries times rounds, after the least rounds
-_ROUND_OFF = 1e-14  # relative to the terms of a row
-_WORTHWHILE = 8  # the factor by which a coefficient has to shrink
+
+_ROUND_OFF = 1e-14  # relative to the terms of a row; a smaller excess counts as none
+_SUM_ERROR = 8 * float(np.finfo(float).eps)  # relative; it is added to an excess so that round-off cuts nothing off
+_WORTHWHILE = 8  # the factor by which a coefficient has to shrink; less would change rows for little gain
 _IDLE = 2.0**16  # a bound is idle if it is this many times further off than the implied ones
-_ROOM = 16  # how many times further off than those an idle bound is put
+_ROOM = 16  # how many times further off than those an idle bound is put; nearer keeps more digits, but may bind
+_KEPT_DIGITS = 5  # binary digits of a new coefficient or bound; more are tighter, but leave the row less slack
 
 
 class _Inequalities(NamedTuple):
@@ -66,26 +70,32 @@ def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
 
 
 def tightened(program: Program, data: Intervals, box: Floats) -> Program:
+    """The program with `tightened_lp` for its core, or the program itself if that changes nothing."""
     core = tightened_lp(program.core, data, box)
     return program if core is program.core else replace(program, core=core)
 
 
 def tightened_lp(lp: LinearProgram, data: Intervals, box: Floats) -> LinearProgram:
-    """With big-M coefficients shrunk to what `box` calls for, and idle bounds brought near it. `lp` is the fixed part
-    of `data`. No new bound can bind in `box`, so the duals are still those of the rows that the user wrote.
+    """The linear program with big-M coefficients shrunk to what `box` calls for, and idle bounds brought near it.
+
+    `lp` is the fixed part of `data`. No new bound can bind in `box`, so the duals are still those of the rows that the
+    user wrote.
     """
-    return _with_near_bounds(_with_small_switches(lp, data, box) if lp.integer.any() else lp, data, box)
+    return _with_near_bounds(_with_small_big_ms(lp, data, box) if lp.integer.any() else lp, data, box)
 
 
-def _with_small_switches(lp: LinearProgram, data: Intervals, box: Floats) -> LinearProgram:
-    """If a row can be violated by at most `excess`, a step of an integer need relax it by no more than that."""
+def _with_small_big_ms(lp: LinearProgram, data: Intervals, box: Floats) -> LinearProgram:
+    """Coefficient strengthening.
+
+    If a row can be violated by at most `excess`, a step of an integer need relax it by no more than that.
+    """
     rows = _Inequalities.of(data)
     count, value, own = 2 * data.rows, rows.entry[LOW], box[:, rows.column]
     terms, at = largest_products(rows.entry, own), np.where(value > 0, own[HIGH], own[LOW])
     one_sided = np.tile((rows.side[LOW] == np.inf).reshape(2, -1).any(axis=0) & ~data.soft, 2)
     size = np.bincount(rows.row, np.abs(terms), count)
     with np.errstate(invalid="ignore"):
-        excess = np.bincount(rows.row, terms, count) - rows.side[LOW] + 8 * np.finfo(float).eps * size
+        excess = np.bincount(rows.row, terms, count) - rows.side[LOW] + _SUM_ERROR * size
     # A row that cannot be violated at all keeps coefficients of the size of its smallest.
     smallest = np.full(count, np.inf)
     np.minimum.at(smallest, rows.row, np.abs(rows.entry).max(axis=0))
@@ -107,13 +117,16 @@ def _with_small_switches(lp: LinearProgram, data: Intervals, box: Floats) -> Lin
 
 
 def _rounded_up(values: Floats) -> Floats:
-    """To a number of five binary digits that is strictly larger, so that the shrunk row has no dual of its own."""
+    """Strictly larger numbers of few binary digits, so that a shrunk row cannot bind and get a dual of its own."""
     fraction, exponent = np.frexp(values)
-    return np.where(values == 0, 0.0, np.ldexp(np.floor(32 * fraction) + 1, exponent - 5))
+    return np.where(values == 0, 0.0, np.ldexp(np.floor(2**_KEPT_DIGITS * fraction) + 1, exponent - _KEPT_DIGITS))
 
 
 def _with_near_bounds(lp: LinearProgram, data: Intervals, box: Floats) -> LinearProgram:
-    """A method that tries a decision at a bound of 1e15 would lose all digits of the cut that it makes there."""
+    """The linear program with its idle bounds and sides moved in toward the implied ones.
+
+    A method that tries a decision at a bound of 1e15 would lose all digits of the cut that it makes there.
+    """
     columns, changed = np.abs(box).max(axis=0), dict[str, Any]()
     rows = np.bincount(data.row, np.abs(data.entry).max(axis=0) * columns[data.column], data.rows).astype(float)
     for kind, reach in (("column", columns), ("row", rows)):

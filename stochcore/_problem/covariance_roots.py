@@ -21,6 +21,7 @@ _LEAST_EIGENVALUE = 1e-13  # relative to the largest; a smaller one counts as 0
 _LEAST_LOADING = 1e-14  # as a correlation; a smaller one is round-off
 _INPUT_ERROR = 1e-8  # by how much correlations may fail to be symmetric or semidefinite
 _LARGEST_LEAK = 1e-10  # how far the canonical root may be from the span of the eigenvectors that count
+_REMEMBERED_ROOTS = 8  # more would spare a sampler with many covariances their factorization, but hold more memory
 
 
 class Roots(NamedTuple):
@@ -35,7 +36,10 @@ class Roots(NamedTuple):
 
 
 def roots_of(covariance: Floats) -> Roots:
-    """The columns of most variance come first, which Latin hypercubes and Sobol points profit from."""
+    """The roots of a covariance matrix, which is checked.
+
+    The columns of most variance come first, which Latin hypercubes and Sobol points profit from.
+    """
     scale = np.sqrt(np.abs(covariance.diagonal()))
     scale[scale == 0] = 1
     correlation = covariance / scale / scale[:, None]
@@ -84,7 +88,10 @@ def first_largest(sizes: Floats) -> int:
 
 
 def _factor(image: Floats, variance: float, variances: Floats) -> Floats:
-    """No loading may exceed the variance that is left, as it could if the matrix is not quite semidefinite."""
+    """The factor `image / sqrt(variance)`.
+
+    No loading may exceed the variance that is left, as it could if the matrix is not quite semidefinite.
+    """
     if variance <= 0:
         return np.zeros(len(image))
     most = np.sqrt(variances.clip(0) + _LEAST_EIGENVALUE)
@@ -109,9 +116,9 @@ class CanonicalGenerator(np.random.Generator):
         return location + np.einsum("...k,ik->...i", normals[..., : root.shape[1]], root)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_REMEMBERED_ROOTS)
 def _remembered_root(covariance: bytes, size: int) -> Floats | None:
-    """None for a matrix that is no covariance, about which NumPy has its own say."""
+    """The canonical root, or None for a matrix that is no covariance, which is left to NumPy."""
     matrix = np.frombuffer(covariance).reshape(size, size)
     try:
         return roots_of(matrix).canonical if np.isfinite(matrix).all() else None

@@ -119,7 +119,7 @@ class Independent(Distribution):
         given = distributions[0] if is_one_list else distributions
         parts = [as_distribution(distribution, f"part {k} of Independent") for k, distribution in enumerate(given)]
         if not parts:
-            raise InputError("Independent needs at least one law")
+            raise InputError("Independent needs at least one distribution")
         offset = np.concatenate([part._offset for part in parts])
         blocks = [block for part in parts for block in part._components.blocks]
         super().__init__(offset.shape, blocks, offset, sparse.block_diag([part._matrix for part in parts]))
@@ -142,7 +142,7 @@ class MultivariateNormal(Distribution):
 
 
 class MultivariateLognormal(Distribution):
-    """The law of a vector whose logarithm is normal with this `mean` and `cov`."""
+    """The distribution of a vector whose logarithm is normal with this `mean` and `cov`."""
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
         location, roots = _normal(mean, cov)
@@ -191,7 +191,7 @@ def _labels_of_vector(distribution: Distribution) -> Any:
 
 
 class Sampler(Distribution):
-    """The law of `function(rng, n)`, which returns `n` independent draws along a first axis.
+    """The distribution of `function(rng, n)`, which returns `n` independent draws along a first axis.
 
     The function must take its randomness from `rng`, a NumPy `Generator`, and may be called from several threads at
     once. Its draws stay independent whatever sampler is asked for.
@@ -332,7 +332,7 @@ def as_distribution(distribution: Any, name: str, shape: tuple[int, ...] | None 
     if shape is None or shape == one.shape:
         return one
     if len(shape) < len(one.shape) or shape[len(shape) - len(one.shape) :] != one.shape:
-        raise InputError(f"{name} has shape {shape}, which does not end in its law's shape {one.shape}")
+        raise InputError(f"{name} has shape {shape}, which does not end in its distribution's shape {one.shape}")
     return _copies(one, shape)
 
 
@@ -359,7 +359,7 @@ def _copies(one: Distribution, shape: tuple[int, ...]) -> Distribution:
 
 
 class _Quantiles:
-    """One of SciPy's newer distribution objects, under the method names of a frozen law."""
+    """One of SciPy's newer distribution objects, under the method names of a frozen distribution."""
 
     def __init__(self, distribution: Any) -> None:
         self._wrapped = distribution
@@ -403,7 +403,7 @@ def _from_scipy(distribution: Any, name: str) -> Distribution:
 
     is_family = callable(distribution) and any(distribution is known for known in vars(stats).values())
     if isinstance(distribution, type) or is_family:
-        raise InputError(f"the law of {name} has no parameters yet; call it, as in scipy.stats.norm(10, 2)")
+        raise InputError(f"the distribution of {name} has no parameters yet; call it, as in scipy.stats.norm(10, 2)")
     if isinstance(distribution, type(stats.multivariate_normal())):
         return MultivariateNormal(distribution.mean, distribution.cov)
     family = getattr(distribution, "dist", distribution)
@@ -417,7 +417,7 @@ def _from_scipy(distribution: Any, name: str) -> Distribution:
     with np.errstate(invalid="ignore"):
         middle = np.asarray(distribution.ppf(0.5))
     if not np.isfinite(middle).all():
-        raise InputError(f"the parameters of the law of {name} are NaN or outside their range")
+        raise InputError(f"the parameters of the distribution of {name} are NaN or outside their range")
     if discrete and (tables := tables_of(distribution, middle.shape, name)) is not None:
         return Distribution(middle.shape, tables)
     if not np.isfinite(distribution.var()).all():

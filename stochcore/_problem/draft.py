@@ -16,12 +16,12 @@ from stochcore._types import Floats
 
 
 class Draft:
-    """A row's side that nothing sets is open. Every other entry starts at 0."""
+    """The rows, columns and entries so far. A row's side that nothing sets is open, and any other entry starts at 0."""
 
     def __init__(self, stage_names: Sequence[str]) -> None:
         self._stage_names = tuple(stage_names)
         self.columns: dict[Hashable, tuple[str, int, bool]] = {}  # the name, the stage, and whether it is an integer
-        self.rows: dict[Hashable, tuple[str, int]] = {}
+        self.rows: dict[Hashable, tuple[str, int]] = {}  # the name and the stage
         self.components: list[dict[Hashable, Floats]] = [{} for _ in stage_names]  # by stage: the values at its nodes
         self._entries: list[tuple[Kind, Hashable, Hashable, tuple[int, Hashable] | None, float]] = []
 
@@ -29,12 +29,15 @@ class Draft:
         self, kind: Kind, row: Hashable, column: Hashable, weight: float, component: tuple[int, Hashable] | None = None
     ) -> None:
         """Add a number to an entry, or that times a component, given by its stage and its key there."""
-        self._entries.append(
-            (kind, row, column, component, weight if component is None else min(max(weight, -HUGE), HUGE))
-        )
+        if component is not None:
+            weight = min(max(weight, -HUGE), HUGE)
+        self._entries.append((kind, row, column, component, weight))
 
     def program(self, nodes: Sequence[int], process: Callable[[list[Floats]], Process]) -> Program:
-        """`process` gets each stage's table of nodes by components."""
+        """The finished program, given each stage's number of nodes.
+
+        `process` makes its process from each stage's table of nodes by components.
+        """
         rows, columns = (
             {key: k for k, key in enumerate(sorted(found, key=lambda key: found[key][1]))}
             for found in (self.rows, self.columns)
@@ -65,8 +68,6 @@ class Draft:
         about = [[self.columns[key][:2] for key in columns], [self.rows[key] for key in rows]]
         starts = [np.searchsorted([t for _, t in part], np.arange(len(nodes) + 1)) for part in about]
         names = [Names(Group(name, (), self._stage_names[t]) for name, t in part) for part in about]
-        core, random = (
-            empty.realized(terms[terms.component < 0], np.ones(1)),
-            terms[(terms.component >= 0) & (terms.weight != 0)],
-        )
+        core = empty.realized(terms[terms.component < 0], np.ones(1))
+        random = terms[(terms.component >= 0) & (terms.weight != 0)]
         return Program(core, random, process(tables), starts[0], starts[1], names[0], names[1], self._stage_names)

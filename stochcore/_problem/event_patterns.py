@@ -11,9 +11,12 @@ from stochcore._problem.rare_events import Events
 from stochcore._types import Floats, Ints
 
 MOST_EVENTS = 16  # in one draw; with about one on average, more have a probability below 1e-14
+_KEY_RANGE = 2**62  # of the random number for each event; sums of so large ones hardly ever coincide
 
 
 class Patterns:
+    """Lists, draws and weighs the patterns of some events."""
+
     def __init__(self, events: Events) -> None:
         self._events, self._count = events, len(events.masses)
         self.of_none = float(np.prod(1 - events.masses))
@@ -23,7 +26,7 @@ class Patterns:
         self._sums = _symmetric_sums(events.masses / (1 - events.masses))
         self.numbers = _symmetric_sums(np.diff(self._firsts).astype(float))[:, 0]
         self.masses = self.of_none * self._sums[:, 0]  # by the number of events
-        self._keys = np.append(np.random.default_rng(0).integers(1, 2**62, len(events)), 0)
+        self._keys = np.append(np.random.default_rng(0).integers(1, _KEY_RANGE, len(events)), 0)
 
     def probabilities(self, patterns: Ints) -> Floats:
         return self.of_none * self._odds[patterns].prod(axis=1)
@@ -33,7 +36,7 @@ class Patterns:
         return self._keys[patterns].sum(axis=1)
 
     def listed(self, size: int) -> Ints:
-        """All that have so many events."""
+        """All patterns that have `size` events."""
         patterns, total = np.arange(len(self._events))[:, None], len(self._events)
         for _ in range(size - 1):
             later = self._firsts[self._events.owner[patterns[:, -1]] + 1]
@@ -42,7 +45,7 @@ class Patterns:
         return patterns
 
     def drawn(self, sizes: range, count: int, generator: np.random.Generator) -> Ints:
-        """Draws of those that have one of these numbers of events, by the method of Chen, Dempster and Liu (1994)."""
+        """Random patterns whose numbers of events are in `sizes`, by the method of Chen, Dempster and Liu (1994)."""
         probabilities = self.masses[sizes.start : sizes.stop].cumsum()
         left = sizes.start + probabilities.searchsorted(generator.random(count) * probabilities[-1], "right")
         patterns, first = np.full((count, int(left.max())), -1), np.zeros(count, np.int64)

@@ -16,17 +16,19 @@ from stochcore._types import Floats, Sparse
 from stochcore.risk import MeanCVaR
 
 # Peak bytes for each row or column and for each entry, HiGHS's presolve and simplex included.
+# Lower figures would admit larger problems, at the risk of running out of memory in the solver.
 _LINE_BYTES, _ENTRY_BYTES = 600, 150
-_AS_IT_IS = Requirements(finite=True, risk=(MeanCVaR,))
+_MOST_INDICES = 2**31  # HiGHS numbers rows, columns and entries with 32-bit integers
+_PLAIN_NEEDS = Requirements(finite=True, risk=(MeanCVaR,))  # what `extensive_form` itself can write
 
 
-def extensive_obstacle(program: Program, needs: Requirements = _AS_IT_IS) -> str | None:
+def extensive_obstacle(program: Program, needs: Requirements = _PLAIN_NEEDS) -> str | None:
     """Why the extensive form cannot be built, or None if it can."""
     if obstacle := needs.obstacle(program):
         return obstacle
     rows, columns, entries = extensive_size(program)
     needed = (rows + columns + int(program.scenarios)) * _LINE_BYTES + entries * _ENTRY_BYTES
-    if needed <= memory_limit() and max(rows + columns, entries) < 2**31:
+    if needed <= memory_limit() and max(rows + columns, entries) < _MOST_INDICES:
         return None
     return (
         f"the extensive form of {format_count(program.scenarios)} scenarios is too large: its {format_count(rows)} "
@@ -47,7 +49,10 @@ def extensive_size(program: Program) -> tuple[int, int, int]:
 
 
 def extensive_form(program: Program) -> LinearProgram:
-    """Rows and columns go by stage and then by node, so the first stage's come first. Those for risk come last."""
+    """The deterministic equivalent of a finite program.
+
+    Rows and columns go by stage and then by node, so the first stage's come first. Those for risk come last.
+    """
     tree = program.process.tree()
     copies = [_Copies(program, stage, tree) for stage in range(program.stages)]
     vectors = {
@@ -87,12 +92,12 @@ class _Copies:
         values = np.empty((self.nodes, len(terms)))
         for stage in np.unique(revealed):
             chosen = revealed == stage
-            values[:, chosen] = self._tree.values[stage][:, terms.component[chosen] - starts[stage]][
-                self._ancestors[:, stage]
-            ]
+            at_ancestors = self._tree.values[stage][:, terms.component[chosen] - starts[stage]]
+            values[:, chosen] = at_ancestors[self._ancestors[:, stage]]
         return values * terms.weight
 
     def vector(self, kind: Kind, name: str) -> Floats:
+        """The costs or bounds of one kind, node after node. `name` is their field in a `LinearProgram`."""
         check_deadline()
         terms = self._terms.of_kind(kind)
         span, index = (self.rows, terms.row) if kind in ROW_VECTORS else (self.columns, terms.column)
@@ -101,9 +106,11 @@ class _Copies:
         return values.ravel() if kind == Kind.COST else as_bounds(values.ravel())
 
     def offsets(self) -> Floats:
+        """The random constant of the objective at each node."""
         return self._amounts(self._terms.of_kind(Kind.OFFSET)).sum(axis=1)
 
     def matrix(self) -> Sparse:
+        """The stage's rows at all of its nodes, over all columns of the extensive form."""
         check_deadline()
         program, terms = self._program, self._terms.of_kind(Kind.MATRIX)
         known, height = program.core.matrix[self.rows].tocoo(), self.rows.stop - self.rows.start

@@ -43,11 +43,12 @@ class Ledger(Frozen):
         return Ledger(*(getattr(self, own.name)[chosen] for own in fields(self)))
 
     def with_parameters(self, values: Floats) -> Ledger:
+        """The same terms with the parameters' values multiplied into the weights."""
         weight = self.weight * np.append(values, 1.0)[self.parameter]
         return replace(self, parameter=np.full(len(self), -1), weight=weight)
 
     def expanded(self, expansion: Sparse) -> Ledger:
-        """The same over other components, of which the present ones are `expansion` times."""
+        """The same terms over new components, where the present ones are `expansion` times the new."""
         random = self[self.component >= 0]
         parts = expansion[random.component].tocoo()
         spread = random[parts.row]
@@ -55,6 +56,6 @@ class Ledger(Frozen):
         return Ledger.joined([self[self.component < 0], spread])
 
     def along(self, path: Floats) -> Ledger:
-        """With the components fixed at those of one path."""
+        """The same terms with the components fixed at those of one path."""
         weight = self.weight * np.append(path, 1.0)[self.component]
         return replace(self, component=np.full(len(self), -1), weight=weight)

@@ -21,6 +21,8 @@ HUGE = 1e30
 SMALLEST_ENTRY, LARGEST_ENTRY = 1e-12, 1e15
 """An outside solver holds only the matrix entries whose sizes are strictly between these."""
 
+_DENSE_SIZE = 40_000  # below so many entries, the overhead of a sparse product outweighs the zeros that it skips
+
 
 def as_bounds(values: Floats) -> Floats:
     """Turn values that stand for infinity into infinity."""
@@ -29,7 +31,7 @@ def as_bounds(values: Floats) -> Floats:
 
 def compact(matrix: Sparse) -> Sparse:
     """The form that multiplies fastest, which for a small sparse matrix is the dense one."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 40_000 else matrix.tocsr()
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < _DENSE_SIZE else matrix.tocsr()
 
 
 class Kind(IntEnum):
@@ -133,11 +135,12 @@ class LinearProgram(Frozen):
         return np.where(self.integer, x.round(), x) + 0.0
 
     def freed(self, rows: Bools) -> LinearProgram:
-        """Without the sides of some rows."""
+        """The same program with no sides on the chosen rows."""
         lower, upper = np.where(rows, -np.inf, self.row_lower), np.where(rows, np.inf, self.row_upper)
         return replace(self, row_lower=lower, row_upper=upper)
 
     def with_rows(self, matrix: Sparse, lower: Floats, upper: Floats) -> LinearProgram:
+        """The same program with more rows after its own."""
         sides = {"row_lower": np.append(self.row_lower, lower), "row_upper": np.append(self.row_upper, upper)}
         return replace(self, matrix=sparse.vstack([self.matrix, matrix], format="csr"), **sides)  # type: ignore[arg-type]
 

@@ -20,7 +20,10 @@ Axes = tuple[Sequence[Hashable], ...]
 
 
 def axes_of(name: str, shape: tuple[int, ...], labels: Any) -> Axes:
-    """`labels` has a sequence, or None for numbers from 0, for each axis. With one axis it may be that sequence."""
+    """The checked labels of an array.
+
+    `labels` has a sequence, or None for numbers from 0, for each axis. With one axis it may be that sequence itself.
+    """
     if labels is None:
         return tuple(map(range, shape))
     try:
@@ -37,6 +40,8 @@ def axes_of(name: str, shape: tuple[int, ...], labels: Any) -> Axes:
 
 
 class Group(NamedTuple):
+    """A named array of columns, rows, random values or parameters in one stage."""
+
     name: str
     axes: Axes = ()
     stage: str = ""
@@ -50,6 +55,7 @@ class Group(NamedTuple):
         return math.prod(map(len, self.axes))
 
     def suffixes(self) -> Iterable[str]:
+        """The index of each member as it is spelled in a name, such as `[2,0]`."""
         if not self.axes:
             return ("",)
         return (f"[{','.join(index)}]" for index in itertools.product(*(map(str, axis) for axis in self.axes)))
@@ -103,7 +109,7 @@ class Values(dict[str, Any]):
     """
 
     _groups: Sequence[Group] = ()
-    _front: Axes = ()
+    _front: Axes = ()  # the axis of paths, if there is one
 
     def to_pandas(self, name: str | None = None) -> Any:
         """One name's numbers under their labels: a DataFrame for two axes, and otherwise a Series.
@@ -133,17 +139,12 @@ class Values(dict[str, Any]):
         for group in self._groups:
             groups[group.name].append(group)
         for name in names:
-            own, value = (
-                groups.get(name) or [Group(name, tuple(map(range, np.shape(self[name])[len(self._front) :])))],
-                self[name],
-            )
-            parts = (
-                [value]
-                if len(own) == 1
-                else value
-                if isinstance(value, list)
-                else np.moveaxis(value, len(self._front), 0)
-            )
+            value = self[name]
+            own = groups.get(name) or [Group(name, tuple(map(range, np.shape(value)[len(self._front) :])))]
+            if len(own) == 1:
+                parts: Any = [value]
+            else:
+                parts = value if isinstance(value, list) else np.moveaxis(value, len(self._front), 0)
             for group, part in zip(own, parts, strict=True):
                 yield name, group._replace(axes=self._front + group.axes), part
 
@@ -170,7 +171,11 @@ def values_by_group(values: Values) -> Iterator[tuple[str, Group, Any]]:
 
 
 def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any], paths: int | None = None) -> Floats:
-    """The inverse of `values_by_name`. `what` says what a group is. A single number stands for a whole array."""
+    """Values by name as one vector, which is the inverse of `values_by_name`.
+
+    `what` says in a message what a group is. A single number stands for a whole array. With `paths`, each value has an
+    axis of that length in front, and so has the result.
+    """
     counts: dict[str, int] = defaultdict(int)
     for group in groups:
         counts[group.name] += 1
@@ -184,11 +189,8 @@ def flattened(what: str, groups: Sequence[Group], given: Mapping[str, Any], path
             raise InputError(f"there is no value for the {what} {group.name!r}")
         value = given[group.name]
         if counts[group.name] > 1:
-            value = (
-                _checks.real_array(f"the value of {group.name!r}", value).swapaxes(0, 1)
-                if front and np.ndim(value) > 1
-                else value
-            )
+            if front and np.ndim(value) > 1:  # the axis of stages comes after that of paths
+                value = _checks.real_array(f"the value of {group.name!r}", value).swapaxes(0, 1)
             if not isinstance(value, Sequence | np.ndarray) or len(value) != counts[group.name]:
                 raise InputError(f"{group.name!r} needs a value for each of its {counts[group.name]} stages")
             value = value[taken[group.name]]

@@ -1,4 +1,4 @@
-"""A two-stage program's risk measure and limits, written as more columns and rows of one under the mean.
+"""A two-stage program's risk measure and limits, written as more columns and rows of a risk-neutral program.
 
 New first-stage columns follow the program's own, so a decision is a prefix of the new one.
 """
@@ -29,9 +29,13 @@ from stochcore.risk import (
     Semideviation,
 )
 
+# This is added to the probability of violation that a chance constraint allows, so that scenarios whose probabilities
+# sum to exactly that much are not ruled out by round-off. More would admit a scenario too many.
+_PROBABILITY_ROUND_OFF = 1e-12
+
 
 class Coupling(NamedTuple):
-    """The mean of `weights @ columns` over the scenarios is at most `limit`."""
+    """A constraint across scenarios: the mean of `weights @ columns` over them is at most `limit`."""
 
     columns: list[int]
     weights: list[float]
@@ -39,9 +43,10 @@ class Coupling(NamedTuple):
 
 
 class Neutral(NamedTuple):
-    """`threshold` is the first-stage column, if any, from which the objective's excess counts, in units of `unit`.
+    """A risk-neutral program, and the constraints that couple its scenarios.
 
-    The objective is `share` times the mean cost, plus that column's cost, plus terms that are not negative.
+    `threshold` is the first-stage column, if any, from which the objective's excess counts, in units of `unit`. The
+    objective is `share` times the mean cost, plus that column's cost, plus terms that are not negative.
     """
 
     program: Program
@@ -51,6 +56,7 @@ class Neutral(NamedTuple):
     share: float = 1.0
 
     def extensive_form(self) -> LinearProgram:
+        """The program's extensive form, with a last row for each coupling."""
         lp, program = extensive_form(self.program), self.program
         if not self.couplings:
             return lp
@@ -80,8 +86,10 @@ def _sides(program: Program, rows: Ints) -> list[tuple[int, int]]:
 
 
 def neutral(program: Program, big: Floats | None = None) -> Neutral:
-    """`big` has a row for each scenario: the most by which it may violate each of the `chance_sides`, and then, for
-    `ExcessProbability`, the most by which it may exceed the target.
+    """The risk-neutral form of a two-stage program.
+
+    `big` holds the big-M values, with a row for each scenario: the most by which it may violate each of the
+    `chance_sides`, and then, for `ExcessProbability`, the most by which it may exceed the target.
     """
     return _Writer(program, big).finished() if program.risk or program.limits else Neutral(program, [])
 
@@ -93,13 +101,13 @@ def _cost_unit(program: Program, factors: Floats) -> float:
 
 
 class _Writer:
-    """New rows and columns are numbered from the end of the core, and sorted into their stages last of all."""
+    """Adds the columns and rows. They are numbered from the end of the core, and sorted into stages last of all."""
 
     def __init__(self, program: Program, big: Floats | None) -> None:
         core, terms = program.core, program.terms
         self._program, self._first = program, program.first_stage.columns
         self._unit = _cost_unit(program, np.ones(core.columns))
-        self._columns: list[tuple[str, int, float, float, float, bool]] = []
+        self._columns: list[tuple[str, int, float, float, float, bool]] = []  # name, stage, cost, bounds, integrality
         self._rows: list[tuple[str, float, float]] = []
         self._entries: list[tuple[int, int, float]] = []
         self._terms, self._couplings = [Terms.of([])], list[Coupling]()
@@ -112,7 +120,7 @@ class _Writer:
                 self._limit_cvar(limit)
             else:
                 self._soften(limit)
-        self._judge()
+        self._write_measure()
 
     def _column(
         self, name: str, cost: float = 0.0, *, first: bool = False, free: bool = False, binary: bool = False
@@ -127,7 +135,7 @@ class _Writer:
         return row
 
     def _cost_row(self, name: str, upper: float, less: list[int], total: bool = True) -> int:
-        """The total cost, or the second stage's, less some columns is at most `upper`."""
+        """Add the row that holds the total cost, or the second stage's, minus the columns `less`, to `upper`."""
         core, terms, unit = self._program.core, self._program.terms.of_kind(Kind.COST, Kind.OFFSET), self._unit
         cost, constant = core.cost, core.offset
         if not total:  # the second stage's objective may hold first-stage variables and a constant
@@ -142,11 +150,12 @@ class _Writer:
         return row
 
     def _switch(self, row: int, binary: int, factor: float) -> None:
-        """Let a binary column relax a row by the next of the big values."""
+        """Let a binary column relax a row by the next of the big-M values."""
         self._terms.append(Terms.of([(Kind.MATRIX, row, binary, self._next_big, factor)]))
         self._next_big += 1
 
-    def _judge(self) -> None:
+    def _write_measure(self) -> None:
+        """Add the columns and rows that turn the objective's risk measure into a mean."""
         measure, unit = self._program.objective, self._unit
         if isinstance(measure, MeanCVaR | CVaR):
             weight = measure.weight if isinstance(measure, MeanCVaR) else measure.aversion
@@ -159,13 +168,11 @@ class _Writer:
         elif isinstance(measure, ExcessProbability):
             row = self._cost_row("the excess cost", measure.target, [])
             self._switch(row, self._column("the target is missed", measure.aversion, binary=True), -1 / unit)
-        elif isinstance(measure, Semideviation):  # (8.24), with a threshold that is at least the mean
+        elif isinstance(measure, Semideviation):  # (8.24) in Schultz (2011), with a threshold that is at least the mean
             self._share -= measure.aversion
             self._threshold = self._column("the mean cost", measure.aversion * unit, first=True, free=True)
-            above, excess = (
-                self._column("the deviation", free=True),
-                self._column("its excess", measure.aversion * unit),
-            )
+            above = self._column("the deviation", free=True)
+            excess = self._column("its excess", measure.aversion * unit)
             self._cost_row("the deviation", 0.0, [self._threshold, above])
             self._row("the excess cost", 0.0, {above: 1.0, excess: -1.0})
             self._couplings.append(Coupling([above], [1.0], 0.0))
@@ -176,21 +183,22 @@ class _Writer:
         self._couplings.append(Coupling([threshold, excess], [1.0, 1 / limit.tail], limit.limit / self._unit))
 
     def _soften(self, limit: Chance | IntegratedChance) -> None:
-        program, chance, columns = self._program, isinstance(limit, Chance), dict[int, int]()
+        """Let the limit's rows be violated, by a binary switch or by an amount, and limit the mean of that."""
+        program, is_chance, columns = self._program, isinstance(limit, Chance), dict[int, int]()
         for row, sign in _sides(program, program.rows_named(limit.constraints)):
             key = -1 if limit.joint else row
             if key not in columns:
-                columns[key] = self._column(f"the violation of {program.row_names[row]}", binary=chance)
-                most = 1 - limit.probability + 1e-12 if isinstance(limit, Chance) else limit.limit
+                columns[key] = self._column(f"the violation of {program.row_names[row]}", binary=is_chance)
+                most = 1 - limit.probability + _PROBABILITY_ROUND_OFF if isinstance(limit, Chance) else limit.limit
                 self._couplings.append(Coupling([columns[key]], [1.0], most))
             own = self._upper_side(row) if sign < 0 and np.isfinite(program.core.row_lower[row]) else row
-            if chance:
+            if is_chance:
                 self._switch(own, columns[key], sign)
             else:
                 self._entries.append((own, columns[key], sign))
 
     def _upper_side(self, row: int) -> int:
-        """Move it to a copy of the row."""
+        """Move the upper side of a row with two sides to a copy of the row, and return the copy."""
         core, terms = self._program.core, self._program.terms
         span = slice(*core.matrix.indptr[row : row + 2])
         entries = dict(zip(core.matrix.indices[span].tolist(), core.matrix.data[span].tolist(), strict=True))
@@ -202,7 +210,10 @@ class _Writer:
         return copy
 
     def _units(self, order: Ints, rows: int) -> Units | None:
-        """The threshold is restored to what it would be in the user's own program, which is how checkpoints hold it."""
+        """The units of the new program.
+
+        The threshold is restored to what it would be in the user's own program, which is how checkpoints hold it.
+        """
         program, units = self._program, self._program.prepared_units
         if units is None:
             return None
@@ -224,7 +235,8 @@ class _Writer:
         names, stages, cost, lower, upper, integer = zip(*self._columns, strict=True) if self._columns else [()] * 6
         row_names, row_lower, row_upper = zip(*self._rows, strict=True) if self._rows else [()] * 3
         order = np.argsort(np.append(np.arange(core.columns) >= self._first, stages), kind="stable")
-        place, known, new = np.append(np.argsort(order), -1), core.matrix.tocoo(), np.reshape(self._entries, (-1, 3)).T
+        place = np.append(np.argsort(order), -1)  # the last is for the column -1, which is none
+        known, new = core.matrix.tocoo(), np.reshape(self._entries, (-1, 3)).T
         where = np.append(known.row, new[0]).astype(int), place[np.append(known.col, new[1]).astype(int)]
         lp = LinearProgram(
             np.append(self._share * core.cost, cost)[order],
@@ -254,10 +266,5 @@ class _Writer:
             prepared_units=self._units(order, lp.rows),
         )
         couplings = [each._replace(columns=place[each.columns].tolist()) for each in self._couplings]
-        return Neutral(
-            written,
-            couplings,
-            None if self._threshold is None else int(place[self._threshold]),
-            self._unit,
-            self._share,
-        )
+        threshold = None if self._threshold is None else int(place[self._threshold])
+        return Neutral(written, couplings, threshold, self._unit, self._share)

@@ -16,6 +16,9 @@ from stochcore._problem.names import Group, values_by_name
 from stochcore._problem.program import Program
 from stochcore._types import Floats, Ints, Sparse
 
+_REACH_TOLERANCE = 1e-7  # relative; more would accept values with fewer digits, but also ones that cannot occur
+_TINY = 1e-300  # keeps a row of zeros from being divided by zero
+
 
 @dataclass(frozen=True, eq=False)
 class Parameters(Frozen):
@@ -34,6 +37,7 @@ class Parameters(Frozen):
     ledger: Ledger
 
     def applied_to(self, program: Program) -> Program:
+        """The program with the parameters at their present `values`."""
         terms = replace(self.random, weight=self.random.weight * np.append(self.values, 1.0)[self.factors])
         core, ledger = self.core.realized(self.fixed, self.values), self.ledger.with_parameters(self.values)
         return replace(program, core=core, terms=terms[terms.weight != 0], ledger=ledger)
@@ -59,19 +63,25 @@ class Observed(Frozen):
     def paths_for(self, values: Floats) -> Floats:
         """The shortest paths, one a row, that give these values."""
         wanted = values - self.offset
-        paths = wanted @ self.matrix  # exact unless some law mixes its components
+        paths = wanted @ self.matrix  # exact unless some distribution mixes its components
         if not np.array_equal(paths @ self.matrix.T, wanted):
-            scale = 1 / np.maximum(abs(self.matrix).sum(axis=1), 1e-300)
+            scale = 1 / np.maximum(abs(self.matrix).sum(axis=1), _TINY)
             paths = np.linalg.lstsq(self.matrix.toarray() * scale[:, None], (wanted * scale).T)[0].T
-        misses = np.abs(paths @ self.matrix.T - wanted) > 1e-7 * (np.abs(values) + abs(self.matrix).sum(axis=1))
-        for name, missed in values_by_name(self.groups, 1.0 * misses.any(axis=0)).items() if misses.any() else ():
+        misses = np.abs(paths @ self.matrix.T - wanted) > _REACH_TOLERANCE * (
+            np.abs(values) + abs(self.matrix).sum(axis=1)
+        )
+        if not misses.any():
+            return paths
+        for name, missed in values_by_name(self.groups, 1.0 * misses.any(axis=0)).items():
             if any(np.any(part) for part in (missed if isinstance(missed, list) else [missed])):
-                raise InputError(f"the law of {name!r} cannot take this value: it has fewer factors than components")
+                raise InputError(
+                    f"the distribution of {name!r} cannot take this value: it has fewer factors than components"
+                )
         return paths
 
 
 def observed_entries(program: Program, sign: float) -> Observed:
-    """A problem from files names each random component after the entry that it sets."""
+    """Names for the random components of a problem from files, each after an entry that it alone sets."""
     terms = program.terms
     stages = [
         name for name, count in zip(program.stage_names, program.process.dimensions, strict=True) for _ in range(count)

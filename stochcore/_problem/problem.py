@@ -27,16 +27,18 @@ from stochcore.risk._mean_risk import negated
 Decision: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 """First-stage values in column order, or by name."""
 
-Judgement: TypeAlias = Measure | MeanRisk | None
+StageRisk: TypeAlias = Measure | MeanRisk | None
+"""The risk measure of one stage. None is the mean."""
 
-_SLACK = 1e-6  # by how much, relative to a row's size, a given decision may miss it
+# By how much, relative to a row's size, a given decision may miss it. More would accept decisions with fewer digits.
+_SLACK = 1e-6
 
 
 class FormerStatement(NamedTuple):
-    """A problem with normal laws as files of format version 1 know it, with eigenvectors for their factors.
+    """A problem with normal vectors as files of format version 1 state it, with eigenvectors for their factors.
 
-    `problem` is as it was built. The tree that has replaced its laws since, and then the samples that have been taken,
-    are only noted, so that they cost nothing unless such a file turns up.
+    `problem` is as it was built. The tree that has replaced its distributions since, and then the samples that have
+    been taken, are only noted, so that they cost nothing unless such a file turns up.
     """
 
     problem: Problem
@@ -45,7 +47,7 @@ class FormerStatement(NamedTuple):
 
     @property
     def has_other_outcomes(self) -> bool:
-        """Whether it is a sample of the normal laws, which the canonical factors turn into other outcomes."""
+        """Whether it is a sample of the normal vectors, which the canonical factors turn into other outcomes."""
         return self.tree is None and bool(self.samples)
 
 
@@ -70,7 +72,7 @@ class Problem:
 
     @property
     def scenarios(self) -> int | float:
-        """The number of scenarios: an int of any size, or `math.inf` with a continuous law."""
+        """The number of scenarios: an int of any size, or `math.inf` with a continuous distribution."""
         return self._program.scenarios
 
     @property
@@ -94,8 +96,8 @@ class Problem:
         parameters = replace(self._parameters, values=vector)
         return replace(self, _program=parameters.applied_to(self._program), _parameters=parameters)
 
-    def with_risk(self, measure: Judgement | Sequence[Judgement]) -> Problem:
-        """Return the problem with each stage's outcomes, and all that follows them, judged by a measure.
+    def with_risk(self, measure: StageRisk | Sequence[StageRisk]) -> Problem:
+        """Return the problem with a risk measure on each stage's outcomes and all that follows them.
 
         Give one measure for all stages, or one for each stage after the first. None is the mean. A `MeanRisk` that is
         no `Measure` needs two stages.
@@ -107,11 +109,11 @@ class Problem:
             )
         risk = tuple(None if _is_neutral(each) else in_cost_sense(self, each) for each in given)
         for each in filter(None, risk):
-            self._require_weighable(type(each).__name__, two_stages=not isinstance(each, Measure))
+            self._require_fit_for_risk(type(each).__name__, two_stages=not isinstance(each, Measure))
         return replace(self, _program=replace(self._program, risk=risk if any(risk) else ()))
 
     @property
-    def risk(self) -> tuple[Judgement, ...]:
+    def risk(self) -> tuple[StageRisk, ...]:
         """The measure of each stage after the first."""
         return tuple(in_cost_sense(self, each) for each in self._program.risk) or (None,) * (self.stages - 1)
 
@@ -120,7 +122,7 @@ class Problem:
         for limit in limits:
             if not isinstance(limit, Limit):
                 raise InputError(f"with_limits takes a Chance, IntegratedChance or CVaRLimit, not {limit!r}")
-            self._require_weighable(type(limit).__name__, two_stages=True)
+            self._require_fit_for_risk(type(limit).__name__, two_stages=True)
         program, named = self._program, [each.constraints for each in limits if not isinstance(each, CVaRLimit)]
         times = np.bincount(np.concatenate([np.empty(0, np.int64), *map(program.rows_named, named)]))
         for row in np.flatnonzero(times > 1).tolist():
@@ -132,7 +134,7 @@ class Problem:
         """The constraints on risk."""
         return tuple(in_cost_sense(self, each) for each in self._program.limits)
 
-    def _require_weighable(self, what: str, two_stages: bool) -> None:
+    def _require_fit_for_risk(self, what: str, two_stages: bool) -> None:
         if two_stages and self.stages != 2:
             raise NotApplicableError(f"{what} is for two stages, and the problem has {self.stages}")
         if not self._program.process.normalized:
@@ -155,7 +157,7 @@ class Problem:
         return replace(self, _program=replace(self._program, process=process), _former=former)
 
     def with_tree(self, tree: ScenarioTree) -> Problem:
-        """Return the problem with its random values taken from a tree, in place of their laws.
+        """Return the problem with its random values taken from a tree, in place of their distributions.
 
         The tree has a step for each stage after the first, and may have a root before them. A node's value holds its
         stage's random values in the order that they were stated, or that the stoch file lists them.
@@ -195,7 +197,7 @@ class Problem:
         )
 
 
-def _is_neutral(measure: Judgement) -> bool:
+def _is_neutral(measure: StageRisk) -> bool:
     return not measure.aversion if isinstance(measure, MeanRisk) else type(measure) is MeanCVaR and not measure.weight
 
 
@@ -275,6 +277,7 @@ def bounds_in_own_sense(problem: Problem, lower: float, upper: float) -> tuple[f
 
 
 def require_normalized(problem: Problem) -> None:
+    """Refuse to sample a problem whose probabilities do not sum to 1."""
     if not problem._program.process.normalized:
         raise NotApplicableError(
             "this problem cannot be sampled: its probabilities were taken as written and do not sum to 1; "

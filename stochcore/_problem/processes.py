@@ -20,8 +20,9 @@ from stochcore._types import Floats, Ints, Sparse
 class MarkovChain:
     """A chain whose states, along the first axis of `states`, are arrays of numbers.
 
-    `transitions[i, j]` is the chance of going from state i to state j. `initial` is the number of the state before the
-    first step, or the chances of the states at the first step. Pandas data is aligned with the index of `states`.
+    `transitions[i, j]` is the probability of going from state i to state j. `initial` is the number of the state before
+    the first step, or the probabilities of the states at the first step. Pandas data is aligned with the index of
+    `states`.
     """
 
     def __init__(self, states: ArrayLike, transitions: Any, *, initial: int | ArrayLike) -> None:
@@ -33,12 +34,17 @@ class MarkovChain:
             first = matrix[[initial]]
         else:
             probabilities = in_order_of(initial, labels_along(transitions if labels_of(transitions) else states, 0))
-            first = sparse.csr_array(_checks.probabilities_of("the initial chances", probabilities, len(values))[None])
+            first = sparse.csr_array(
+                _checks.probabilities_of("the initial probabilities", probabilities, len(values))[None]
+            )
         self._steps, self._repeats = [(values, first), (values, matrix)], True
 
     @staticmethod
     def by_stage(states: Sequence[ArrayLike], transitions: Sequence[Any]) -> MarkovChain:
-        """A chain with its own states and transitions at each step. The first transitions are a vector of chances."""
+        """A chain with its own states and transitions at each step.
+
+        The first transitions are a vector of probabilities.
+        """
         if not 0 < len(states) == len(transitions):
             raise InputError(f"there are states for {len(states)} steps, and transitions for {len(transitions)}")
         chain = object.__new__(MarkovChain)
@@ -72,7 +78,7 @@ class MarkovChain:
 
 
 class ScenarioTree(MarkovChain):
-    """A tree, given step by step: each node's parent in the step before, its chance given that parent, and its value.
+    """A tree, given step by step: each node's parent in the step before, its conditional probability, and its value.
 
     The parents of the first step are all 0.
     """
@@ -83,8 +89,8 @@ class ScenarioTree(MarkovChain):
         if not 0 < len(parents) == len(probabilities) == len(values):
             raise InputError("parents, probabilities and values must each have one item for every step")
         transitions, before = [], 1
-        for k, (above, chances) in enumerate(zip(parents, probabilities, strict=True)):
-            rows, data = np.asarray(above), _checks.real_array(f"the probabilities of step {k}", chances)
+        for k, (above, given) in enumerate(zip(parents, probabilities, strict=True)):
+            rows, data = np.asarray(above), _checks.real_array(f"the probabilities of step {k}", given)
             if rows.ndim != 1 or rows.shape != data.shape or not np.isin(rows, np.arange(before)).all():
                 raise InputError(f"step {k} needs a parent from 0 to {before - 1}, and a probability, for each node")
             transitions.append(sparse.csr_array((data, (rows.astype(int), np.arange(len(rows)))), (before, len(rows))))
@@ -98,8 +104,8 @@ class ScenarioTree(MarkovChain):
         levels, nodes = [], np.zeros(len(table), np.int64)
         for step in table.swapaxes(0, 1):
             kinds = np.unique(step.reshape(len(step), -1), axis=0, return_inverse=True)[1]
-            first, nodes, parents, chances = level_of(nodes, kinds, weights)
-            levels.append((parents, chances, step[first]))
+            first, nodes, parents, conditional = level_of(nodes, kinds, weights)
+            levels.append((parents, conditional, step[first]))
         return ScenarioTree(*zip(*levels, strict=True))
 
     @property
@@ -109,7 +115,7 @@ class ScenarioTree(MarkovChain):
 
     @property
     def probabilities(self) -> list[Floats]:
-        """For each step, each node's chance given its parent."""
+        """For each step, each node's probability given its parent."""
         return [self._level(step)[1].copy() for step in range(self.steps)]
 
     @property
@@ -145,8 +151,8 @@ class Autoregressive:
     """A number or vector `y[t] = intercept + coefficients[0] @ y[t - 1] + coefficients[1] @ y[t - 2] + ... + noise`.
 
     `coefficients` is one for each lag, or just that of the first; each is a number, or a matrix for a vector.
-    `noise` is any law, and sets the shape. `initial` is the value before the first step, or one for each lag with the
-    latest first.
+    `noise` is any distribution, and sets the shape. `initial` is the value before the first step, or one for each
+    lag with the latest first.
     """
 
     def __init__(self, coefficients: ArrayLike, noise: Any, *, initial: ArrayLike, intercept: ArrayLike = 0.0) -> None:
@@ -177,9 +183,10 @@ class Autoregressive:
         self._steps: list[tuple[Floats, Distribution, Floats]] = []
         for given, distribution, intercept in zip(coefficients, distributions, intercepts, strict=True):
             lags = _checks.real_array("coefficients", given)
-            lags = (
-                np.multiply.outer(np.ravel(lags), np.eye(size)) if lags.ndim < 2 else lags.reshape(-1, *lags.shape[-2:])
-            )
+            if lags.ndim < 2:  # a number for each lag stands for that multiple of the identity
+                lags = np.multiply.outer(np.ravel(lags), np.eye(size))
+            else:
+                lags = lags.reshape(-1, *lags.shape[-2:])
             if lags.shape[1:] != (size, size):
                 raise InputError(f"coefficients has shape {np.shape(given)}, but the noise has {size} components")
             self._steps.append((lags.copy(), distribution, _checks.broadcast("intercept", intercept, shape).ravel()))
@@ -193,12 +200,12 @@ class Autoregressive:
 
     @property
     def intercept(self) -> list[Floats]:
-        """For each season."""
+        """The intercept of each season."""
         return [intercept.reshape(self.shape).copy() for _, _, intercept in self._steps]
 
     @property
     def noise(self) -> list[Distribution]:
-        """For each season."""
+        """The distribution of the noise in each season."""
         return [distribution for _, distribution, _ in self._steps]
 
 
@@ -225,15 +232,19 @@ def initial_history(process: Autoregressive) -> Floats:
 
 
 def checked_paths(paths: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:
+    """The user's array of paths by steps, and a probability for each path."""
     values = _checks.real_array("paths", paths)
     if values.ndim < 2 or not values.size:
         raise InputError(f"paths must be an array of paths by steps, not of shape {values.shape}")
-    chances = in_order_of(probabilities, labels_along(paths, 0))
-    return values, _checks.probabilities_of("the probabilities", chances, len(values))
+    ordered = in_order_of(probabilities, labels_along(paths, 0))
+    return values, _checks.probabilities_of("the probabilities", ordered, len(values))
 
 
 def level_of(nodes: Ints, kinds: Ints, weights: Floats) -> tuple[Ints, Ints, Ints, Floats]:
-    """Paths of one node and kind share a child. Gives a path of each child, each path's child, parents and chances."""
+    """The next level of a tree of weighted paths, in which the paths of one node and one kind share a child.
+
+    Returns one path of each child, the child of each path, and each child's parent and conditional probability.
+    """
     _, first, children = np.unique(nodes * len(nodes) + kinds, return_index=True, return_inverse=True)
     parents = nodes[first]
     above, even = np.bincount(nodes, weights)[parents], 1 / np.bincount(parents)[parents]
@@ -248,13 +259,14 @@ def _states(name: str, given: ArrayLike) -> Floats:
 
 
 def _transitions(name: str, given: Any, before: int, after: int, keep_zeros: bool = False) -> Sparse:
+    """A checked transition matrix whose rows sum to 1. A tree keeps its zeros, which are nodes too."""
     matrix = matrix_of(name, given).copy()
     if matrix.shape != (before, after):
         raise InputError(f"{name} has shape {matrix.shape}, but leads from {before} states to {after}")
     if (matrix.data < 0).any():
         raise InputError(f"{name} holds a negative probability")
     sums = matrix.sum(axis=1)
-    for row in np.flatnonzero(np.abs(sums - 1) > 1e-6):
+    for row in np.flatnonzero(np.abs(sums - 1) > _checks.PROBABILITY_SLACK):
         raise InputError(f"in {name}, the probabilities from {row} sum to {sums[row]:.10g}, not to 1")
     matrix.sum_duplicates()
     if not keep_zeros:

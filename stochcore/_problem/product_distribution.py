@@ -17,6 +17,14 @@ from stochcore._problem.sampling import uniforms
 from stochcore._types import Floats
 from stochcore.kernels._outcomes import Tables
 
+SUM_ROUND_OFF = 1e-9
+"""Probabilities count as normalized if they miss a sum of 1 by no more. A larger miss would show in the bounds."""
+
+# The extent of an unbounded component is its size at these quantiles. Further ones would scale for rarer outcomes.
+_EXTENT_LEVELS = (0.001, 0.999)
+_EXTENT_DEVIATIONS = 3.1  # the same quantile of a standard normal
+_ROWS_AT_ONCE = 256  # rows of a table that are reduced as one; more are quicker, but leave a longer remainder
+_TINY = 1e-300  # keeps a spread of zero from being divided by
 _FAR_LEVELS = (2**-54, 1 - 2**-53)  # no draw is from a further quantile than these
 
 
@@ -40,11 +48,14 @@ class Table(Frozen):
 
     @cached_property
     def ranges(self) -> Floats:
-        """NumPy reduces short rows slowly, so many are laid end to end first."""
-        whole = len(self.values) // 256 * 256
-        wide = self.values[:whole].reshape(whole // 256, 256 * self.dimension)
+        """Two rows: the least and the largest value of each component.
+
+        NumPy reduces short rows slowly, so many are laid end to end first.
+        """
+        whole = len(self.values) // _ROWS_AT_ONCE * _ROWS_AT_ONCE
+        wide = self.values[:whole].reshape(whole // _ROWS_AT_ONCE, _ROWS_AT_ONCE * self.dimension)
         ends = np.array([wide.max(axis=0), wide.min(axis=0)]) if whole else wide
-        rows = np.vstack([ends.reshape(256 * len(ends), self.dimension), self.values[whole:]])
+        rows = np.vstack([ends.reshape(_ROWS_AT_ONCE * len(ends), self.dimension), self.values[whole:]])
         return np.array([rows.min(axis=0), rows.max(axis=0)])
 
     @cached_property
@@ -58,7 +69,7 @@ class Table(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Independent components with a frozen `scipy.stats` law, whose parameters broadcast against `shape`."""
+    """Independent components from a frozen `scipy.stats` distribution, whose parameters broadcast to `shape`."""
 
     distribution: Any
     shape: tuple[int, ...] = ()
@@ -74,20 +85,22 @@ class Marginal:
 
     @property
     def has_exact_mean(self) -> bool:
+        """Whether SciPy has a formula for the mean. For other families it may integrate numerically."""
         from scipy import stats  # slow to import, so only on demand
 
-        # By type, since a user's own law can take any name.
+        # By type, since a user's own distribution can take any name.
         known = (stats.norm, stats.uniform, stats.lognorm, stats.expon, stats.gamma, stats.beta, stats.triang)
         return type(getattr(self.distribution, "dist", None)) in map(type, known) and self.has_mean
 
     def mean(self) -> Floats:
-        """The median stands in where there is no mean."""
+        """The mean of each component. The median stands in where there is no mean."""
         return self._mean if self.has_mean else np.where(np.isfinite(self._mean), self._mean, self._quantile(0.5))
 
     def extent(self) -> Floats:
         return self._extent
 
     def invert(self, points: Floats) -> Floats:
+        """The quantiles at points of the unit cube, one point a row."""
         return self.distribution.ppf(points.reshape(len(points), *self.shape)).reshape(points.shape)
 
     def _quantile(self, level: float) -> Floats:
@@ -99,7 +112,8 @@ class Marginal:
 
     @cached_property
     def _extent(self) -> Floats:
-        return np.maximum(np.abs(self._quantile(0.001)), np.abs(self._quantile(0.999)))
+        low, high = map(self._quantile, _EXTENT_LEVELS)
+        return np.maximum(np.abs(low), np.abs(high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +132,7 @@ class Lognormal(Frozen):
         return np.exp(self.location + (self.root**2).sum(axis=1) / 2)
 
     def extent(self) -> Floats:
-        return np.maximum(np.exp(self.location + 3.1 * np.linalg.norm(self.root, axis=1)), self.mean())
+        return np.maximum(np.exp(self.location + _EXTENT_DEVIATIONS * np.linalg.norm(self.root, axis=1)), self.mean())
 
     def invert(self, points: Floats) -> Floats:
         from scipy.special import ndtri  # slow to import, so only on demand
@@ -129,7 +143,7 @@ class Lognormal(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Drawn(Frozen):
-    """A law that can only be drawn from. `pilot` holds a few draws, which stand in for its moments."""
+    """A distribution that can only be drawn from. `pilot` holds a few draws, which stand in for its moments."""
 
     draw: Callable[[np.random.Generator, int], Floats]
     pilot: Floats
@@ -147,7 +161,8 @@ class Drawn(Frozen):
 
     def central(self) -> Floats:
         """An outcome that does occur, near the mean."""
-        return self.pilot[(np.abs(self.pilot - self.mean()) / (self.pilot.std(axis=0) + 1e-300)).sum(axis=1).argmin()]
+        deviations = np.abs(self.pilot - self.mean()) / (self.pilot.std(axis=0) + _TINY)
+        return self.pilot[deviations.sum(axis=1).argmin()]
 
 
 Block = Table | Marginal | Lognormal | Drawn
@@ -160,7 +175,7 @@ def _ranges_of(block: Block) -> Floats:
     if not isinstance(block, Marginal):
         return whole
     ends = np.array([np.broadcast_to(end, block.shape).ravel() for end in block.distribution.support()], dtype=float)
-    if np.isinf(ends).any() and block.has_exact_mean:  # other laws may need a search for so far a quantile
+    if np.isinf(ends).any() and block.has_exact_mean:  # other families may need a search for so far a quantile
         ends = np.where(np.isinf(ends), block.invert(np.array(_FAR_LEVELS)[:, None].repeat(block.dimension, 1)), ends)
     return np.where(np.isnan(ends), whole, ends)
 
@@ -186,13 +201,13 @@ class ProductDistribution(Frozen):
 
     @cached_property
     def size(self) -> int | float:
-        """The number of outcomes: an int, or infinity for a continuous law."""
+        """The number of outcomes: an int, or infinity for a continuous distribution."""
         finite = len(self.tables) == len(self.blocks)
         return math.prod(len(table.probabilities) for table in self.tables) if finite else math.inf
 
     @cached_property
     def has_exact_mean(self) -> bool:
-        """SciPy may integrate to find a mean, and a sampler's is only an estimate."""
+        """Whether the mean is exact. SciPy may integrate to find one, and a sampler's is only an estimate."""
         return all(
             isinstance(block, Table | Lognormal) or (isinstance(block, Marginal) and block.has_exact_mean)
             for block in self.blocks
@@ -200,7 +215,7 @@ class ProductDistribution(Frozen):
 
     @cached_property
     def normalized(self) -> bool:
-        return all(abs(table.probabilities.sum() - 1) <= 1e-9 for table in self.tables)
+        return all(abs(table.probabilities.sum() - 1) <= SUM_ROUND_OFF for table in self.tables)
 
     def mean(self) -> Floats:
         return np.concatenate([np.empty(0), *(block.mean() for block in self.blocks)])
@@ -215,7 +230,7 @@ class ProductDistribution(Frozen):
         return np.hstack([np.empty((2, 0)), *map(_ranges_of, self.blocks)])
 
     def outcomes(self, start: int, stop: int) -> tuple[Floats, Floats]:
-        """The outcomes numbered `start` to `stop` of a finite law, and their probabilities."""
+        """The outcomes numbered `start` to `stop` of a finite distribution, and their probabilities."""
         if len(self.blocks) == 1:
             (table,) = self.tables
             return table.values[start:stop].astype(float, "C"), table.probabilities[start:stop].astype(float)
@@ -225,7 +240,10 @@ class ProductDistribution(Frozen):
 
     @cached_property
     def coordinates(self) -> int:
-        """Of the unit cube: one for each table, and then one for each component that has a quantile function."""
+        """The dimension of the unit cube from which outcomes are made.
+
+        It has a coordinate for each table, and then one for each component that has a quantile function.
+        """
         return len(self.tables) + sum(b.dimension for b in self.blocks if isinstance(b, Marginal | Lognormal))
 
     def draw(self, count: int, sampler: str, generator: np.random.Generator) -> Floats:
@@ -267,6 +285,7 @@ class ProductDistribution(Frozen):
 
     @cached_property
     def _packed(self) -> Tables:
+        """The tables in the form that the compiled look-up and enumeration take."""
         positions = [at for at, b in zip(self.positions, self.blocks, strict=False) if isinstance(b, Table)]
         return Tables(
             [t.values for t in self.tables], [t.probabilities for t in self.tables], positions, self.dimension

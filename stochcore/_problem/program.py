@@ -25,6 +25,11 @@ from stochcore._types import Floats, Ints, Sparse
 from stochcore.risk import MeanRisk, Measure
 from stochcore.risk._limits import Limit
 
+_SOLVE_OVERHEAD = 50  # the fixed work of one solve, counted in entries; more makes small stages look more expensive
+_HIGH_PRICE = 0.75  # the quantile of the costs that counts as a high price; a higher one would follow rare penalties
+_DESCRIBED_ENTRIES = 4  # of a scenario in a message; more identify it better, but lengthen the message
+_LARGEST_SPELLED = 10**12  # a larger count is easier to read with an exponent
+
 
 @dataclass(frozen=True, eq=False)
 class StageProgram:
@@ -41,7 +46,7 @@ class StageProgram:
     @property
     def size(self) -> int:
         """A rough measure of the work in solving it once."""
-        return self.lp.matrix.nnz + self.lp.rows + self.lp.columns + 50
+        return self.lp.matrix.nnz + self.lp.rows + self.lp.columns + _SOLVE_OVERHEAD
 
     def at(self, x: Floats, outcome: Floats) -> LinearProgram:
         """The program that is left once x and the outcome are known."""
@@ -84,14 +89,14 @@ class Program(Frozen):
         return self.process.nodes[-1]
 
     def measure(self, stage: int) -> Measure | None:
-        """How a stage's outcomes are judged, with all that follows them, for a method that takes only such measures."""
+        """The risk measure on a stage's outcomes and all that follows them, for methods that take only a `Measure`."""
         measure = self.risk[stage - 1] if 0 < stage <= len(self.risk) else None
         assert isinstance(measure, Measure | None)
         return measure
 
     @property
     def objective(self) -> Measure | MeanRisk | None:
-        """How the total cost of two stages is judged."""
+        """The risk measure on the total cost of two stages, or None for the mean."""
         return self.risk[0] if self.risk else None
 
     @cached_property
@@ -113,17 +118,20 @@ class Program(Frozen):
     @cached_property
     def tree_size(self) -> int | float:
         """A rough measure of the work in solving every node of the scenario tree once."""
-        sizes = np.diff(self.core.matrix.indptr[self.row_starts] + self.row_starts + self.column_starts) + 50
+        sizes = (
+            np.diff(self.core.matrix.indptr[self.row_starts] + self.row_starts + self.column_starts) + _SOLVE_OVERHEAD
+        )
         nodes = self.process.nodes
         return math.inf if math.inf in nodes else sum(int(n) * int(s) for n, s in zip(nodes, sizes, strict=True))
 
     @cached_property
     def strata(self) -> Strata:
+        """The stratified sampler of the program's paths."""
         return Strata(self.process)
 
     @cached_property
     def path_strata(self) -> Strata:
-        """The same over a chain, whose paths come with their Markov states."""
+        """The stratified sampler of the process as a chain, whose paths come with their Markov states."""
         return Strata(Chain.of(self.process))
 
     @cached_property
@@ -140,11 +148,11 @@ class Program(Frozen):
     @cached_property
     def typical_cost(self) -> float:
         """About what a typical quantity costs at a high price."""
-        return self._cost_of_a_quantity(0.75)
+        return self._cost_of_a_quantity(_HIGH_PRICE)
 
     @cached_property
     def largest_cost(self) -> float:
-        """The same at the highest price."""
+        """About what a typical quantity costs at the highest price."""
         return self._cost_of_a_quantity(1.0)
 
     def _cost_of_a_quantity(self, quantile: float) -> float:
@@ -181,7 +189,7 @@ class Program(Frozen):
 
     @property
     def distribution(self) -> ProductDistribution:
-        """That of the whole path, which with two stages is the second stage's outcome."""
+        """The distribution of the whole path, which with two stages is the second stage's outcome."""
         return self.process.joint
 
     @property
@@ -190,6 +198,7 @@ class Program(Frozen):
         return bool((np.abs(self.terms.of_kind(*BOUNDS).at(self.process.extent())) >= INFINITE).any())
 
     def stage(self, stage: int) -> StageProgram:
+        """One stage's program, which is cut out of the core when it is first asked for."""
         if stage not in self._stages:
             self._stages[stage] = self._cut_out(stage)
         return self._stages[stage]
@@ -252,10 +261,10 @@ class Program(Frozen):
             elif kind == Kind.MATRIX:
                 entry = lp.matrix[row, column] * units.row[row] / units.column[column]
                 shown[f"{self.column_names[column]} in {self.row_names[row]}"] = entry
-            if len(shown) > 4:
+            if len(shown) > _DESCRIBED_ENTRIES:
                 break
         parts = [f"{name} = {value:g}" for name, value in shown.items()]
-        detail = ", ".join(parts if len(parts) <= 4 else [*parts[:4], "..."])
+        detail = ", ".join(parts if len(parts) <= _DESCRIBED_ENTRIES else [*parts[:_DESCRIBED_ENTRIES], "..."])
         return f"scenario {names[number] if names else number + 1}" + (f" ({detail})" if detail else "")
 
 
@@ -263,4 +272,4 @@ def format_count(count: int | float) -> str:
     """A number of scenarios, nodes or bytes for people to read. It may be far beyond the range of a float."""
     if count == math.inf:
         return "infinitely many"
-    return f"{int(count):,}" if count < 10**12 else f"{Decimal(count):.1e}"
+    return f"{int(count):,}" if count < _LARGEST_SPELLED else f"{Decimal(count):.1e}"

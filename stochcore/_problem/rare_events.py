@@ -1,6 +1,6 @@
 """The rare events that a model lists, as intervals on the coordinates of the unit cube that its draws come from.
 
-An event is a row of a table, a value of a SciPy law on the whole numbers, or a transition of a Markov chain.
+An event is a row of a table, a value of a SciPy distribution on the whole numbers, or a transition of a Markov chain.
 """
 
 from __future__ import annotations
@@ -14,15 +14,25 @@ from stochcore._problem.product_distribution import Marginal, ProductDistributio
 from stochcore._problem.stage_dependence import Chain
 from stochcore._types import Bools, Floats, Ints, Sparse
 
+# Calling more events rare protects more of them from being missed, but leaves fewer draws for each.
 _RARE = 0.1  # the largest probability of a rare event
-_LEAST = 1e-12  # the smallest; a point of the cube cannot tell narrower intervals apart
-_MOST_IN_COORDINATE = 0.25  # the probability that one coordinate has a rare event
-_MOST_IN_DRAW = 1.0  # the mean number of rare events in a draw; where there are more, the likelier are ordinary
-_MOST_VALUES = 1000  # of a SciPy law, for each to be looked at
-_MOST_MARGINALS = 10_000  # components of one such law
+_LEAST = 1e-12  # the smallest, since a point of the cube cannot tell narrower intervals apart
+_MOST_IN_COORDINATE = 0.25  # the largest probability that one coordinate has a rare event
+_MOST_IN_DRAW = 1.0  # the mean number of rare events in a draw; where there would be more, the likelier are ordinary
+
+# A SciPy distribution is searched for rare values only within these sizes, which keep the search quick.
+_MOST_VALUES = 1000  # of one component
+_MOST_MARGINALS = 10_000  # components
 
 # In a long table of equally likely rows none is rarer than another, but a few may lie far from the rest.
-_OUTLIER_DEVIATIONS, _OUTLIER_PROBABILITY, _OUTLIERS_TOGETHER = 5.0, 0.005, 0.02
+_OUTLIER_DEVIATIONS = 5.0  # how many standard deviations from the mean such a row is
+_OUTLIER_PROBABILITY = 0.005  # the largest probability of one
+_OUTLIERS_TOGETHER = 0.02  # the largest probability of all of a table's outliers
+
+# These relative margins keep round-off from deciding a comparison of probabilities.
+_ROUND_OFF = 1e-9  # a probability that is this near a limit is within it
+_TIE = 1e-6  # probabilities that are this near each other are all rare or all ordinary
+_INSIDE = 1e-12  # a point stays this far from the end of its cell
 
 
 class Cells(NamedTuple):
@@ -34,7 +44,11 @@ class Cells(NamedTuple):
 
 
 class Events:
-    """Event e is the interval of `width[e]` from `start[e]` on `coordinate[e]`. They are in order of coordinates."""
+    """The rare events of a distribution or chain, in the order of their coordinates. Without `rare` there are none.
+
+    Event e is the interval of `width[e]` from `start[e]` on `coordinate[e]`. `owner[e]` numbers that coordinate among
+    those that have events.
+    """
 
     def __init__(self, source: ProductDistribution | Chain, rare: bool = True) -> None:
         self._chain = chain = source if isinstance(source, Chain) else None
@@ -46,9 +60,8 @@ class Events:
             self.cells |= {
                 k: _of_transitions(chain.transitions[t]) for k, t in enumerate(self._markov, distribution.coordinates)
             }
-        likeliest = _largest_within(
-            np.concatenate([np.empty(0), *(c.widths[c.rare] for c in self.cells.values())]), _MOST_IN_DRAW * rare
-        )
+        candidates = np.concatenate([np.empty(0), *(c.widths[c.rare] for c in self.cells.values())])
+        likeliest = _largest_within(candidates, _MOST_IN_DRAW if rare else 0.0)
         self.cells = {k: c._replace(rare=c.rare & (c.widths <= likeliest)) for k, c in self.cells.items()}
         self._active = active = [k for k, cells in self.cells.items() if cells.rare.any()]
         own = [self.cells[k] for k in active]
@@ -80,7 +93,7 @@ class Events:
             owner, starts, widths, before = self._ordinary_cells
             squeezed = points[:, self._active] * (1 - self.masses)
             cell = (owner + before).searchsorted(np.arange(len(self._active)) + squeezed, "right") - 1
-            points[:, self._active] = starts[cell] + (squeezed - before[cell]).clip(0, widths[cell] * (1 - 1e-12))
+            points[:, self._active] = starts[cell] + (squeezed - before[cell]).clip(0, widths[cell] * (1 - _INSIDE))
         return points
 
     def force(self, points: Floats, patterns: Ints, generator: np.random.Generator) -> None:
@@ -92,14 +105,15 @@ class Events:
 
     def hits(self, points: Floats) -> tuple[Ints, Ints]:
         """Which points are in which events, as pairs."""
-        cell = (self._owner + self._starts).searchsorted(
-            np.arange(len(self._active)) + points[:, self._active], "right"
-        ) - 1
+        # Adding each coordinate's number lays all cells along one line, so that one search serves them all.
+        along_line = np.arange(len(self._active)) + points[:, self._active]
+        cell = (self._owner + self._starts).searchsorted(along_line, "right") - 1
         rows, places = np.nonzero(self._rare[cell])
         return rows, (self._rare.cumsum() - 1)[cell[rows, places]]
 
     @cached_property
     def _ordinary_cells(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """For each cell that is not rare: its owner, start and width, and the width of such cells before it."""
         kept = ~self._rare & (self._widths > 0)
         owner, widths = self._owner[kept], self._widths[kept]
         before = np.concatenate([_starts_of(part) for part in np.split(widths, np.flatnonzero(np.diff(owner)) + 1)])
@@ -113,15 +127,16 @@ def _starts_of(widths: Floats) -> Floats:
 def _largest_within(probabilities: Floats, total: float) -> float:
     """The largest probability such that all that are no larger add up to at most `total`. Equal ones stay together."""
     ordered = np.sort(probabilities)
-    count = int(ordered.cumsum().searchsorted(total * (1 + 1e-9), "right"))
-    return np.inf if count == len(ordered) else float(ordered[count]) * (1 - 1e-6)
+    count = int(ordered.cumsum().searchsorted(total * (1 + _ROUND_OFF), "right"))
+    return np.inf if count == len(ordered) else float(ordered[count]) * (1 - _TIE)
 
 
 def _rare_among(widths: Floats) -> Bools:
-    return (widths >= _LEAST) & (widths <= min(_RARE * (1 + 1e-9), _largest_within(widths, _MOST_IN_COORDINATE)))
+    return (widths >= _LEAST) & (widths <= min(_RARE * (1 + _ROUND_OFF), _largest_within(widths, _MOST_IN_COORDINATE)))
 
 
 def _of_table(table: Table) -> Cells:
+    """A cell for each row of a table. A row is rare if it is unlikely, or is an outlier."""
     widths = table.probabilities / table.probabilities.sum()
     if len(widths) == 1:
         return Cells(widths, np.zeros(1, dtype=bool))
@@ -138,7 +153,7 @@ def _of_table(table: Table) -> Cells:
 
 
 def _of_marginals(distribution: ProductDistribution) -> dict[int, Cells]:
-    """A law on the whole numbers with no largest value is no table, and its small probabilities are listed too."""
+    """The cells of discrete SciPy distributions that are no tables, as with unbounded support, by coordinate."""
     found, first = {}, len(distribution.tables)
     for block in distribution.blocks:
         if isinstance(block, Marginal) and block.dimension <= _MOST_MARGINALS and _is_discrete(block.distribution):
@@ -159,12 +174,15 @@ def _is_discrete(distribution: Any) -> bool:
 
 
 def _of_transitions(transitions: Sparse) -> Cells:
-    """A chain takes its least likely transitions first, so the rare ones of every state start the axis."""
+    """The cells of a Markov step.
+
+    A chain takes its least likely transitions first, so the rare ones of every state start the axis.
+    """
     rows = np.arange(transitions.shape[0]).repeat(np.diff(transitions.indptr))
     totals = np.bincount(rows, transitions.data)[rows]
     shares = np.divide(transitions.data, totals, out=np.zeros(len(rows)), where=totals > 0)
     shares = shares[np.lexsort([shares, rows])]
-    small = np.where(shares <= _RARE * (1 + 1e-9), shares, 0.0)
+    small = np.where(shares <= _RARE * (1 + _ROUND_OFF), shares, 0.0)
     sums = small.cumsum()
     ends = sums - np.append(0, sums)[transitions.indptr[rows]]
     ends = np.unique(ends[(small >= _LEAST) & (ends <= _MOST_IN_COORDINATE)])

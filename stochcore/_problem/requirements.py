@@ -16,6 +16,8 @@ BUILT_IN = (*EXPECTATIONS, ExcessProbability, Semideviation)
 
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
+    """The kinds of problem that a method accepts. The defaults accept any that is risk-neutral and has no limits."""
+
     two_stages: bool = False
     later_stages: bool = False
     continuous_recourse: bool = False
@@ -36,9 +38,8 @@ class Requirements:
             first = program.column_starts[1] + program.core.integer[program.column_starts[1] :].argmax()
             return f"it needs continuous recourse, and column {program.column_names[first]} is an integer"
         if self.continuous and program.core.integer.any():
-            return (
-                f"it allows no integers, and column {program.column_names[int(program.core.integer.argmax())]} is one"
-            )
+            name = program.column_names[int(program.core.integer.argmax())]
+            return f"it allows no integers, and column {name} is one"
         for measure in filter(None, program.risk):
             written_out = type(measure) in self.risk and (type(measure) is MeanCVaR or program.stages == 2)
             if not (written_out or (Measure in self.risk and isinstance(measure, Measure))):
@@ -48,7 +49,7 @@ class Requirements:
         if self.normalized and not program.process.normalized:
             return "it needs probabilities that sum to 1, and these were taken as written and do not sum to 1"
         if self.finite and program.scenarios == math.inf:
-            return f"it needs finitely many scenarios, and the problem has a continuous law; {ADVICE}"
+            return f"it needs finitely many scenarios, and the problem has a continuous distribution; {ADVICE}"
         if program.scenarios > self.most_scenarios:
             return f"{format_count(program.scenarios)} scenarios are too many to solve one by one; {ADVICE}"
         return None

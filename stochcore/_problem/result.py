@@ -62,7 +62,7 @@ class Result:
         upper: See `lower`.
         confidence: The probability that the bounds hold; 1.0 for deterministic ones.
         scope: What the bounds are about: the "problem", or a "sample" or "truncation" of it.
-        infeasibility: A limit on the chance of an outcome that the decision cannot meet; 0.0 when exact.
+        infeasibility: A limit on the probability of an outcome that the decision cannot meet; 0.0 when exact.
         unseen: The probability of the listed outcomes, and combinations of rare ones, that the sample behind `upper`
             never drew. The bounds take them to cost no more than others do.
         method: The method that ran.
@@ -126,7 +126,7 @@ class Estimate:
         confidence: The probability that they do; 1.0 when every scenario was solved.
         standard_error: That of `mean`; 0.0 when every scenario was solved.
         infeasible_share: The share of the sample, or the probability of the scenarios, that could not be met.
-        infeasibility: A limit, at `confidence`, on the chance of an outcome that the decision cannot meet.
+        infeasibility: A limit, at `confidence`, on the probability of an outcome that the decision cannot meet.
         unseen: The probability of the listed outcomes, and combinations of rare ones, that were never drawn.
         seconds: How long it took.
         counters: How many linear programs each path solved.

@@ -17,7 +17,7 @@ _BOUNDS = ("objective", "lower", "upper")
 
 
 def result_data(result: Any) -> dict[str, Any]:
-    """An infinity is written as null, so `negative` lists those that are minus infinity."""
+    """A result's fields for JSON. An infinity is written as null, so `negative` lists the ones below zero."""
     data = {field.name: getattr(result, field.name) for field in fields(result)} | {"policy": None}
     data["history"] = [
         {name: getattr(step, name) for name in ("iteration", "lower", "upper", "seconds")} for step in result.history
@@ -27,7 +27,7 @@ def result_data(result: Any) -> dict[str, Any]:
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    """Those of a result, with each step of its history as a mapping."""
+    """The fields of a saved result, with each step of its history as a mapping."""
     top = JsonPart.read(path)
     if top.get("format", None).value != FORMAT:
         raise FormatError(path, None, f"not a {FORMAT} file")

@@ -16,7 +16,10 @@ _DENSE_SPEED = 4  # about how many steps of a dense product take as long as one 
 
 
 def entries_of(*keys: Ints) -> tuple[Ints, Ints]:
-    """Terms with equal keys add to one entry. Gives a term of each entry, in the keys' order, and each term's entry."""
+    """Group terms with equal keys, which add to one entry.
+
+    Returns one term of each entry, in the order of the keys, and the entry of each term.
+    """
     order, new = np.lexsort(keys[::-1]), np.arange(len(keys[0])) == 0
     for key in keys:
         new[1:] |= np.diff(key[order]) != 0
@@ -26,7 +29,10 @@ def entries_of(*keys: Ints) -> tuple[Ints, Ints]:
 
 
 def _product(left: Sparse, right: Sparse) -> Sparse:
-    """In coordinates. Unlike BLAS, it treats equal rows alike to the bit, so an equality's sides stay equal."""
+    """The matrix product, in coordinate form.
+
+    Unlike BLAS, it treats equal rows alike to the bit, so the two sides of an equation stay equal.
+    """
     used = np.flatnonzero(np.bincount(left.indices, minlength=left.shape[1]))
     dense_work = left.shape[0] * len(used) * right.shape[1]
     if dense_work > _DENSE_SPEED * np.diff(right.indptr)[left.indices].sum(dtype=float):
@@ -35,7 +41,10 @@ def _product(left: Sparse, right: Sparse) -> Sparse:
 
 
 class Rotation:
-    """The present components are `matrix` times the new ones. It is the identity but for factors of normal laws."""
+    """A change of random components: the present ones are `matrix` times the new ones.
+
+    The matrix is the identity but for the factors of normal vectors.
+    """
 
     def __init__(self, matrix: Sparse) -> None:
         self._matrix = matrix = sparse.csr_array(matrix)
@@ -43,24 +52,24 @@ class Rotation:
         self._turns = np.append(~stays, False)  # the last place is for the component -1, which is none
 
     def of_terms(self, terms: Terms, factors: Ints) -> tuple[Terms, Ints]:
-        """`factors` has each term's parameter."""
-        sources, components, weights = self._of(
+        """The terms over the new components. `factors` has each term's parameter, and is returned to match."""
+        sources, components, weights = self._rotated(
             terms.component, terms.weight, terms.kind, terms.row, terms.column, factors
         )
         return replace(terms[sources], component=components, weight=weights), factors[sources]
 
     def of_ledger(self, ledger: Ledger) -> Ledger:
         keys = ledger.stage, ledger.column, ledger.parameter
-        sources, components, weights = self._of(ledger.component, ledger.weight, *keys)
+        sources, components, weights = self._rotated(ledger.component, ledger.weight, *keys)
         return replace(ledger[sources], component=components, weight=weights)
 
     def of_lags(self, lags: Sparse) -> Sparse:
-        """A factor has no lags of its own, so only the columns change."""
+        """The lags over the new components. A factor has no lags of its own, so only the columns change."""
         parts = lags.tocoo()
-        sources, components, weights = self._of(parts.col, parts.data, parts.row)
+        sources, components, weights = self._rotated(parts.col, parts.data, parts.row)
         return sparse.csr_array((weights, (parts.row[sources], components)), shape=lags.shape)
 
-    def _of(self, components: Ints, weights: Floats, *keys: Ints) -> tuple[Ints, Ints, Floats]:
+    def _rotated(self, components: Ints, weights: Floats, *keys: Ints) -> tuple[Ints, Ints, Floats]:
         """For each new term, an old one of the same entry, its component and its weight."""
         kept, turned = np.flatnonzero(~self._turns[components]), np.flatnonzero(self._turns[components])
         first, entries = entries_of(*(key[turned] for key in keys))

@@ -26,7 +26,7 @@ def stream(seed: int, purpose: Purpose, *position: int) -> np.random.Generator:
 
 
 def uniforms(sampler: str, count: int, dimension: int, generator: np.random.Generator) -> Floats:
-    """`count` points in the unit cube, each uniform on it. Antithetic pairs are neighbours."""
+    """`count` points in the unit cube, each uniform on it. Antithetic pairs are neighbors."""
     require_room(count * dimension, f"a sample of {count:,} outcomes")
     if sampler == "iid" or dimension == 0:
         return generator.random((count, dimension))

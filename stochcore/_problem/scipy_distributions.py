@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from stochcore._checks import ROUNDED_PROBABILITY_SLACK
 from stochcore._errors import InputError, warn
 from stochcore._problem.product_distribution import Table
 from stochcore._types import Floats
 
-_LARGEST_TABLE = 10_000  # a SciPy law with more outcomes is treated like a continuous one
-_ROUND_OFF = 1e-8  # by how much a sum of probabilities may miss 1 without a word
-_MOST_RESCALED = 0.02  # and by how much with a warning, as in SMPS files
+_LARGEST_TABLE = 10_000  # a distribution with more outcomes is sampled like a continuous one, which saves listing them
+_ROUND_OFF = 1e-8  # by how much a sum of probabilities may miss 1 without a warning
 
 
 def parameters_of(distribution: Any) -> dict[str, Any]:
-    """The shape parameters, `loc` and `scale` of a classic SciPy law, by name. It need not be frozen."""
+    """The shape parameters, `loc` and `scale` of a classic SciPy distribution, by name. It need not be frozen."""
     names = [*(getattr(distribution, "dist", distribution).shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = dict(zip(names, getattr(distribution, "args", ()), strict=False)) | getattr(distribution, "kwds", {})
     return {name: given.get(name, 1.0 if name == "scale" else 0.0) for name in names}
 
 
 def builtin_name(distribution: Any) -> str | None:
-    """The name of the family in `scipy.stats` that a frozen law is of. A user's own family can take any name."""
+    """The name of a frozen distribution's family in `scipy.stats`, or None for a user's own family of any name."""
     from scipy import stats  # slow to import, so only on demand
 
     family: Any = getattr(distribution, "dist", None)
@@ -34,7 +34,7 @@ def builtin_name(distribution: Any) -> str | None:
 
 
 def tables_of(distribution: Any, shape: tuple[int, ...], name: str) -> list[Table] | None:
-    """A table for each component of a discrete law, or None if it has too many outcomes to list.
+    """A table for each component of a discrete distribution, or None if it has too many outcomes to list.
 
     SciPy subtracts `loc` from a value and gives it no probability unless the rest is exactly an outcome, which
     round-off often prevents. So probabilities are taken before the shift.
@@ -59,8 +59,9 @@ def tables_of(distribution: Any, shape: tuple[int, ...], name: str) -> list[Tabl
 
 def _with_whole_mass(probabilities: Floats, name: str) -> Floats:
     total = float(probabilities.sum())
-    if not abs(total - 1) <= _MOST_RESCALED:
-        raise InputError(f"the probabilities of the law of {name} sum to {total:.10g} over its support, not to 1")
+    finding = f"the probabilities of the distribution of {name} sum to {total:.10g} over its support"
+    if not abs(total - 1) <= ROUNDED_PROBABILITY_SLACK:
+        raise InputError(f"{finding}, not to 1")
     if abs(total - 1) > _ROUND_OFF:
-        warn(f"the probabilities of the law of {name} sum to {total:.10g} over its support, and were rescaled to 1")
+        warn(f"{finding}, and were rescaled to 1")
     return probabilities / total

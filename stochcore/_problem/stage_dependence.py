@@ -19,11 +19,12 @@ from stochcore._errors import InputError
 from stochcore._limits import require_room
 from stochcore._problem.frozen import Frozen
 from stochcore._problem.linear import INFINITE
-from stochcore._problem.product_distribution import Drawn, ProductDistribution, Table
+from stochcore._problem.product_distribution import SUM_ROUND_OFF, Drawn, ProductDistribution, Table
 from stochcore._problem.sampling import Purpose, stream
 from stochcore._types import Floats, Ints, Sparse
 
 _MOST_LISTED_NUMBERS = 2**23  # in all paths together, for their mean to be worked out exactly
+_PILOT_PATHS = 200  # draws that stand in for a chain's moments; more are more exact, and slower to take
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,11 @@ class Tree(Frozen):
 
     @property
     def normalized(self) -> bool:
-        return bool(abs(self.probabilities[-1].sum() - 1) <= 1e-9)
+        return bool(abs(self.probabilities[-1].sum() - 1) <= SUM_ROUND_OFF)
 
     @cached_property
     def joint(self) -> ProductDistribution:
-        """The law of the whole path."""
+        """The distribution of the whole path."""
         return ProductDistribution((Table(*self.outcomes(0, len(self.parents[-1]))),))
 
     def tree(self) -> Tree:
@@ -68,7 +69,7 @@ class Tree(Frozen):
         return np.concatenate([p @ v / p.sum() for p, v in zip(self.probabilities, self.values, strict=True)])
 
     def conditional(self, stage: int) -> Floats:
-        """Each node's probability given its parent. The children of one that has no chance are equally likely."""
+        """Each node's probability given its parent. The children of a node of probability zero are equally likely."""
         parents = self.parents[stage]
         above = self.probabilities[stage - 1][parents]
         return np.divide(self.probabilities[stage], above, out=1 / np.bincount(parents)[parents], where=above > 0)
@@ -102,7 +103,7 @@ class Tree(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class StagewiseIndependent(Frozen):
-    """One law a stage, independent of the stages before."""
+    """A distribution for each stage, independent of the stages before."""
 
     distributions: tuple[ProductDistribution, ...]
 
@@ -133,7 +134,7 @@ class StagewiseIndependent(Frozen):
 
     @cached_property
     def joint(self) -> ProductDistribution:
-        """The law of the whole path."""
+        """The distribution of the whole path."""
         return ProductDistribution(tuple(block for distribution in self.distributions for block in distribution.blocks))
 
     def extent(self) -> Floats:
@@ -210,8 +211,9 @@ class Chain(Frozen):
     """Each stage's vector is its independent `noise`, plus the vector of a Markov chain's state, plus `lags @ path`.
 
     `transitions[t]` leads from the states of the stage before. A row that sums to less than 1 discounts all that
-    follows, and an explicit zero is a state that has no chance but must be met. A lag may reach into its own stage, to
-    a component as it is before its own lags. Last of all come the `curves`, whose values no lag uses.
+    follows, and an explicit zero is a state of probability zero whose constraints must still be met. A lag may reach
+    into its own stage, to a component as it is before its own lags. Last of all come the `curves`, whose values no lag
+    uses.
     """
 
     noise: StagewiseIndependent
@@ -223,6 +225,7 @@ class Chain(Frozen):
 
     @classmethod
     def of(cls, process: Process) -> Chain:
+        """Any process as a chain. The nodes of a tree become its Markov states."""
         if isinstance(process, Chain):
             return process
         lags, one = sparse.csr_array((sum(process.dimensions),) * 2), sparse.csr_array(np.ones((1, 1)))
@@ -237,12 +240,8 @@ class Chain(Frozen):
             for t, parents in enumerate(process.parents)
             if t
         ]
-        return cls(
-            StagewiseIndependent(tuple(map(certain_zero, process.dimensions))),
-            process.values,
-            (one, *transitions),
-            lags,
-        )
+        no_noise = StagewiseIndependent(tuple(map(certain_zero, process.dimensions)))
+        return cls(no_noise, process.values, (one, *transitions), lags)
 
     @property
     def dimensions(self) -> list[int]:
@@ -256,6 +255,7 @@ class Chain(Frozen):
 
     @cached_property
     def nodes(self) -> list[int | float]:
+        """The number of nodes of the scenario tree in each stage, counted without building it."""
         ways, counts = np.ones(1, dtype=object), []  # Python's integers, which do not overflow
         for transitions, noise in zip(self.transitions, self.noise.nodes, strict=True):
             before, ways = ways.repeat(np.diff(transitions.indptr)), np.zeros(transitions.shape[1], dtype=object)
@@ -265,16 +265,17 @@ class Chain(Frozen):
 
     @cached_property
     def normalized(self) -> bool:
-        return self.noise.normalized and all(np.abs(part.sum(axis=1) - 1).max() <= 1e-9 for part in self.transitions)
+        misses = (np.abs(part.sum(axis=1) - 1).max() for part in self.transitions)
+        return self.noise.normalized and all(miss <= SUM_ROUND_OFF for miss in misses)
 
     @cached_property
     def joint(self) -> ProductDistribution:
-        """The law of the whole path."""
-        return ProductDistribution((Drawn(self._paths, self._paths(np.random.default_rng(0), 200)),))
+        """The distribution of the whole path."""
+        return ProductDistribution((Drawn(self._paths, self._paths(np.random.default_rng(0), _PILOT_PATHS)),))
 
     @property
     def has_exact_mean(self) -> bool:
-        """That of a curve's values is only estimated, unless the paths are few enough to list."""
+        """Whether the mean is exact. That of a curve's values is estimated, unless the paths are few enough to list."""
         return self._is_small if self.curves else self.noise.has_exact_mean
 
     @property
@@ -296,7 +297,7 @@ class Chain(Frozen):
 
     @cached_property
     def ranges(self) -> Floats:
-        """They hold every path, and may be wider than is needed for that."""
+        """Two rows of bounds on each component. They hold for every path, but may be wider than they need be."""
         if self.curves and self._is_small:
             return self._tree.ranges
         ends = self.noise.ranges + _ranges_of(self.states)
@@ -321,7 +322,7 @@ class Chain(Frozen):
         return self._tree
 
     def sample(self, count: int, sampler: str, seed: int) -> Chain:
-        """The noise is sampled, and the chain is kept."""
+        """The same chain with `count` equally likely outcomes in place of each stage's noise."""
         drawn = zip(self.noise.distributions, self.noise.sample(count, sampler, seed).distributions, strict=True)
         return replace(self, noise=StagewiseIndependent(tuple(old if old.size == 1 else new for old, new in drawn)))
 
@@ -330,7 +331,7 @@ class Chain(Frozen):
         return self.follow(self.noise.joint.draw(count, "iid", generator), generator.random((count, len(self.states))))
 
     def follow(self, noise: Floats, uniforms: Floats) -> tuple[Floats, Ints]:
-        """The same for given noise, where a uniform number for each stage picks the state."""
+        """The paths and states for given noise, where a uniform number for each stage picks the transition."""
         visited, paths = np.zeros(uniforms.shape, np.int64), noise.copy()
         for t, (transitions, states) in enumerate(zip(self.transitions, self.states, strict=True)):
             if len(states) > 1:
@@ -360,9 +361,9 @@ class Chain(Frozen):
         varying = np.flatnonzero(np.ptp(states, axis=0))
         scale = np.ptp(states[:, varying], axis=0)
         order = np.argsort(before, kind="stable")
-        for rows in (
-            np.split(order, np.flatnonzero(np.diff(before[order])) + 1) if len(states) > 1 and len(order) else ()
-        ):
+        if len(states) <= 1 or not len(order):
+            return found
+        for rows in np.split(order, np.flatnonzero(np.diff(before[order])) + 1):
             options = transitions.indices[slice(*transitions.indptr[before[rows[0]] :][:2])]
             seen, known = vectors[rows][:, varying] / scale, states[options][:, varying] / scale
             found[rows] = options[nearest_rows(known, seen)]
@@ -392,18 +393,17 @@ class Chain(Frozen):
         parents, probabilities, values = [], [], []
         state, reached, history = np.zeros(1, np.int64), np.ones(1), np.zeros((1, 0))
         for t, (distribution, states) in enumerate(zip(self.noise.distributions, self.states, strict=True)):
-            (noise, chances), steps = distribution.outcomes(0, int(distribution.size)), self.transitions[t][state]
-            parents.append(np.arange(len(state)).repeat(np.diff(steps.indptr) * len(chances)))
-            state, reached = (
-                steps.indices.repeat(len(chances)),
-                reached[parents[t]] * np.outer(steps.data, chances).ravel(),
-            )
+            # A node has a child for each transition from its state and each outcome of the noise.
+            noise, weights = distribution.outcomes(0, int(distribution.size))
+            steps = self.transitions[t][state]
+            parents.append(np.arange(len(state)).repeat(np.diff(steps.indptr) * len(weights)))
+            state = steps.indices.repeat(len(weights))
+            reached = reached[parents[t]] * np.outer(steps.data, weights).ravel()
             values.append(states[state] + np.tile(noise, (steps.nnz, 1)))
             if self.lags.nnz:
                 history = np.hstack([history[parents[t]], values[t]])
-                values[t] = history[:, self.spans[t]] = (
-                    values[t] + history @ self.lags[self.spans[t], : self.spans[t].stop].T
-                )
+                span = self.spans[t]
+                values[t] = history[:, span] = values[t] + history @ self.lags[span, : span.stop].T
             self.bend(t, values[t])
             probabilities.append(reached)
         return Tree(tuple(parents), tuple(probabilities), tuple(values))
@@ -419,6 +419,7 @@ def _require_room_for_tree(process: StagewiseIndependent | Chain) -> None:
 
 
 def certain_zero(dimension: int) -> ProductDistribution:
+    """The distribution of a vector that is always zero."""
     return ProductDistribution((Table(np.zeros((1, dimension)), np.ones(1)),))
 
 

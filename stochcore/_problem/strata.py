@@ -23,14 +23,25 @@ from stochcore._problem.stage_dependence import Chain, Process
 from stochcore._types import Bools, Floats, Ints
 
 _SIZES = (range(1, 2), range(2, 3), range(3, 4), range(4, MOST_EVENTS + 1))  # the events in each stratum's patterns
-_MOST_LISTED = 50_000  # patterns of two or three events; more are drawn at random
-_NEGLIGIBLE = 1e-15  # the probability of a stratum that gets no draws
-_RARE_SHARE, _SINGLES_SHARE, _FOCUS_SHARE = 1 / 4, 1 / 4, 1 / 8  # of a sample; the strata share the first evenly
+_MOST_LISTED = 50_000  # patterns of two or three events; a list covers them evenly, but more would take too long
+_NEGLIGIBLE = 1e-15  # a stratum of less probability gets no draws
+
+# Shares of a sample. Larger ones find costly rare outcomes sooner, but leave fewer draws for the ordinary ones.
+_RARE_SHARE = 1 / 4  # what the strata of rare events get at least, divided evenly among them
+_SINGLES_SHARE = 1 / 4  # what a stratum may take so that each of its patterns is drawn
+_FOCUS_SHARE = 1 / 8  # what the patterns in focus get at least
+_MOST_RARE_SHARE = 0.5  # what all of these get at most, unless their probability is higher
+
+# Patterns that prove costly are put in focus. Admitting more guards against more of them, with fewer draws for each.
 _MOST_FOCUS = 32  # patterns
 _OUTSTANDING = 3.0  # how many times further from the ordinary cost than its peers a pattern in focus is
-_LEAP = 4.0  # the ratio of probabilities past which two patterns do not share a draw
 _LEAST_LEAD = 0.01  # of what the costliest pattern adds to the mean; one that adds less is not put in focus
-_SURELY_SEEN = 30  # a row that a sample holds this often on average is not looked for in it
+
+_LEAP = 4.0  # patterns whose probabilities differ by a larger factor do not share a draw; less needs more draws
+_SURELY_SEEN = 30  # a row that a sample holds this often on average is not looked for in it, which saves time
+_COUNT_ROUND_OFF = 1e-9  # is added to a number of draws before it is rounded down
+_MASS_ROUND_OFF = 1e-11  # relative; a smaller unseen probability is what is left of a subtraction
+_BELOW_ONE = 1 - 1e-16  # keeps the logarithm of a complement finite
 
 
 class Draw(NamedTuple):
@@ -72,6 +83,7 @@ class _Listed:
         self._groups: dict[int, tuple[Ints, Ints, Ints]] = {}
 
     def draw(self, count: int, phase: float, generator: np.random.Generator) -> tuple[Ints, Floats]:
+        """The patterns of `count` draws and their weights, by systematic sampling within each group from `phase`."""
         if count not in self._groups:
             self._groups[count] = self._grouped(count)
         first, end, draws = self._groups[count]
@@ -83,20 +95,25 @@ class _Listed:
         return self.patterns[chosen], (masses / draws)[group]
 
     def _grouped(self, count: int) -> tuple[Ints, Ints, Ints]:
-        """Each group's first pattern, its end and its draws. Half are dealt by probability, and half evenly."""
+        """Each group's first pattern, its end and its number of draws.
+
+        Half of the draws are dealt by probability, and half evenly.
+        """
         each, shares = np.arange(self.number), self._ends[:-1] / self.mass
         if count >= self.number:
-            starts = each + np.floor((count - self.number) * (shares + each / self.number) / 2 + 1e-9)
+            starts = each + np.floor((count - self.number) * (shares + each / self.number) / 2 + _COUNT_ROUND_OFF)
         else:
             # A pattern that shared a group with far likelier ones would hardly ever be drawn.
             leaps = np.append(0, np.cumsum(self.probabilities[1:] > _LEAP * self.probabilities[:-1]))
             leaps = leaps.clip(max=count // 2)
-            starts = leaps + np.floor((count - leaps[-1]) * (shares + each / self.number) / 2 + 1e-9)
+            starts = leaps + np.floor((count - leaps[-1]) * (shares + each / self.number) / 2 + _COUNT_ROUND_OFF)
         starts, first = np.unique(starts.clip(max=count - 1).astype(np.int64), return_index=True)
         return first, np.append(first[1:], self.number), np.diff(starts, append=count)
 
 
 class _Unlisted:
+    """A stratum with too many patterns to list, from which they are drawn independently."""
+
     def __init__(self, patterns: Patterns, sizes: range) -> None:
         self._patterns, self._sizes = patterns, sizes
         self.mass, self.number = float(patterns.masses[sizes].sum()), math.inf
@@ -106,11 +123,15 @@ class _Unlisted:
 
 
 class Strata:
-    """Of a law, or of the whole paths of a process. It is false if there are no rare events, or without `rare`."""
+    """The stratified sampler of a distribution, or of the whole paths of a process.
+
+    Its truth value is false if there are no rare events, or if `rare` is false.
+    """
 
     def __init__(self, source: ProductDistribution | Process, rare: bool = True) -> None:
         self.events = events = Events(source if isinstance(source, ProductDistribution | Chain) else source.joint, rare)
-        self._source, self._long = source, (0, dict[int, tuple[Floats, Floats]]())
+        self._source = source
+        self._long = (0, dict[int, tuple[Floats, Floats]]())  # the last argument and result of `_long_tables`
         self._patterns = patterns = Patterns(events)
         self.leads: Leads = {}
         self._whole: list[_Listed | _Unlisted] = []
@@ -136,6 +157,7 @@ class Strata:
 
     @property
     def singles(self) -> int:
+        """The number of rare events."""
         return len(self.events)
 
     def draw(
@@ -178,11 +200,12 @@ class Strata:
         wanted[0] = max(wanted[0], min(self._strata[0].number / min(batches, 2), _SINGLES_SHARE * count))
         if self.leads:
             wanted[-1] = max(wanted[-1], _FOCUS_SHARE * count, min(len(self.leads), _SINGLES_SHARE * count))
-        room = max(count * max(self.rare_mass, 0.5) - len(wanted), 0)
+        room = max(count * max(self.rare_mass, _MOST_RARE_SHARE) - len(wanted), 0)
         extra = (wanted - 1).clip(min=0)
-        return (1 + np.floor(extra * min(room / (extra.sum() or 1), 1) + 1e-9)).astype(int).tolist()
+        return (1 + np.floor(extra * min(room / (extra.sum() or 1), 1) + _COUNT_ROUND_OFF)).astype(int).tolist()
 
     def is_ordinary(self, points: Floats) -> Bools:
+        """Which points of the cube have no rare event."""
         return self._patterns.at(points).max(axis=1) < 0
 
     def leads_in(self, drawn: Draw, costs: Floats) -> Leads:
@@ -199,7 +222,7 @@ class Strata:
         return {tuple(sorted(e for e in drawn.patterns[far[k]].tolist() if e >= 0)): float(added[k]) for k in best}
 
     def focused(self, leads: Leads) -> Strata:
-        """The same, where the costliest patterns so far are a stratum of their own, so that every sample has them."""
+        """A sampler in which the costliest patterns so far are a stratum of their own, so every sample has them."""
         listed = {own.patterns.shape[1] for own in self._whole if isinstance(own, _Listed)}
         known = {
             own: max(added, self.leads.get(own, 0)) for own, added in (self.leads | leads).items() if len(own) in listed
@@ -221,7 +244,7 @@ class Strata:
         return other
 
     def sightings(self, drawn: Draw, total: int) -> Sightings:
-        """What one batch has met, of a sample that has `total` draws in all."""
+        """The patterns and table rows that one batch has met, in a sample of `total` draws in all."""
         parts = []
         if self:
             patterns = drawn.patterns if len(drawn.patterns) else self._patterns.at(drawn.points)
@@ -238,8 +261,9 @@ class Strata:
         totals = {-1: self.rare_mass} | {k: widths.sum() for k, (_, widths) in self._long_tables(total).items()}
         seen = Sightings.joined(parts)
         met = np.bincount(seen.owners + 1, seen.probabilities, self.events.coordinates + 1)
-        missed = np.array([mass - met[k + 1] if mass - met[k + 1] > 1e-11 * mass else 0 for k, mass in totals.items()])
-        return float(-np.expm1(np.log1p(-missed.clip(max=1 - 1e-16)).sum())) + 0.0
+        left = [(mass - met[k + 1], mass) for k, mass in totals.items()]
+        missed = np.array([rest if rest > _MASS_ROUND_OFF * mass else 0 for rest, mass in left])
+        return float(-np.expm1(np.log1p(-missed.clip(max=_BELOW_ONE)).sum())) + 0.0
 
     def _long_tables(self, total: int) -> dict[int, tuple[Floats, Floats]]:
         """For each table with rows that so many draws may miss: where its rows end, and the ordinary ones' widths."""
@@ -259,11 +283,12 @@ def _rebuilt(source: ProductDistribution | Process, leads: Leads) -> Strata:
 
 
 def phases(count: int, generator: np.random.Generator) -> list[float]:
-    """For that many batches of one sample."""
+    """Evenly spaced phases for `count` batches of one sample, each of them uniform on [0, 1)."""
     return ((generator.random() + np.arange(count) / count) % 1).tolist()
 
 
 def _stacked(parts: list[Ints]) -> Ints:
+    """Arrays of patterns as one, with the narrower ones filled up with -1."""
     stacked, row = np.full((sum(map(len, parts)), max(part.shape[1] for part in parts)), -1), 0
     for part in parts:
         stacked[row : row + len(part), : part.shape[1]], row = part, row + len(part)

@@ -13,8 +13,10 @@ from stochcore._types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Units(Frozen):
-    """The user's value of column j is `column[j] * x[j] + origin[j]`, and that of a row's activity `row[i]` times
-    the program's. The user's objective is `cost` times the program's, plus `constant`.
+    """The factors between a prepared program and the user's. The methods named `from_...` take the user's numbers.
+
+    The user's value of column j is `column[j] * x[j] + origin[j]`, and that of a row's activity is `row[i]` times the
+    program's. The user's objective is `cost` times the program's, plus `constant`.
 
     The factors are powers of two, so converting loses no digit. Only a threshold of CVaR, which the user's problem does
     not have as a column, has an origin.

@@ -9,6 +9,8 @@ from stochcore._errors import InputError
 
 @dataclass(frozen=True)
 class _OnRows:
+    """A limit on some constraints of the second stage, which are given by name."""
+
     constraints: str | Sequence[str]
 
     def __post_init__(self) -> None:
@@ -56,9 +58,10 @@ class IntegratedChance(_OnRows):
 
 @dataclass(frozen=True, kw_only=True)
 class CVaRLimit:
-    """The mean of the worst `tail` of the second stage's costs is at most `limit` (Shapiro 2011, 4.6).
+    """The mean of the worst `tail` of the second stage's costs is at most `limit`.
 
-    In a problem that maximizes, that of its worst values is at least `limit`.
+    In a problem that maximizes, the mean of its worst values is at least `limit`. This is (4.6) in Shapiro, "Analysis
+    of stochastic dual dynamic programming method" (2011).
     """
 
     tail: float

@@ -1,4 +1,8 @@
-"""Objectives of the form `mean + aversion * risk`, for two stages (Schultz 2011)."""
+"""Objectives of the form `mean + aversion * risk`, for two stages.
+
+They follow Schultz, "Risk Aversion in Two-Stage Stochastic Integer Programming", chapter 8 of Infanger (ed.),
+Stochastic Programming: The State of the Art (2011).
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,17 @@ from stochcore._errors import InputError
 from stochcore._types import Floats
 from stochcore.risk._measures import MeanCVaR, Measure, checked_sample, risk_of
 
+# A loss must exceed a target by a margin. A wider one forgives more of a solver's error, but hides real excess.
+_SOLVER_ERROR = 1e-7  # relative to the target, or to the losses' spread around it if that is less
+_SHARED_ROUND_OFF = 1e-10  # relative to a part that all losses share
+_SPREAD_ROUND_OFF = 1e-9  # relative to the spread; it is all the margin that a target of zero has
+
 
 @dataclass(frozen=True, kw_only=True)
 class MeanRisk(ABC):
-    """The base of the four mean-risk objectives. They judge the total cost, first stage included.
+    """The base of the four mean-risk objectives. They apply to the total cost, first stage included.
 
-    A problem that maximizes is judged on its values negated, so an excess is there a shortfall below `target`.
+    In a problem that maximizes they apply to its values negated, so an excess is there a shortfall below `target`.
     """
 
     aversion: float = 1.0
@@ -65,7 +74,7 @@ class _Targeted(MeanRisk):
 
 @dataclass(frozen=True, kw_only=True)
 class ExcessProbability(_Targeted):
-    """The risk is the chance of a cost above `target`, by more than round-off. It is not convex."""
+    """The risk is the probability of a cost above `target`, by more than round-off. It is not convex."""
 
     def _risk(self, losses: Floats, probabilities: Floats) -> float:
         return float(probabilities @ exceeds_target(self, losses))
@@ -108,7 +117,7 @@ def exceeds_target(measure: ExcessProbability, losses: Floats) -> Floats:
     """One for each loss that is above the target by more than round-off, and zero for the others."""
     # A large part that all losses share, such as a fixed cost, has far less round-off than a solver's answers do.
     size, spread = abs(measure.target), np.abs(losses - measure.target).max(initial=0)
-    margin = min(1e-7 * size, 1e-7 * spread + 1e-10 * size) + 1e-9 * spread
+    margin = min(_SOLVER_ERROR * size, _SOLVER_ERROR * spread + _SHARED_ROUND_OFF * size) + _SPREAD_ROUND_OFF * spread
     return np.where(losses > measure.target + margin, 1.0, 0.0)
 
 

@@ -11,6 +11,9 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._types import Floats
 
+_ROUND_OFF = 1e-14  # a smaller weight from a user's measure counts as zero, even if it is negative
+_LEAST_LOSS = -1e300  # stands in for minus infinity, so that a measure can do arithmetic on the losses
+
 
 class Measure(ABC):
     """A coherent risk measure: the largest mean of a loss over some set of distributions. Subclass it to add one."""
@@ -46,6 +49,7 @@ class MeanCVaR(Measure):
 
 
 def checked_sample(losses: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats]:
+    """The user's losses and probabilities as two vectors of one length."""
     values = _checks.real_array("losses", losses)
     if values.ndim != 1 or not len(values):
         raise InputError(f"losses must be a vector of at least one number, not of shape {values.shape}")
@@ -53,19 +57,24 @@ def checked_sample(losses: ArrayLike, probabilities: ArrayLike | None) -> tuple[
 
 
 def reweighted(measure: Measure, losses: Floats, probabilities: Floats) -> Floats:
-    """`measure.reweight`, checked. Outcomes of probability zero are kept from it."""
+    """The result of `measure.reweight`, checked. The measure is not shown outcomes of probability zero."""
     possible, name = probabilities > 0, f"the probabilities that {type(measure).__name__}.reweight returned"
     found = _checks.real_array(name, measure.reweight(losses[possible], probabilities[possible]))
     weights = np.zeros(len(losses))
-    weights[possible] = _checks.probabilities_of(name, np.where(np.abs(found) < 1e-14, 0, found), int(possible.sum()))
+    weights[possible] = _checks.probabilities_of(
+        name, np.where(np.abs(found) < _ROUND_OFF, 0, found), int(possible.sum())
+    )
     return weights
 
 
 def risk_of(measure: Measure | None, losses: Floats, probabilities: Floats) -> float:
-    """Without a measure, the mean. An infinite loss is an outcome that cannot be met, however unlikely."""
+    """The risk of some losses, or without a measure their mean.
+
+    An infinite loss is an outcome that cannot be met, so it makes the risk infinite however unlikely it is.
+    """
     if (losses == math.inf).any():
         return math.inf
     losses = np.where(probabilities > 0, losses, 0.0)
     if measure is not None:
-        probabilities = reweighted(measure, losses.clip(min=-1e300), probabilities)
+        probabilities = reweighted(measure, losses.clip(min=_LEAST_LOSS), probabilities)
     return float(probabilities[probabilities > 0] @ losses[probabilities > 0])

@@ -52,9 +52,13 @@ EDITS = [
 BODIES = [
     ("INDEP NORMAL\n RHS DEMAND 1 -1", 3, "variance"),
     ("INDEP UNIFORM\n RHS DEMAND 2 1", 3, "low end"),
-    ("INDEP NORMAL\n RHS DEMAND 1 1\n RHS DEMAND 2 1", 4, "already has a law, from line 3"),
+    ("INDEP NORMAL\n RHS DEMAND 1 1\n RHS DEMAND 2 1", 4, "already has a distribution, from line 3"),
     ("INDEP NORMAL\n RANGES DEMAND 1 1", 3, "keep one sign"),
-    ("INDEP DISCRETE\n RHS DEMAND 1 1\nBLOCKS DISCRETE\n BL B SECOND 1\n RHS DEMAND 2", 5, "already has a law"),
+    (
+        "INDEP DISCRETE\n RHS DEMAND 1 1\nBLOCKS DISCRETE\n BL B SECOND 1\n RHS DEMAND 2",
+        5,
+        "already has a distribution",
+    ),
     ("BLOCKS DISCRETE\n RHS DEMAND 2", 3, "a BL record"),
     ("BLOCKS DISCRETE\n BL B SECOND 1\n RHS DEMAND 2\n RHS DEMAND 3", 5, "two values"),
     ("BLOCKS MVNORMAL\n BL B SECOND\n RHS DEMAND 2 D 1\n RHS STOCK 2 S 1\n CR\n D S 2", 3, "semidefinite"),

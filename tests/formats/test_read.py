@@ -270,5 +270,5 @@ def test_catalog_shapes(name):
 
 @pytest.mark.parametrize("name", catalog_names(lambda name, row: not readable(name, row)))
 def test_catalog_refusals(name):
-    with pytest.raises(sc.FormatError, match=r"line \d+: .*'DNODE2' already has a law"):
+    with pytest.raises(sc.FormatError, match=r"line \d+: .*'DNODE2' already has a distribution"):
         load(name)

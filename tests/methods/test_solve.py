@@ -190,7 +190,7 @@ def test_a_continuous_law_is_refused_by_an_exact_method_with_advice(folder_of):
     problem = sc.read(
         folder_of(shop.CORE.replace(" UP ", " UI "), shop.TIME, shop.stoch("INDEP NORMAL\n RHS DEMAND 20 4"))
     )
-    with pytest.raises(sc.NotApplicableError, match=r"continuous law; take a sample"):
+    with pytest.raises(sc.NotApplicableError, match=r"continuous distribution; take a sample"):
         sc.solve(problem, "extensive")
     assert sc.solve(problem, iterations=1).method == "saa"
 

@@ -71,7 +71,7 @@ def test_the_asset_allocation_matches_an_exact_solve_on_any_threads():
     assert one.lower <= optimum <= one.upper
     assert (one.lower, one.upper, one.counters) == (two.lower, two.upper, two.counters)
     assert one.objective == pytest.approx(sc.evaluate(problem, one.x).mean, rel=1e-12)
-    with pytest.raises(sc.NotApplicableError, match="continuous law; take a sample"):
+    with pytest.raises(sc.NotApplicableError, match="continuous distribution; take a sample"):
         sc.solve(sc.examples.asset_allocation(), "sss")
 
 

@@ -81,7 +81,7 @@ MISTAKES = {
     "sc.Discrete([])": "at least one outcome",
     "second.random('z', [1, 2])": "'z' needs a distribution.*Discrete",
     "second.random('z', stats.norm)": "no parameters yet",
-    "second.random('z', stats.norm(0, -1))": "law of 'z' are NaN or outside",
+    "second.random('z', stats.norm(0, -1))": "distribution of 'z' are NaN or outside",
     "second.random('z', stats.norm([0, 1]), 3)": "does not end in",
     "sc.MultivariateNormal([0, 0], [[1, 2], [2, 1]])": "semidefinite",
     "sc.MultivariateNormal([0, 0], [[1, 0.5], [0, 1]])": "symmetric",

@@ -92,6 +92,7 @@ def assemble(core: CoreFile, time: TimeFile, process: Process, settings: list[Se
 
 
 def _check_staircase(core: CoreFile, time: TimeFile) -> None:
+    """Refuse a row that uses a column of a later period."""
     row_stages, column_stages = time.row_stages.tolist(), time.column_stages.tolist()
     for ((row, column), value), line in zip(core.entries.items(), core.entry_lines, strict=True):
         if row != OBJECTIVE and row_stages[row] < column_stages[column] and value != 0:
@@ -104,6 +105,7 @@ def _check_staircase(core: CoreFile, time: TimeFile) -> None:
 
 
 def _set_constant(core: CoreFile, sides: np.ndarray, setting: Setting) -> None:
+    """Write the constant part of a random entry into the core, or into the `sides` of its row."""
     code, row, column = setting.entry[:3]
     if code == "COLUMN":
         core.entries[row, column] = setting.constant

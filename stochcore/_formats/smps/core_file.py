@@ -166,6 +166,7 @@ class CoreFile:
         return name is None or name == names[0]
 
     def _pairs(self, section: str, fields: list[str], known: dict[int, float]) -> Iterator[tuple[int, float]]:
+        """The rows and values of a record of RHS or RANGES, if its set is the one in use."""
         if not 2 <= len(fields) <= 5 or (len(fields) % 2 == 0 and as_number(fields[1]) is None):
             raise self.source.malformed(fields, "a set's name, then one or two pairs of a row and a value")
         used = self._in_use(section, fields[0] if len(fields) % 2 else None)

@@ -45,6 +45,7 @@ class Entries:
         return self.find(fields[0], fields[1]), fields[2:]
 
     def find(self, name: str, row_name: str) -> Entry | None:
+        """The entry of a column or set in a row, or None if the row is dropped."""
         try:
             return self._known[name, row_name]
         except KeyError:
@@ -52,6 +53,7 @@ class Entries:
             return entry
 
     def core_value(self, entry: Entry) -> float:
+        """The entry's value in the core, with `HUGE` for an infinity."""
         core = self._core
         if entry.code == "COLUMN":
             return core.entries.get((entry.row, entry.column), 0.0)

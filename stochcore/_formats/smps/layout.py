@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from stochcore._problem.linear import Kind
+from stochcore._problem.linear import HUGE, Kind
 from stochcore._problem.problem import Problem, program_of, sign_of
 
 
@@ -20,7 +20,7 @@ class Formula:
 
 def number(value: float) -> str:
     """The shortest text that reads back as the same number."""
-    return repr(float(value) + 0.0).removesuffix(".0") if math.isfinite(value) else f"{math.copysign(1e30, value):g}"
+    return repr(float(value) + 0.0).removesuffix(".0") if math.isfinite(value) else f"{math.copysign(HUGE, value):g}"
 
 
 def usable_names(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:

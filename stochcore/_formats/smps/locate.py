@@ -6,6 +6,7 @@ from stochcore._errors import FormatError
 from stochcore._files.text import read_text
 
 SUFFIXES = {"core": (".cor", ".core", ".mps"), "time": (".tim", ".time"), "stoch": (".sto", ".stoch", ".sce")}
+_FILES_SHOWN = 6  # how many candidates a message lists
 
 
 def split_name(path: Path) -> tuple[str, str | None]:
@@ -63,17 +64,19 @@ def _siblings(path: Path, stem: str, known: dict[str, Path]) -> list[Path]:
 
 
 def _only(path: Path, role: str, files: list[Path]) -> Path:
+    """The one file among the candidates for a role, or an error that says why there is none."""
     if not files:
         raise FormatError(path, None, f"no {role} file ({', '.join(SUFFIXES[role])}) goes with it")
     if role == "core" and len(files) > 1:  # a .mps beside a .cor is usually the extensive form
         files = [file for file in files if ".mps" not in file.name.lower()] or files
     if len(files) > 1:
-        names = ", ".join(file.name for file in files[:6])
+        names = ", ".join(file.name for file in files[:_FILES_SHOWN])
         raise FormatError(path, None, f"more than one {role} file could be meant ({names}); name one, or a .smps list")
     return files[0]
 
 
 def _listed(path: Path) -> list[Path]:
+    """The three files that a `.smps` file lists. They go by their endings if those tell, and else by their order."""
     files = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if line.strip() and not line.startswith("*"):

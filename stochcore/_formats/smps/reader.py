@@ -16,8 +16,11 @@ from stochcore._formats.smps.stoch_process import StochProcess
 from stochcore._formats.smps.time_file import TimeFile
 from stochcore._problem.problem import FormerStatement, Problem
 
+_MOST_WARNINGS = 5  # for each file; one fault may repeat on thousands of lines
+
 
 def read_smps(path: str, as_written: bool) -> Problem:
+    """Read the files in free format, or else in fixed format. `as_written` keeps probabilities unscaled."""
     sources = [Source(file) for file in locate(Path(path))]
     try:
         problem = _parse(sources, as_written)
@@ -29,7 +32,7 @@ def read_smps(path: str, as_written: bool) -> Problem:
             source.fixed = True
         problem = _parse(sources, as_written)
     for source in sources:
-        for message in source.warnings[:5]:
+        for message in source.warnings[:_MOST_WARNINGS]:
             warn(message)
     return problem
 
@@ -40,10 +43,10 @@ def _parse(sources: list[Source], as_written: bool) -> Problem:
     time = TimeFile(time_source, core)
     entries = Entries(stoch_source, core, time)
     stoch = StochFile(stoch_source, entries, time)
-    randomness = StochProcess(stoch_source, core, entries, stoch, list(time.names), as_written)
-    program = assemble(core, time, randomness.process, randomness.settings)
+    random = StochProcess(stoch_source, core, entries, stoch, list(time.names), as_written)
+    program = assemble(core, time, random.process, random.settings)
     problem = Problem(program, core.name or split_name(core_source.path)[0], "max" if core.maximize else "min")
-    if rotation := randomness.rotation():
+    if rotation := random.rotation():
         terms, _ = rotation.of_terms(program.terms, np.full(len(program.terms), -1))
         problem = replace(problem, _program=replace(program, terms=terms), _former=FormerStatement(problem))
     for line, limit in stoch.limits:

@@ -7,9 +7,14 @@ from pathlib import Path
 from stochcore._checks import suggestion
 from stochcore._errors import FormatError
 from stochcore._files.text import read_text
+from stochcore._problem.linear import INFINITE
 
+# The spans of the six fields of fixed MPS, the columns between them, and the span that must be blank after them.
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _GAPS = (3, 12, 13, 22, 23, 36, 37, 38, 47, 48)
+_MARGIN = slice(61, 72)
+
+_QUOTED_NAME, _QUOTED_RECORD = 40, 80  # characters that a message shows; more would bury the cause
 
 
 def as_number(token: str) -> float | None:
@@ -26,7 +31,10 @@ def as_number(token: str) -> float | None:
 
 
 class Source:
-    """Iterating gives each record's fields. With `fixed` set, they are cut at the columns of fixed MPS."""
+    """The lines of one file. Iterating gives the fields of each record.
+
+    With `fixed` set, they are cut at the columns of fixed MPS, and not at blanks.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -69,8 +77,8 @@ class Source:
         if self.line == len(self.lines):
             return self.error(f"the file ends in the middle of a record; expected {expected}")
         if not self.indented and all(as_number(field) is None for field in fields[1:]):
-            return self.error(f"unknown section {fields[0][:40]!r}")
-        return self.error(f"expected {expected}, found {' '.join(fields)[:80]!r}")
+            return self.error(f"unknown section {fields[0][:_QUOTED_NAME]!r}")
+        return self.error(f"expected {expected}, found {' '.join(fields)[:_QUOTED_RECORD]!r}")
 
     def unknown(self, what: str, name: str, known: Collection[str]) -> FormatError:
         return self.error(f"unknown {what} {name!r}{suggestion(name, known)}")
@@ -84,7 +92,7 @@ class Source:
         if value is None:
             hint = "; the decimal mark must be a point" if as_number(token.replace(",", ".")) is not None else ""
             raise self.error(f"expected a number, found {token!r}{hint}")
-        if not abs(value) < 1e20:
+        if not abs(value) < INFINITE:
             if math.isnan(value):
                 raise self.error(f"{token!r} is not a number (NaN)")
             if not infinite:
@@ -94,4 +102,4 @@ class Source:
 
 
 def _fits_columns(text: str) -> bool:
-    return "\t" not in text and not text[61:72].strip() and all(text[at : at + 1] in ("", " ") for at in _GAPS)
+    return "\t" not in text and not text[_MARGIN].strip() and all(text[at : at + 1] in ("", " ") for at in _GAPS)

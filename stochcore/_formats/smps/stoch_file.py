@@ -1,4 +1,4 @@
-"""The stoch file, read into plain blocks. `reader` turns those into a process."""
+"""The stoch file, read into plain blocks. `stoch_process` turns those into a process."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stochcore._checks import PROBABILITY_SLACK, ROUNDED_PROBABILITY_SLACK
 from stochcore._errors import FormatError, InputError
 from stochcore._formats.smps import continuous_distributions
 from stochcore._formats.smps.entries import Entries, Entry
@@ -19,11 +20,15 @@ from stochcore.risk import Chance, IntegratedChance
 _LIMITS = {"CHANCE": "G", "ICC": "L"}  # with their codes
 _REFUSED = ("SIMPLE", "NODES", "DISTRIB", "ROBUST", "PLINQUAD")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
-_LAWS = {
+_DISTRIBUTIONS = {
     "INDEP": ("DISCRETE", *continuous_distributions.NAMES),
     "BLOCKS": ("DISCRETE", "MVNORMAL", "LINTR"),
     "SCENARIOS": ("DISCRETE",),
 }
+
+# Both limits are on eigenvalues of a correlation matrix, whose entries a file gives to only a few digits.
+_MOST_NEGATIVE = -1e-8  # a lower one is a mistake, and not round-off
+_LEAST_EIGENVALUE = 1e-12  # a smaller one gives no factor, which saves a random component
 
 
 @dataclass
@@ -40,6 +45,8 @@ class Outcome:
 
 @dataclass
 class DiscreteBlock:
+    """Entries that take their values together, from finitely many outcomes."""
+
     label: str
     line: int
     stage: int | None  # when it is revealed, if the file says
@@ -48,7 +55,7 @@ class DiscreteBlock:
 
 @dataclass
 class AffineBlock:
-    """Entries that equal `constants` plus `columns` times independent draws from `laws`."""
+    """Entries that equal `constants` plus `columns` times independent draws from `distributions`."""
 
     label: str
     line: int
@@ -56,7 +63,7 @@ class AffineBlock:
     constants: dict[Entry, float] = field(default_factory=dict)
     distributions: list[Any] = field(default_factory=list)
     columns: list[dict[Entry, float]] = field(default_factory=list)
-    rotation: Floats | None = None  # of a multivariate normal law: its draws are this times the canonical factors
+    rotation: Floats | None = None  # of a normal vector, whose draws are this times the canonical factors
 
 
 class StochFile:
@@ -88,7 +95,7 @@ class StochFile:
             if word == "ENDATA" and len(fields) <= 2:
                 self.ended = True
                 break
-            if (word in _LAWS or word in _LIMITS or word in _REFUSED) and not self._entries.is_record(fields):
+            if (word in _DISTRIBUTIONS or word in _LIMITS or word in _REFUSED) and not self._entries.is_record(fields):
                 self._close()
                 handler = self._section(word, [field.upper() for field in fields[1:]])
             elif handler is None:
@@ -107,28 +114,29 @@ class StochFile:
         families = [block.outcomes for block in self.blocks.values() if isinstance(block, DiscreteBlock)]
         for outcomes in filter(None, [*families, self.scenarios]):
             short = len(outcomes[-1].values) < min((len(outcome.values) for outcome in outcomes[:-1]), default=1)
-            if short or sum(outcome.probability for outcome in outcomes) < 1 - 1e-6:
+            if short or sum(outcome.probability for outcome in outcomes) < 1 - PROBABILITY_SLACK:
                 raise source.truncated()
         source.warn("the file ends without ENDATA; check that it is complete")
 
     def _section(self, name: str, words: list[str]) -> Callable[[list[str]], None]:
+        """Start a section, given the words of its header. Returns the function that reads its records."""
         if name in _REFUSED:
             raise self._source.error(f"the section {name} is not supported")
         if name in _LIMITS:
             return partial(self._limit, name)
         self._mode = words.pop() if words and words[-1] in _MODES else "REPLACE"
         self._distribution = " ".join(words).replace("LOGNORMAL", "LOGNORM") or "DISCRETE"
-        if self._distribution not in _LAWS[name]:
+        if self._distribution not in _DISTRIBUTIONS[name]:
             raise self._source.error(
-                f"{name} {self._distribution} is not supported; the law is one of {', '.join(_LAWS[name])}, "
-                f"and the mode one of {', '.join(_MODES)}"
+                f"{name} {self._distribution} is not supported; the distribution is one of "
+                f"{', '.join(_DISTRIBUTIONS[name])}, and the mode one of {', '.join(_MODES)}"
             )
         if name == "BLOCKS":
             return self._discrete_block if self._distribution == "DISCRETE" else self._affine_block
         return self._independent if name == "INDEP" else self._scenario
 
     def _limit(self, section: str, fields: list[str]) -> None:
-        """As with right-hand sides, only the first set counts."""
+        """Read a record of CHANCE or ICC. As with right-hand sides, only the first set counts."""
         source, what = self._source, "a probability" if section == "CHANCE" else "a limit"
         if len(fields) != 4 or fields[0].upper() != _LIMITS[section]:
             raise source.malformed(fields, f"{_LIMITS[section]}, a set, a row and {what}")
@@ -146,7 +154,7 @@ class StochFile:
 
     def _probability(self, token: str) -> float:
         value = self._source.number(token)
-        if not 0 <= value <= 1.02:
+        if not 0 <= value <= 1 + ROUNDED_PROBABILITY_SLACK:
             raise self._source.error(f"the probability {token} is {'negative' if value < 0 else 'above 1'}")
         return value
 
@@ -154,13 +162,14 @@ class StochFile:
         return self._time.names.get(" ".join(words))
 
     def _starts(self, code: str, fields: list[str]) -> bool:
+        """Whether a record starts with this code, and not with a column that is named like it."""
         return fields[0].upper() == code and not (len(fields) in (3, 5) and self._entries.is_record(fields))
 
     def _add_outcome(self, key: Any, label: str, period: list[str], probability: str) -> Outcome:
         stage = self._stage(period)
         block = self.blocks.get(key) or self.blocks.setdefault(key, DiscreteBlock(label, self._source.line, stage))
         if not isinstance(block, DiscreteBlock):
-            raise self._source.error(f"{label} already has a law, from line {block.line}")
+            raise self._source.error(f"{label} already has a distribution, from line {block.line}")
         if stage is not None and block.stage not in (None, stage):
             raise self._source.error(f"{label} has another period on line {block.line}")
         block.outcomes.append(Outcome(self._source.line, self._probability(probability)))
@@ -168,7 +177,7 @@ class StochFile:
 
     def _add_affine(self, key: Any, label: str, period: list[str]) -> AffineBlock:
         if key in self.blocks:
-            raise self._source.error(f"{label} already has a law, from line {self.blocks[key].line}")
+            raise self._source.error(f"{label} already has a distribution, from line {self.blocks[key].line}")
         block = self.blocks[key] = AffineBlock(label, self._source.line, self._stage(period))
         return block
 
@@ -193,7 +202,7 @@ class StochFile:
                 )
 
     def _continuous(self, name: str, first: str, second: str) -> Any:
-        """A frozen law, or a float if it has no spread."""
+        """A frozen distribution, or a float if it has no spread."""
         parameters = (name, self._source.number(first), self._source.number(second))
         value = continuous_distributions.point_mass(*parameters)
         try:
@@ -247,6 +256,7 @@ class StochFile:
         self.scenarios.append(self._outcome)
 
     def _affine_block(self, fields: list[str]) -> None:
+        """Read a record of a MVNORMAL or LINTR block."""
         if self._starts("BL", fields) and len(fields) >= 2 and fields[0] not in self._aliases:
             self._close()
             period = fields[2:] if self._stage(fields[2:]) is not None else fields[2:-1]
@@ -258,9 +268,8 @@ class StochFile:
         elif self._starts("RV", fields):
             name = fields[2].upper().replace("LOGNORMAL", "LOGNORM") if len(fields) >= 5 else ""
             if name not in continuous_distributions.NAMES:
-                raise self._source.malformed(
-                    fields, f"RV, a name, a law ({', '.join(continuous_distributions.NAMES)}) and two numbers"
-                )
+                known = ", ".join(continuous_distributions.NAMES)
+                raise self._source.malformed(fields, f"RV, a name, a distribution ({known}) and two numbers")
             self._open.distributions.append(self._continuous(name, fields[3], fields[-1]))
             self._open.columns.append({})
         else:
@@ -271,6 +280,7 @@ class StochFile:
                 target[entry] = self._source.number(token)
 
     def _normal_record(self, block: AffineBlock, fields: list[str]) -> None:
+        """Read an entry's mean, alias and variance, or after CV or CR the covariance or correlation of two."""
         source, aliases = self._source, self._aliases
         if fields[0].upper() in ("CV", "CR") and len(fields) in (1, 4):
             self._pair_code, fields = fields[0].upper(), fields[1:]
@@ -300,7 +310,7 @@ class StochFile:
                 block.constants[entry] = source.number(rest[0])
 
     def _factor_covariance(self, block: AffineBlock) -> None:
-        """Write a multivariate normal law as independent standard normals, largest factor first."""
+        """Write a multivariate normal distribution as independent standard normals, largest factor first."""
         index = {alias: k for k, alias in enumerate(self._aliases)}
         covariance = np.zeros((len(index), len(index)))
         for (one, other), value in self._covariances.items():
@@ -308,10 +318,10 @@ class StochFile:
         spread = np.sqrt(covariance.diagonal())
         spread[spread == 0] = 1
         values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-        if values[0] < -1e-8:
+        if values[0] < _MOST_NEGATIVE:
             raise self._source.error(f"the covariance of {block.label} is not positive semidefinite", block.line)
         entries = [entry for entry, _ in self._aliases.values()]
-        kept = np.flatnonzero(values > 1e-12)[::-1]
+        kept = np.flatnonzero(values > _LEAST_EIGENVALUE)[::-1]
         vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
         root = canonical_root(covariance / np.outer(spread, spread), len(kept))
         block.rotation = (vectors[:, kept] / np.sqrt(values[kept])).T @ root
@@ -321,24 +331,21 @@ class StochFile:
             block.columns.append({e: float(w) for e, w in zip(entries, column, strict=True) if e is not None})
 
     def _close(self) -> None:
-        """Finish the open block: fold in laws with no spread, and apply the mode."""
+        """Finish the open block: fold in distributions with no spread, and apply the mode."""
         block, self._open, self._outcome = self._open, None, None
         if block is None:
             return
         if self._aliases:
             self._factor_covariance(block)
         self._aliases, self._covariances, self._pair_code = {}, {}, ""
-        for distribution, column in zip(block.distributions, block.columns, strict=True):
+        pairs = list(zip(block.distributions, block.columns, strict=True))
+        for distribution, column in pairs:
+            certain = distribution if type(distribution) is float else 0
             for entry, weight in column.items():
-                block.constants[entry] = block.constants.get(entry, 0.0) + weight * (
-                    distribution if type(distribution) is float else 0
-                )
-        block.columns = [
-            column
-            for distribution, column in zip(block.distributions, block.columns, strict=True)
-            if type(distribution) is not float
-        ]
-        block.distributions = [distribution for distribution in block.distributions if type(distribution) is not float]
+                block.constants[entry] = block.constants.get(entry, 0.0) + weight * certain
+        random = [pair for pair in pairs if type(pair[0]) is not float]
+        block.distributions = [distribution for distribution, _ in random]
+        block.columns = [column for _, column in random]
         for entry, value in block.constants.items():
             constant, factor = self._entries.affine(entry, self._mode)
             block.constants[entry] = constant + factor * value

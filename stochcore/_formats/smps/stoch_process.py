@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from stochcore._checks import PROBABILITY_SLACK, ROUNDED_PROBABILITY_SLACK
 from stochcore._formats.smps.assembly import Setting, range_sides
 from stochcore._formats.smps.core_file import CoreFile
 from stochcore._formats.smps.entries import Entries, Entry
@@ -13,6 +14,8 @@ from stochcore._problem.product_distribution import Block, Marginal, ProductDist
 from stochcore._problem.rotation import Rotation
 from stochcore._problem.stage_dependence import Process, StagewiseIndependent, Tree
 from stochcore._types import Floats, Ints
+
+_ROUND_OFF = 1e-12  # keeps a sum such as 0.98 within the slack that it only just meets
 
 
 class StochProcess:
@@ -27,12 +30,13 @@ class StochProcess:
         self._blocks: list[list[Block]] = [[] for _ in periods]
         self._dimensions = [0] * len(periods)
         self._rotations: list[tuple[int, int, Floats]] = []  # with the stage and the first component in it
-        self._owners: dict[tuple[str, int, int], int] = {}
-        self._rescaled: list[tuple[float, str, int]] = []
+        self._owners: dict[tuple[str, int, int], int] = {}  # the line that gives each entry its distribution
+        self._rescaled: list[tuple[float, str, int]] = []  # the sum, the label and the line of each
         tree = self._scenarios(stoch.scenarios) if stoch.scenarios else None
         for block in stoch.blocks.values():
             if tree is not None:
-                raise source.error("with more than two stages, SCENARIOS cannot be mixed with other laws", block.line)
+                cause = "with more than two stages, SCENARIOS cannot be mixed with other distributions"
+                raise source.error(cause, block.line)
             if isinstance(block, DiscreteBlock):
                 self._discrete(block)
             else:
@@ -46,7 +50,7 @@ class StochProcess:
             source.warn(f"the probabilities of {label} sum to {total:.8g} and were rescaled to 1{others}", line)
 
     def rotation(self) -> Rotation | None:
-        """From the components of the `settings` to the canonical ones, or None if they are the same."""
+        """The change from the components of the `settings` to the canonical ones, or None if there is none."""
         if not self._rotations:
             return None
         starts = np.cumsum([0, *self._dimensions])
@@ -59,21 +63,23 @@ class StochProcess:
     def _probabilities(self, outcomes: list[Outcome], label: str) -> Floats:
         probabilities = np.array([outcome.probability for outcome in outcomes])
         total, line = float(probabilities.sum()), outcomes[0].line
-        if abs(total - 1) > 0.02 + 1e-12:
+        if abs(total - 1) > ROUNDED_PROBABILITY_SLACK + _ROUND_OFF:
             raise self._source.error(f"the probabilities of {label} sum to {total:.8g}, not 1", line)
         if self._as_written:
             return probabilities
-        if abs(total - 1) > 1e-6:
+        if abs(total - 1) > PROBABILITY_SLACK:
             self._rescaled.append((total, label, line))
         return probabilities / total
 
     def _claim(self, entries: list[Entry], line: int) -> None:
-        """No entry may get its value from two places."""
+        """Note that this line gives these entries their values. No entry may get them from two places."""
         for entry in entries:
             for code in ("LO", "UP") if entry.code == "FX" else (entry.code,):
                 key = (code, entry.row, entry.column)
                 if key in self._owners:
-                    raise self._source.error(f"{entry.label} already has a law, from line {self._owners[key]}", line)
+                    raise self._source.error(
+                        f"{entry.label} already has a distribution, from line {self._owners[key]}", line
+                    )
                 self._owners[key] = line
 
     def _table(self, outcomes: list[Outcome], parents: list[int]) -> tuple[list[Entry], Floats]:
@@ -122,6 +128,7 @@ class StochProcess:
         return stage
 
     def _discrete(self, block: DiscreteBlock) -> None:
+        """Add a finite block. Its first-stage entries become constants if they are the same in every outcome."""
         probabilities = self._probabilities(block.outcomes, block.label)
         entries, values = self._table(block.outcomes, [-1] + [0] * (len(block.outcomes) - 1))
         known = np.array([entry.stage == 0 for entry in entries], dtype=bool) & (values == values[0]).all(axis=0)
@@ -132,6 +139,7 @@ class StochProcess:
             self._blocks[stage].append(Table(self._components(entries, values[:, ~known], stage), probabilities))
 
     def _affine(self, block: AffineBlock) -> None:
+        """Add a continuous block. A random range must keep one sign, which decides the side that it moves."""
         self._claim(list(block.constants), block.line)
         varying = [entry for entry in block.constants if any(column.get(entry) for column in block.columns)]
         stage = self._revealed(block, varying, bool(block.distributions))
@@ -150,7 +158,7 @@ class StochProcess:
             ]
             low, high = constant + np.reshape(ends, (-1, 2)).sum(axis=0)
             if low < 0 < high:
-                raise self._source.error(f"the law of {entry.label} must keep one sign", block.line)
+                raise self._source.error(f"the distribution of {entry.label} must keep one sign", block.line)
             sign = 1.0 if high > 0 else -1.0
             for code, reach in zip(("BELOW", "ABOVE"), range_sides(self._core.row_types[entry.row], sign), strict=True):
                 scaled = {component: reach * sign * weight for component, weight in weights.items()}

@@ -14,7 +14,7 @@ from stochcore._problem.requirements import ADVICE
 from stochcore._problem.stage_dependence import Chain, Process, StagewiseIndependent, Tree
 from stochcore._types import Floats
 
-_LARGEST_MERGE = 1_000_000
+_LARGEST_MERGE = 1_000_000  # outcomes that are multiplied out to be written; more would make files of gigabytes
 
 
 def stoch_lines(layout: Layout, process: Process) -> Iterator[str]:
@@ -47,6 +47,7 @@ def _values(formulas: list[Formula], components: list[int], outcomes: Floats) ->
 
 
 def _scenarios(layout: Layout, tree: Tree) -> Iterator[str]:
+    """A SCENARIOS section. Each scenario lists only the values from the stage at which it leaves its parent."""
     leaves, stages = int(tree.nodes[-1]), len(tree.nodes)
     paths, probabilities = tree.outcomes(0, leaves)
     values = _values(layout.formulas, list(range(paths.shape[1])), paths)
@@ -66,8 +67,10 @@ def _scenarios(layout: Layout, tree: Tree) -> Iterator[str]:
 
 
 def _blocks(layout: Layout, process: StagewiseIndependent) -> Iterator[str]:
-    """SMPS gives an entry to one block only, so blocks that share an entry are written as one, and if those are
-    of different stages, the whole process is written as a tree.
+    """The INDEP and BLOCKS sections of a stagewise independent process.
+
+    SMPS gives an entry to one block only, so blocks that share an entry are written as one. If those are of different
+    stages, the whole process is written as a tree.
     """
     blocks, positions = process.joint.blocks, process.joint.positions
     stages = [stage for stage, distribution in enumerate(process.distributions) for _ in distribution.blocks]
@@ -98,7 +101,8 @@ def _blocks(layout: Layout, process: StagewiseIndependent) -> Iterator[str]:
         if mixed or (len(distribution.tables) > 1 and distribution.size > _LARGEST_MERGE):
             entries = ", ".join(formula.address for formula in formulas[label][:3])
             raise NotApplicableError(
-                f"SMPS cannot hold the entries {entries}: they depend on several laws that it cannot combine; {ADVICE}"
+                f"SMPS cannot hold the entries {entries}: they depend on several distributions that it cannot "
+                f"combine; {ADVICE}"
             )
         components = [c for k in members for c in range(positions[k], positions[k + 1])]
         write = _discrete if isinstance(distribution.blocks[0], Table) else _continuous
@@ -114,6 +118,7 @@ def _blocks(layout: Layout, process: StagewiseIndependent) -> Iterator[str]:
 def _discrete(
     name: str, period: str, distribution: ProductDistribution, components: list[int], formulas: list[Formula]
 ) -> Iterator[str]:
+    """The header of a section, and then the records of one finite block."""
     outcomes, probabilities = distribution.outcomes(0, int(distribution.size))
     yield "INDEP         DISCRETE" if len(formulas) == 1 else "BLOCKS        DISCRETE"
     for values, probability in zip(_values(formulas, components, outcomes).tolist(), probabilities, strict=True):
@@ -127,6 +132,7 @@ def _discrete(
 def _continuous(
     name: str, period: str, distribution: ProductDistribution, components: list[int], formulas: list[Formula]
 ) -> Iterator[str]:
+    """The header of a section, and then the records of one continuous block: INDEP if it can be, or else LINTR."""
     parameters = [
         each
         for block in distribution.blocks

@@ -24,6 +24,7 @@ class TimeFile:
             self._implicit(periods)
 
     def _records(self) -> tuple[list[tuple[int, list[str]]], list[tuple[int, str, list[str]]]]:
+        """The records under PERIODS, and those under ROWS and COLUMNS with their section. Each has its line."""
         source, section = self._source, None
         periods: list[tuple[int, list[str]]] = []
         assignments: list[tuple[int, str, list[str]]] = []
@@ -52,6 +53,7 @@ class TimeFile:
         self.names[name] = len(self.names)
 
     def _implicit(self, periods: list[tuple[int, list[str]]]) -> None:
+        """Each period is given by its first column and row, and runs to the next period's in the core's order."""
         source, core = self._source, self._core
         last_row = last_column = 0
         for stage, (source.line, fields) in enumerate(periods):
@@ -70,6 +72,7 @@ class TimeFile:
             last_row, last_column = row, column
 
     def _explicit(self, periods: list[tuple[int, list[str]]], assignments: list[tuple[int, str, list[str]]]) -> None:
+        """Each row and column is given its period by name."""
         source, core = self._source, self._core
         for source.line, fields in periods:
             self._add(fields)

@@ -24,6 +24,7 @@ from stochcore.risk import Chance, CVaRLimit
 
 
 def write_smps(problem: Problem, path: str) -> None:
+    """Write the core, time and stoch files, and a `.smps` file that lists them."""
     for measure in filter(None, problem.risk):
         raise NotApplicableError(f"SMPS cannot hold the risk measure {measure!r}; write problem.with_risk(None)")
     target = Path(path)
@@ -47,7 +48,7 @@ def write_smps(problem: Problem, path: str) -> None:
 
 
 def write_mps(problem: Problem, path: str) -> None:
-    """A copy of a later stage's column or row has its node's number, from 0, after an `@`."""
+    """Write the extensive form. A copy of a later stage's column or row has its node's number after an `@`."""
     program = program_of(problem)
     if obstacle := extensive_obstacle(program):
         raise NotApplicableError(f"MPS cannot hold the problem: {obstacle}")
@@ -63,18 +64,14 @@ def write_mps(problem: Problem, path: str) -> None:
 
     lp = extensive_form(program)
     whole = Program(
-        *(
-            lp,
-            Terms.of([]),
-            StagewiseIndependent((ProductDistribution(),)),
-            np.array([0, lp.columns]),
-            np.array([0, lp.rows]),
-        ),
-        *(
-            copies(program.column_names, program.columns_of, lp.columns),
-            copies(program.row_names, program.rows_of, lp.rows),
-            ("whole",),
-        ),
+        core=lp,
+        terms=Terms.of([]),
+        process=StagewiseIndependent((ProductDistribution(),)),
+        column_starts=np.array([0, lp.columns]),
+        row_starts=np.array([0, lp.rows]),
+        column_names=copies(program.column_names, program.columns_of, lp.columns),
+        row_names=copies(program.row_names, program.rows_of, lp.rows),
+        stage_names=("whole",),
     )
     name = usable_names([problem.name or Path(path).stem])[0]
     lines = _core_lines(Layout(Problem(whole, sense=problem.sense)))
@@ -82,6 +79,7 @@ def write_mps(problem: Problem, path: str) -> None:
 
 
 def _limit_lines(layout: Layout, program: Program) -> list[str]:
+    """The CHANCE and ICC sections of the stoch file."""
     sections: dict[str, list[str]] = defaultdict(list)
     for limit in program.limits:
         rows = [] if isinstance(limit, CVaRLimit) else program.rows_named(limit.constraints).tolist()
@@ -147,7 +145,7 @@ def _column_lines(layout: Layout) -> Iterator[str]:
 
 
 def _time_lines(layout: Layout, program: Program) -> Iterator[str]:
-    """The implicit form, which every reader knows, unless some stage has no row or column to name."""
+    """The periods in the implicit form, which every reader knows, unless some stage has no row or column to name."""
     if np.diff(program.row_starts).all() and np.diff(program.column_starts).all():
         yield "PERIODS       IMPLICIT"
         for column, row, period in zip(program.column_starts, program.row_starts, layout.periods, strict=False):

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from stochcore._checks import PROBABILITY_SLACK
 from stochcore._errors import FormatError
 from stochcore._files.document import JsonPart
 from stochcore._formats.smps.locate import split_name
@@ -28,11 +29,13 @@ from stochcore._problem.stage_dependence import Chain, Process, StagewiseIndepen
 from stochcore._types import Floats
 
 _SUFFIXES = (".sof.json", ".sof.json.gz")
+_FILES_SHOWN = 4  # how many candidates a message lists
+_REALIZATION_SLACK = 1e-3  # by how much a node's probabilities may miss 1; more would accept coarser rounding
 
 
 @dataclass(eq=False)
 class _Node:
-    """One without a subproblem stands for the root, or for a path that has ended."""
+    """A node of the policy graph. One without a subproblem stands for the root, or for a path that has ended."""
 
     name: str
     successors: dict[str, float]
@@ -41,6 +44,7 @@ class _Node:
     support: dict[str, Floats]
 
     def values(self, monomial: Monomial) -> Floats:
+        """A product of random variables in each realization. A variable that the node lacks is zero."""
         return math.prod(
             (self.support.get(name, 0 * self.probabilities) for name in monomial),
             start=np.ones(len(self.probabilities)),
@@ -61,7 +65,9 @@ def find_sof(path: Path) -> Path | None:
     if not found or any(split_name(Path(name))[1] for name in set(names) - set(found)):
         return None
     if len(found) > 1:
-        raise FormatError(path, None, f"the folder holds several problems ({', '.join(found[:4])}); name one")
+        raise FormatError(
+            path, None, f"the folder holds several problems ({', '.join(found[:_FILES_SHOWN])}); name one"
+        )
     return path / found[0]
 
 
@@ -70,6 +76,8 @@ def read_sof(path: Path, as_written: bool) -> Problem:
 
 
 class _SofGraph:
+    """The checked nodes of a file, from which `problem` builds the stages."""
+
     def __init__(self, top: JsonPart, as_written: bool) -> None:
         self._top, self._as_written = top, as_written
         version = top["version"]["major"].number(), top["version"]["minor"].number()
@@ -92,25 +100,23 @@ class _SofGraph:
             cycle = " -> ".join(map(repr, error.args[1][::-1]))
             raise top["nodes"].error(f"the graph has the cycle {cycle}; an infinite horizon is not supported") from None
         senses = {node.subproblem.sense for node in self._nodes.values() if node.subproblem} - {"feasibility"}
-        if len(senses) > 1 or not self._root.successors:
-            raise top["nodes"].error(
-                "some nodes minimize and some maximize"
-                if senses and self._root.successors
-                else "the root has no successor"
-            )
+        if not self._root.successors:
+            raise top["nodes"].error("the root has no successor")
+        if len(senses) > 1:
+            raise top["nodes"].error("some nodes minimize and some maximize")
         self._sign = -1.0 if senses == {"max"} else 1.0
 
     def _successors(self, part: JsonPart, name: str) -> dict[str, float]:
         found: dict[str, float] = {}
-        for target, chance in part["successors"].items() if "successors" in part else self._edges[name]:
-            if target not in self._top["nodes"] or chance.number() < 0:
-                raise chance.error(
-                    f"there is no node {target!r}" if chance.number() >= 0 else "a probability is negative"
-                )
-            found[target] = found.get(target, 0.0) + chance.number()
-        if sum(found.values()) > 1 + 1e-6:
+        for target, probability in part["successors"].items() if "successors" in part else self._edges[name]:
+            if probability.number() < 0:
+                raise probability.error("a probability is negative")
+            if target not in self._top["nodes"]:
+                raise probability.error(f"there is no node {target!r}")
+            found[target] = found.get(target, 0.0) + probability.number()
+        if sum(found.values()) > 1 + PROBABILITY_SLACK:
             raise part.error(f"the successors' probabilities sum to {sum(found.values()):.10g}, which is above 1")
-        return {target: chance for target, chance in found.items() if chance}
+        return {target: probability for target, probability in found.items() if probability}
 
     def _node(self, name: str, part: JsonPart) -> _Node:
         shared = isinstance(part["subproblem"].value, str)
@@ -123,7 +129,7 @@ class _SofGraph:
         if subproblem.random and not realizations:
             raise part.error(f"there is no realization of the random variable {subproblem.random[0]!r}")
         probabilities = np.array([each["probability"].number() for each in realizations] or [1.0])
-        if probabilities.min() < 0 or abs(probabilities.sum() - 1) > 1e-3:
+        if probabilities.min() < 0 or abs(probabilities.sum() - 1) > _REALIZATION_SLACK:
             raise part["realizations"].error(f"the probabilities sum to {probabilities.sum():.10g}, or one is negative")
         for each in realizations:
             for extra in each["support"].items() if len(each["support"].items()) > len(subproblem.random) else ():
@@ -139,34 +145,36 @@ class _SofGraph:
         )
 
     def _following(self, node: _Node) -> dict[_Node, float]:
-        return {self._nodes[name]: chance for name, chance in node.successors.items()} or {self._end: 1.0}
+        return {self._nodes[name]: probability for name, probability in node.successors.items()} or {self._end: 1.0}
 
     def problem(self) -> Problem:
-        layers, placed = [[self._root]], 0
-        while any(node.successors for node in layers[-1]):
-            layers.append(list(dict.fromkeys(after for node in layers[-1] for after in self._following(node))))
-            if (placed := placed + len(layers[-1])) > MOST_NODES:
+        stages, placed = [[self._root]], 0
+        while any(node.successors for node in stages[-1]):
+            stages.append(list(dict.fromkeys(after for node in stages[-1] for after in self._following(node))))
+            if (placed := placed + len(stages[-1])) > MOST_NODES:
                 raise self._top["nodes"].error(f"the stages would hold over {MOST_NODES:,} nodes in all")
-            if cause := excess_of_stages(len(layers) - 1):
+            if cause := excess_of_stages(len(stages) - 1):
                 raise self._top["nodes"].error(cause)
         # What the nodes of a stage all fall short of 1 is a discount on all later costs.
-        sums = [max(sum(node.successors.values()) for node in layer) for layer in layers[:-1]]
-        self._shortfalls, discounts = [1.0, *sums], np.cumprod([1.0, *sums])
-        if len(layers[1]) == len(layers[1][0].probabilities) == 1:
-            layers, self._shortfalls, discounts = layers[1:], self._shortfalls[1:], discounts[1:]
-        self._layers = layers
-        self._leaks = self._as_written or any(
+        sums = [max(sum(node.successors.values()) for node in nodes) for nodes in stages[:-1]]
+        self._discounts, weights = [1.0, *sums], np.cumprod([1.0, *sums])
+        # If the root leads to one node with one realization, that node is the first stage.
+        if len(stages[1]) == len(stages[1][0].probabilities) == 1:
+            stages, self._discounts, weights = stages[1:], self._discounts[1:], weights[1:]
+        self._stages = stages
+        # A node that falls shorter than the others of its stage keeps the rest of its discount in its transitions.
+        self._has_own_discounts = self._as_written or any(
             node.successors and sum(node.successors.values()) < most
-            for layer, most in zip(layers, self._shortfalls[1:], strict=False)
-            for node in layer
+            for nodes, most in zip(stages, self._discounts[1:], strict=False)
+            for node in nodes
         )
-        names = [layer[0].name if len(layer) == 1 else f"stage{t + 1}" for t, layer in enumerate(layers)]
-        names = names if len(set(names)) == len(names) else [f"stage{t + 1}" for t in range(len(layers))]
+        names = [nodes[0].name if len(nodes) == 1 else f"stage{t + 1}" for t, nodes in enumerate(stages)]
+        names = names if len(set(names)) == len(names) else [f"stage{t + 1}" for t in range(len(stages))]
         draft = Draft(names)
-        for t, layer in enumerate(layers):
-            if any(node.subproblem for node in layer):
-                self._add_stage(draft, t, layer, self._sign * float(discounts[t]))
-        program = draft.program([sum(len(node.probabilities) for node in layer) for layer in layers], self._process)
+        for t, nodes in enumerate(stages):
+            if any(node.subproblem for node in nodes):
+                self._add_stage(draft, t, nodes, self._sign * float(weights[t]))
+        program = draft.program([sum(len(node.probabilities) for node in nodes) for nodes in stages], self._process)
         groups = tuple(
             Group(str(key), (), name) for name, own in zip(names, draft.components, strict=True) for key in own
         )
@@ -174,10 +182,13 @@ class _SofGraph:
         name = self._top.get("name", self._top.path.name.split(".")[0]).text()
         return Problem(program, name, "min" if self._sign > 0 else "max", None, observed)
 
-    def _add_stage(self, draft: Draft, t: int, layer: list[_Node], weight: float) -> None:
-        """A node that lacks a row has it as 0 = 0, and one that lacks a column has it idle, with another's bounds."""
+    def _add_stage(self, draft: Draft, t: int, nodes: list[_Node], weight: float) -> None:
+        """Add stage t, in which all of these nodes share their columns and rows. `weight` scales its costs.
+
+        A node that lacks a row has it as 0 = 0, and one that lacks a column has it idle, with another node's bounds.
+        """
         by_node: dict[Entry, dict[_Node, dict[Monomial, float]]] = {}
-        for node in layer:
+        for node in nodes:
             if node.subproblem is None:
                 continue
             own = node.subproblem
@@ -201,12 +212,12 @@ class _SofGraph:
             for entry, terms in entries.items():
                 by_node.setdefault(entry, {})[node] = terms
 
-        if t and self._leaks and (Kind.OFFSET, None, None) in by_node:  # it must be discounted like any other cost
+        if (
+            t and self._has_own_discounts and (Kind.OFFSET, None, None) in by_node
+        ):  # it must be discounted like any other cost
             one = (t, "the constant")
-            draft.columns[one], by_node[Kind.COST, None, one] = (
-                ("constant", t, False),
-                by_node.pop((Kind.OFFSET, None, None)),
-            )
+            draft.columns[one] = ("constant", t, False)
+            by_node[Kind.COST, None, one] = by_node.pop((Kind.OFFSET, None, None))
             for kind in BOUNDS[:2]:
                 draft.add(kind, None, one, 1.0)
 
@@ -214,7 +225,7 @@ class _SofGraph:
             key = " * ".join((*monomial, *([f"at {only.name}"] if only else [])))
             if key not in draft.components[t]:
                 draft.components[t][key] = np.concatenate(
-                    [node.values(monomial) * (only in (None, node)) for node in layer]
+                    [node.values(monomial) * (only in (None, node)) for node in nodes]
                 )
             return t, key
 
@@ -222,27 +233,30 @@ class _SofGraph:
             absent = next(iter(found.values())) if kind in BOUNDS[:2] else {}
             scale = weight if kind in (Kind.COST, Kind.OFFSET) else 1.0
             for monomial in dict.fromkeys(monomial for terms in found.values() for monomial in terms):
-                values = [scale * found.get(node, absent).get(monomial, 0.0) for node in layer]
+                values = [scale * found.get(node, absent).get(monomial, 0.0) for node in nodes]
                 if t == 0:
-                    draft.add(kind, row, column, values[0] * float(layer[0].values(monomial)[0]))
+                    draft.add(kind, row, column, values[0] * float(nodes[0].values(monomial)[0]))
                 elif len(set(values)) == 1:
                     draft.add(kind, row, column, values[0], component(monomial, None) if monomial else None)
                 else:
-                    for node, value in zip(layer, values, strict=True):
+                    for node, value in zip(nodes, values, strict=True):
                         draft.add(kind, row, column, value, component(monomial, node))
 
     def _process(self, tables: list[Floats]) -> Process:
-        layers, transitions = self._layers, [sparse.csr_array(np.ones((1, 1)))]
-        linear = all(len(layer) == 1 for layer in layers[:-1])
-        for before, layer, shortfall in zip(layers, layers[1:], self._shortfalls[1:], strict=False):
+        """A Markov chain with a state for each realization of each node, or a simpler process if stages are
+        independent.
+        """
+        stages, transitions = self._stages, [sparse.csr_array(np.ones((1, 1)))]
+        linear = all(len(nodes) == 1 for nodes in stages[:-1])
+        for before, nodes, discount in zip(stages, stages[1:], self._discounts[1:], strict=False):
             firsts = dict(
-                zip(layer, np.cumsum([0, *(len(node.probabilities) for node in layer)]).tolist(), strict=False)
+                zip(nodes, np.cumsum([0, *(len(node.probabilities) for node in nodes)]).tolist(), strict=False)
             )
             rows = []
             for node in before:
                 following = self._following(node).items()
                 data = np.concatenate(
-                    [p / (shortfall if node.successors else 1) * after.probabilities for after, p in following]
+                    [p / (discount if node.successors else 1) * after.probabilities for after, p in following]
                 )
                 columns = np.concatenate(
                     [firsts[after] + np.arange(len(after.probabilities)) for after, _ in following]
@@ -254,14 +268,8 @@ class _SofGraph:
                 raise self._top["nodes"].error(cause)
             transitions.append(sparse.vstack(rows, format="csr")[np.arange(len(before)).repeat(copies)])
         if linear:
-            return StagewiseIndependent(
-                (
-                    ProductDistribution(),
-                    *(
-                        ProductDistribution((Table(table, step.toarray()[0]),))
-                        for table, step in zip(tables[1:], transitions[1:], strict=True)
-                    ),
-                )
-            )
+            steps = zip(tables[1:], transitions[1:], strict=True)
+            later = (ProductDistribution((Table(table, step.toarray()[0]),)) for table, step in steps)
+            return StagewiseIndependent((ProductDistribution(), *later))
         noise = StagewiseIndependent(tuple(certain_zero(table.shape[1]) for table in tables))
         return Chain(noise, tuple(tables), tuple(transitions), sparse.csr_array((sum(noise.dimensions),) * 2))

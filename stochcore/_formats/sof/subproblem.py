@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 
 from stochcore._files.document import JsonPart
-from stochcore._problem.linear import Kind
+from stochcore._problem.linear import INFINITE, Kind
 
 Entry = tuple[Kind, Hashable, Hashable]
 Monomial = tuple[str, ...]
@@ -24,8 +24,10 @@ def _type(part: JsonPart) -> str:
 
 
 class SofSubproblem:
-    """An outgoing state is known by `("out", state)` and any other variable by its name. A row is known by its number
-    and by which of its sides are finite, so that like rows of different nodes line up.
+    """The columns, rows and entries of one subproblem.
+
+    An outgoing state is known by `("out", state)` and any other variable by its name. A row is known by its number and
+    by which of its sides are finite, so that like rows of different nodes line up.
     """
 
     def __init__(self, part: JsonPart, states: set[str]) -> None:
@@ -76,6 +78,7 @@ class SofSubproblem:
         return decided[0] if decided else None, tuple(sorted(name for name in names if name in self.random)), value
 
     def _functions(self, part: JsonPart) -> list[Linear]:
+        """The terms of each output of a scalar or vector function."""
         kind = _type(part)
         if kind in ("Variable", "SingleVariable"):
             return [[self._term(part, 1.0, part["name" if "name" in part else "variable"])]]
@@ -87,11 +90,8 @@ class SofSubproblem:
             raise part.error(f"a {kind} is not supported")
         vector = kind.startswith("Vector")
         rows: list[Linear] = [[(None, (), c.number())] for c in (part["constants"] if vector else [part["constant"]])]
-        for given in (
-            term
-            for key in (("terms",) if "Affine" in kind else ("affine_terms", "quadratic_terms"))
-            for term in part[key]
-        ):
+        lists = ("terms",) if "Affine" in kind else ("affine_terms", "quadratic_terms")
+        for given in (term for key in lists for term in part[key]):
             index, term = (given["output_index"].number(), given["scalar_term"]) if vector else (1, given)
             if index not in range(1, len(rows) + 1):
                 raise given.error(f"there is no output {index:g}")
@@ -104,16 +104,11 @@ class SofSubproblem:
         limits, kind, functions = constraint["set"], _type(constraint["set"]), self._functions(constraint["function"])
         single = _type(constraint["function"]) in ("Variable", "SingleVariable", "VectorOfVariables")
         if kind in ("GreaterThan", "LessThan", "Interval", "EqualTo"):
-            lower = (
-                -math.inf
-                if kind == "LessThan"
-                else limits["value" if kind == "EqualTo" else "lower"].number(kind != "EqualTo")
-            )
-            upper = (
-                math.inf
-                if kind == "GreaterThan"
-                else limits["value" if kind == "EqualTo" else "upper"].number(kind != "EqualTo")
-            )
+            if kind == "EqualTo":
+                lower = upper = limits["value"].number()
+            else:
+                lower = -math.inf if kind == "LessThan" else limits["lower"].number(infinite=True)
+                upper = math.inf if kind == "GreaterThan" else limits["upper"].number(infinite=True)
         elif kind in _CONES or (single and kind in ("Integer", "ZeroOne")):
             lower, upper = _CONES.get(kind, (0.0, 1.0) if kind == "ZeroOne" else _CONES["Reals"])
         else:
@@ -126,15 +121,19 @@ class SofSubproblem:
                 self.integers |= {name} if kind in ("Integer", "ZeroOne") else set()
 
     def _add_row(self, name: str, terms: Linear, lower: float, upper: float) -> None:
-        sides = {kind: side for kind, side in ((Kind.ROW_LOWER, lower), (Kind.ROW_UPPER, upper)) if abs(side) < 1e20}
-        if lower >= 1e20 or upper <= -1e20:
+        sides = {
+            kind: side for kind, side in ((Kind.ROW_LOWER, lower), (Kind.ROW_UPPER, upper)) if abs(side) < INFINITE
+        }
+        if lower >= INFINITE or upper <= -INFINITE:
+            # No point meets such a side, and none meets 0 >= 1, which a solver can hold.
             sides, terms = {Kind.ROW_LOWER: 1.0}, []
         key = (len(self.rows), *sides)
         self.rows[key] = name or f"c{len(self.rows) + 1}"
         for kind, side in sides.items():
             self.entries[kind, key, None][()] += side
         for variable, monomial, value in terms:
-            for entry in (
-                [(Kind.MATRIX, key, self.keys[variable])] if variable else [(kind, key, None) for kind in sides]
-            ):
-                self.entries[entry][monomial] += value if variable else -value
+            if variable:
+                self.entries[Kind.MATRIX, key, self.keys[variable]][monomial] += value
+            else:
+                for kind in sides:
+                    self.entries[kind, key, None][monomial] -= value

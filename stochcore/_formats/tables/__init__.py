@@ -79,6 +79,7 @@ def located_table(
     encoding: str | None = None,
     table: int | None = None,
 ) -> Located:
+    """Read a table as `read_table` does, and keep the line of each row for messages."""
     pandas, file = _checks.optional("pandas", "tables"), Path(path_of(path))
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"delimiter must be one character, not {delimiter!r}")

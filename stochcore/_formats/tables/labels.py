@@ -7,12 +7,18 @@ from typing import Any
 
 from stochcore import _checks
 from stochcore._errors import warn
-from stochcore._formats.tables.cells import is_missing, is_number
+from stochcore._formats.tables.cells import YEARS, is_missing, is_number
 from stochcore._formats.tables.layout import Grid
+
+_SAMPLE = 200  # cells that decide what a column holds; more are surer, and slower
+_LEAST_COUNT = 3  # fewer whole numbers in a row may be so by accident
+_MOST_DIGITS = 8  # of a label that is a whole number, which is enough for a date such as 20240131
+_FIRST_OLD_YEAR = 69  # a year of two digits from here on is in the 1900s, as POSIX has it
 
 _TIME_WORDS = "t time timestamp datetime date datum year jahr quarter month week day hour period stage step"
 TIMES = frozenset(_TIME_WORDS.split())
 _NAMES = TIMES | {"#", "id", "index", "no", "row", "path", "scenario", "sample", "run", "unnamed: 0"}
+# A date of three numbers whose year is last, so that the day or the month may be first.
 _TWO_WAYS = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)(.*)")
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?(?![\d,])|\d\d?[-/.] ?\d\d?[-/.] ?\d\d|\d\d?[-/]\d{4}$|\d{4}-?Q[1-4]$"
@@ -22,14 +28,14 @@ _DATE = re.compile(
 
 
 def labels_first(grid: Grid, words: frozenset[str]) -> Grid:
-    """A named column without a number, to the right of the values, is left out. One of dates moves to the front."""
+    """The grid without the named columns of text to the right of the values. One of dates moves to the front."""
     wordy = [
         bool(name) and not all(is_missing(cell, words) for cell in cells) and not any(map(is_number, cells))
         for name, cells in zip(grid.names, grid.columns, strict=True)
     ]
     start = wordy.index(False) if False in wordy and len(grid.lines) > 1 else len(wordy)
     stray = [k for k in range(max(start, 2 * (grid.names[0].lower() in _NAMES)), len(wordy)) if wordy[k]]
-    dates = [k for k in stray if not start and all(map(_DATE.match, grid.columns[k][:200]))][:1]
+    dates = [k for k in stray if not start and all(map(_DATE.match, grid.columns[k][:_SAMPLE]))][:1]
     for k in sorted(set(stray) - set(dates)):
         warn(f"{grid.path}: the column {grid.names[k]!r} holds no number, and is left out")
     order = dates + [k for k in range(len(wordy)) if k not in stray]
@@ -37,27 +43,32 @@ def labels_first(grid: Grid, words: frozenset[str]) -> Grid:
 
 
 def label_columns(grid: Grid, words: frozenset[str]) -> int:
-    """How many there are. A further one has to be text, or a time under labels that repeat."""
+    """How many columns at the left hold labels.
+
+    Each after the first has to be text or a time, and to follow labels that repeat.
+    """
     count = 0
     while count < len(grid.columns) - 1:
         name, cells = grid.names[count].lower(), grid.columns[count]
-        given = [cell for cell in cells[:200] if not is_missing(cell, words)]
+        given = [cell for cell in cells[:_SAMPLE] if not is_missing(cell, words)]
         text = bool(given) and 2 * sum(map(is_number, given)) < len(given)
         if count:
             if len(set(grid.columns[count - 1])) == len(cells) or not (text or name in TIMES):
                 break
-        elif not (text or name in _NAMES or (grid.header_line and not name) or _count_rows(grid)):
+        elif not (text or name in _NAMES or (grid.header_line and not name) or _labels_rows(grid)):
             break
         count += 1
     return count
 
 
-def _count_rows(grid: Grid) -> bool:
+def _labels_rows(grid: Grid) -> bool:
     """Whether a first column of whole numbers holds dates, or the rows' own numbers."""
     cells = grid.columns[0]
     if grid.names[0].isdigit() and not grid.names[1].isdigit() and cells == tuple(map(str, range(len(cells)))):
         return True
-    if len(cells) < 3 or not all(cell.isascii() and cell.isdigit() and len(cell) < 9 for cell in cells):
+    if len(cells) < _LEAST_COUNT or not all(
+        cell.isascii() and cell.isdigit() and len(cell) <= _MOST_DIGITS for cell in cells
+    ):
         return False
     numbers = list(map(int, cells))
     steps = {b - a for a, b in pairwise(numbers)}
@@ -65,7 +76,7 @@ def _count_rows(grid: Grid) -> bool:
         return True
     if steps not in ({1}, {-1}):
         return False
-    if 1800 < min(numbers) < 2300:
+    if min(numbers) in YEARS:
         return True
     if min(numbers) <= 1:
         raise grid.error(0, 0, "starts a count, which could be labels or data; give index=1 or index=0")
@@ -73,6 +84,7 @@ def _count_rows(grid: Grid) -> bool:
 
 
 def _compact_format(cells: tuple[str, ...]) -> str | None:
+    """The format of dates such as 202401 or 20240131, if all cells are of one of those kinds."""
     month = r"(18|19|20|21)\d\d(0[1-9]|1[0-2])"
     for pattern, spelling in ((month, "%Y%m"), (month + "(0[1-9]|[12][0-9]|3[01])", "%Y%m%d")):
         if all(re.fullmatch(pattern, cell) for cell in cells):
@@ -81,13 +93,13 @@ def _compact_format(cells: tuple[str, ...]) -> str | None:
 
 
 def labels_in(grid: Grid, column: int, dayfirst: bool | None) -> Any:
-    """Dates, whole numbers or texts."""
+    """The labels of one column, as dates, whole numbers or texts."""
     pandas, cells = _checks.optional("pandas", "tables"), grid.columns[column]
     if spelling := _compact_format(cells):
         dates = pandas.to_datetime(list(cells), format=spelling, errors="coerce")
     elif all(re.fullmatch(r"-?[0-9]{1,18}(\.0*)?", cell) for cell in cells):
         return [int(cell.partition(".")[0]) for cell in cells]
-    elif 2 * sum(bool(_DATE.match(cell)) and not is_number(cell) for cell in cells[:200]) > len(cells[:200]):
+    elif 2 * sum(bool(_DATE.match(cell)) and not is_number(cell) for cell in cells[:_SAMPLE]) > len(cells[:_SAMPLE]):
         texts = _in_one_order(grid, column, dayfirst)
         dates = pandas.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
         if dates.isna().any():
@@ -114,7 +126,7 @@ def _in_one_order(grid: Grid, column: int, dayfirst: bool | None) -> list[str]:
     texts = [re.sub(r"^([A-Za-z]{3,9})\W(\d\d)$", r"1 \1 \2", cell) for cell in cells]  # Jan-24 is a month
     for row, match in found:
         day, month = (int(match[1]), int(match[3])) if dayfirst else (int(match[3]), int(match[1]))
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 69 else 1900)
+        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < _FIRST_OLD_YEAR else 1900)
         if month > 12:
             raise grid.error(
                 row, column, f"has no month {month}; the {'day' if dayfirst else 'month'} comes first here"

@@ -12,10 +12,21 @@ from typing import NamedTuple
 
 from stochcore import _checks
 from stochcore._errors import FormatError, warn
-from stochcore._formats.tables.cells import is_missing, is_number, trimmed
+from stochcore._files.text import QUOTED
+from stochcore._formats.tables.cells import YEARS, is_missing, is_number, trimmed
 
 _DELIMITERS = "\t;|, "
-_SAMPLE = 300
+_NO_DELIMITER = "\x1f"  # a character that no table holds, so that each line is one cell
+
+# The layout is worked out from the start of a file. A longer start is surer, and slower.
+_SAMPLE = 300  # rows that are not empty
+_SAMPLE_LINES = 50 * _SAMPLE
+_SAMPLE_CHARACTERS = 2_000_000
+
+_NEARLY_AS_MANY = 0.8  # a delimiter wins over those after it with this share of the most rows of numbers
+_SHORT_ROW = 4  # so few values may be mostly labels, so a number at the end is enough to make them data
+_MOST_DIGITS = 4  # of a column's number in a header, which is enough for a year
+_TABLES_SHOWN = 12  # how many of a file's tables a message lists
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|average|mean", re.IGNORECASE)
 
 
@@ -26,7 +37,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """`names` are empty where there is no header. `notes` is the text around the table."""
+    """A table's cells as text, by column. `names` are empty without a header, and `notes` is the text around it."""
 
     path: Path
     delimiter: str
@@ -50,6 +61,7 @@ def find_table(
     words: frozenset[str],
     number: int | None,
 ) -> Grid:
+    """The table with this `number`, from 1, or the only one. `words` are the user's marks of missing values."""
     if declared := re.match(r'"?sep=(.)"?.*', text):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = delimiter or _delimiter(path, text, decimal, words)
@@ -59,7 +71,7 @@ def find_table(
         raise FormatError(path, None, "there is no table of numbers in it")
     tables, notes = _tables(path, rows, data, header)
     if len(tables) > 1 and number is None:
-        starts = ", ".join(str(body[0].line) for _, body in tables[:12])
+        starts = ", ".join(str(body[0].line) for _, body in tables[:_TABLES_SHOWN])
         raise FormatError(
             path, None, f"it holds {len(tables)} tables, at lines {starts}; choose one with table=1, 2..."
         )
@@ -73,7 +85,7 @@ def find_table(
 
 
 def _rows(path: Path, text: str, delimiter: str, most: int | None = None) -> list[Row]:
-    """Those that are not empty."""
+    """The first `most` rows that are not empty, or all of them."""
     if delimiter == " ":
         text = re.sub(r"^[ \t]+|[ \t]+$", "", text, flags=re.MULTILINE).replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -86,7 +98,7 @@ def _rows(path: Path, text: str, delimiter: str, most: int | None = None) -> lis
 
 
 def _is_data(cells: list[str], words: frozenset[str]) -> bool:
-    """Most values after any labels are numbers, so that one which is mistyped is found and named."""
+    """Whether a row is one of numbers. Most values after any labels are enough, so a mistyped one can be named."""
     if cells[0].startswith("#") and not is_missing(cells[0], words):
         return False
     if len(cells) > 2 and is_number(cells[-1]) and is_number(cells[len(cells) // 2]):
@@ -96,28 +108,29 @@ def _is_data(cells: list[str], words: frozenset[str]) -> bool:
     if not given:
         marked = len(filled) > 1 or is_missing(filled[0], words)
         return marked or is_number(filled[0]) or (len(cells) > 1 and bool(re.fullmatch(r"[\d/.: T-]+", filled[0])))
-    return 2 * sum(given) >= len(given) or (given[-1] and len(given) <= 4)
+    return 2 * sum(given) >= len(given) or (given[-1] and len(given) <= _SHORT_ROW)
 
 
 def _delimiter(path: Path, text: str, decimal: str | None, words: frozenset[str]) -> str:
-    """The one that gives the most rows of numbers, of the first that do so."""
-    head, scores = "\n".join(islice(text.split("\n", 50 * _SAMPLE), 50 * _SAMPLE))[:2_000_000], {}
-    for mark in [mark for mark in _DELIMITERS if mark in head] + ["\x1f"]:
+    """The first delimiter that gives nearly as many rows of numbers as any does."""
+    head = "\n".join(islice(text.split("\n", _SAMPLE_LINES), _SAMPLE_LINES))[:_SAMPLE_CHARACTERS]
+    scores = {}
+    for mark in [mark for mark in _DELIMITERS if mark in head] + [_NO_DELIMITER]:
         try:
             rows = [row.cells for row in _rows(path, head, mark, _SAMPLE)]
         except FormatError:
             continue
-        whole = [cells for cells in rows if (len(cells) > 1 or mark == "\x1f") and _is_data(cells, words)]
+        whole = [cells for cells in rows if (len(cells) > 1 or mark == _NO_DELIMITER) and _is_data(cells, words)]
         scores[mark] = sum(any(map(is_number, cells)) for cells in whole)
     most = max(scores.values(), default=0)
-    best = next((mark for mark, score in scores.items() if score >= 0.8 * most and score), ",")
-    if best in ", " and scores.get("\x1f", 0) >= scores.get(best, 0) > 0:  # 1,5 is one number or two
+    best = next((mark for mark, score in scores.items() if score >= _NEARLY_AS_MANY * most and score), ",")
+    if best in ", " and scores.get(_NO_DELIMITER, 0) >= scores.get(best, 0) > 0:  # 1,5 is one number or two
         rows = [row.cells for row in _rows(path, head, best, _SAMPLE)]
         first = next(k for k, cells in enumerate(rows) if _is_data(cells, words))
         if first and len(rows[first - 1]) == len(rows[first]):
             return best
         if (first and len(rows[first - 1]) == 1) or decimal == best:
-            return "\x1f"
+            return _NO_DELIMITER
         if best == "," and decimal is None:
             raise FormatError(
                 path,
@@ -130,7 +143,7 @@ def _delimiter(path: Path, text: str, decimal: str | None, words: frozenset[str]
 def _tables(
     path: Path, rows: list[Row], data: list[bool], header: bool | None
 ) -> tuple[list[tuple[list[Row], list[Row]]], str]:
-    """Each table as the text above it and its rows; and all the text. A header that is repeated starts no new one."""
+    """Each table as the text above it and its rows, and then all the text. A repeated header starts no new table."""
     widest = max(len(row.cells) for row, is_data in zip(rows, data, strict=True) if is_data)
     tables: list[tuple[list[Row], list[Row]]] = []
     text: list[Row] = []
@@ -157,16 +170,16 @@ def _tables(
 
 
 def _is_title(rows: list[Row], data: list[bool], widest: int) -> bool:
-    """A short line such as "Year, 2024", which a header follows."""
+    """Whether the first of these rows is a short line such as "Year, 2024", which a header follows."""
     return sum(map(bool, rows[0].cells)) <= min(2, widest - 1) and False in data[1:]
 
 
 def _shown(row: Row) -> str:
-    return repr(", ".join(row.cells)[:60])
+    return repr(", ".join(row.cells)[:QUOTED])
 
 
 def _header(path: Path, above: list[Row], body: list[Row], header: bool | None) -> Row | None:
-    """A header of numbers is taken out of `body`."""
+    """The row that names the columns, if any. A header of numbers is taken out of `body`."""
     if header is False:
         return None
     width = max(len(row.cells) for row in body[:_SAMPLE])
@@ -197,13 +210,14 @@ def _header(path: Path, above: list[Row], body: list[Row], header: bool | None) 
 def _counts_columns(cells: list[str]) -> bool:
     """Whether all but the first are whole numbers in a row, from 0 or 1 or a year."""
     rest = [cell for cell in cells[1:] if cell]
-    if not rest or not all(cell.isascii() and cell.isdigit() and len(cell) < 5 for cell in rest):
+    if not rest or not all(cell.isascii() and cell.isdigit() and len(cell) <= _MOST_DIGITS for cell in rest):
         return False
     numbers = list(map(int, rest))
-    return all(b == a + 1 for a, b in pairwise(numbers)) and (numbers[0] <= 2 or 1800 < numbers[0] < 2300)
+    return all(b == a + 1 for a, b in pairwise(numbers)) and (numbers[0] <= 2 or numbers[0] in YEARS)
 
 
 def _grid(path: Path, delimiter: str, header: Row | None, body: list[Row], notes: str) -> Grid:
+    """The rows turned into columns, once their lengths are checked. Columns with no name and no value are dropped."""
     width = len(body[0].cells)
     names = [" ".join(name.split()) for name in header.cells] if header else [""] * width
     if names[0].startswith("#"):

@@ -10,6 +10,7 @@ from stochcore._formats.tables.cells import is_missing, number_parts
 from stochcore._formats.tables.layout import Grid
 from stochcore._types import Floats
 
+# Numbers that often mark a missing value. One that is the least of its column is not taken for data without asking.
 _SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -18,7 +19,7 @@ _OTHER = {".": ",", ",": "."}
 def numbers_in(
     grid: Grid, first: int, decimal: str | None, marks: Collection[str | float] | None, words: frozenset[str]
 ) -> Floats:
-    """The columns from `first` on."""
+    """The columns from `first` on as an array, with NaN for each missing value."""
     decimal, out = decimal or _decimal_mark(grid, first), np.empty((len(grid.lines), len(grid.columns) - first))
     for column in range(first, len(grid.columns)):
         out[:, column - first] = _column(grid, column, decimal, words)
@@ -42,7 +43,7 @@ def _as_number(mark: str | float) -> float:
 
 
 def _decimal_mark(grid: Grid, first: int) -> str:
-    """The first cell that can be read in only one way decides."""
+    """The table's decimal mark. The first cell that can be read in only one way decides."""
     doubtful = None
     for column in range(first, len(grid.columns)):
         for row, cell in enumerate(grid.columns[column]):
@@ -59,6 +60,7 @@ def _decimal_mark(grid: Grid, first: int) -> str:
 
 
 def _column(grid: Grid, column: int, decimal: str, words: frozenset[str]) -> Floats | list[float]:
+    """The numbers of one column. Plain ones are converted all at once, and any others cell by cell."""
     cells, group = grid.columns[column], _OTHER[decimal]
     if not words and not re.search(rf"[^-+0-9eE\n{decimal}]", whole := "\n".join(cells)):
         with contextlib.suppress(ValueError):
