@@ -58,5 +58,5 @@ def _nine_paths(chain: Chain) -> Floats:
         paths[:, span] += states[state]
     chain.with_lags(paths)
     for stage, span in enumerate(chain.spans):
-        chain.bend(stage, paths[:, span])
+        chain.apply_curves(stage, paths[:, span])
     return paths

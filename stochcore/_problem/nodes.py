@@ -75,7 +75,7 @@ def nodes_by_stage_of(staging: Staging, chain: Chain) -> list[StageNodes]:
         values = np.hstack([memory[history], chain.states[t][state] + np.tile(noise, (len(pairs), 1))])
         if chain.lags.nnz and staging.remembered[span].any():
             values[:, len(kept) :] += values @ chain.lags[span][:, known].T * staging.remembered[span]
-        chain.bend(t, values[:, len(kept) :])
+        chain.apply_curves(t, values[:, len(kept) :])
 
         check_deadline()
         kind_of = _kinds(chain.transitions[t + 1]) if t + 1 < len(staging.subproblems) else np.zeros(count, np.int64)

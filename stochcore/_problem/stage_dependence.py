@@ -342,7 +342,7 @@ class Chain(Frozen):
             paths[:, self.spans[t]] += states[visited[:, t]]
         self.with_lags(paths)
         for t, span in enumerate(self.spans):
-            self.bend(t, paths[:, span])
+            self.apply_curves(t, paths[:, span])
         return paths, visited
 
     @cached_property
@@ -372,7 +372,7 @@ class Chain(Frozen):
     def _paths(self, generator: np.random.Generator, count: int) -> Floats:
         return self.draw(count, generator)[0]
 
-    def bend(self, stage: int, vectors: Floats) -> None:
+    def apply_curves(self, stage: int, vectors: Floats) -> None:
         """Apply the curves to rows of one stage's vector, in place."""
         span = self.spans[stage]
         for curve in self.curves:
@@ -404,7 +404,7 @@ class Chain(Frozen):
                 history = np.hstack([history[parents[t]], values[t]])
                 span = self.spans[t]
                 values[t] = history[:, span] = values[t] + history @ self.lags[span, : span.stop].T
-            self.bend(t, values[t])
+            self.apply_curves(t, values[t])
             probabilities.append(reached)
         return Tree(tuple(parents), tuple(probabilities), tuple(values))
 

@@ -16,8 +16,8 @@ from stochcore._prepare import at_decision, checked_decision
 from stochcore._prepare.entries import doubt_about
 from stochcore._problem.problem import (
     Decision,
-    Judgement,
     Problem,
+    StageRisk,
     bounds_in_own_sense,
     program_of,
     require_normalized,
@@ -126,7 +126,7 @@ class Averaging:
         stage: StageProgram,
         x: Floats,
         constant: float,
-        measure: Judgement = None,
+        measure: StageRisk = None,
         cluster: Cluster | None = None,
     ) -> Estimate:
         """`program` is the problem's prepared form, in whose units the other arguments are."""
@@ -150,7 +150,7 @@ class Averaging:
         recourse: RecourseSolver,
         x: Floats,
         constant: float,
-        measure: Judgement,
+        measure: StageRisk,
         bar: ProgressBar,
     ) -> _Value:
         sweep = Sweep(recourse, program.process, lanes=self.lanes, repeated=False)
@@ -170,7 +170,7 @@ class Averaging:
         recourse: RecourseSolver,
         x: Floats,
         constant: float,
-        measure: Judgement,
+        measure: StageRisk,
         bar: ProgressBar,
     ) -> _Value:
         require_normalized(self._problem)

@@ -142,7 +142,7 @@ class BoundingTree:
             )  # a copy that is not used stays where curves are defined
             for own, whole, used in zip(bent, linear, roles.used, strict=True):
                 own[:, used] = whole[:, used]
-                chain.bend(t, own[:, span])
+                chain.apply_curves(t, own[:, span])
             probabilities.append(reached)
             values.append(np.ascontiguousarray(roles.join(*bent)[:, ends[t] : ends[t + 1]]))
         self.tree, self.linear = Tree(tuple(parents), tuple(probabilities), tuple(values)), linear[role]
