@@ -48,7 +48,7 @@ def run(argv: Sequence[str] | None = None) -> int:
         return Exit.BAD_INPUT if isinstance(error, InputError | NotApplicableError) else Exit.FAILED
     except MemoryError:
         _say("error: out of memory")
-    except BrokenPipeError:
+    except BrokenPipeError:  # the reader has gone, and Python would fail again when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         _say("interrupted")
@@ -57,6 +57,7 @@ def run(argv: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    """The entry point of the installed command. It treats SIGTERM like Ctrl-C."""
     sys.set_int_max_str_digits(0)  # a number of scenarios may have any number of digits
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

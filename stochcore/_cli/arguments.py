@@ -10,7 +10,7 @@ from stochcore._problem.sampling import SAMPLERS
 from stochcore.assess._gap import PROCEDURES
 from stochcore.methods._choice import METHODS
 
-# The options that each takes.
+# The options that each portfolio model takes.
 PORTFOLIO_MODELS = {
     "mad": ("target", "ub"),
     "mean-variance": ("target", "ub"),
@@ -33,6 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, *, problem: bool = True) -> Any:
+        """Add a command with the arguments that all share, and return the function that adds more."""
         sub = commands.add_parser(name, help=summary, description=summary, epilog=_EPILOG, allow_abbrev=False)
         if problem:
             sub.add_argument(
@@ -54,8 +55,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="the relative gap at which to stop: 1e-6; 1e-4 with integers; 1e-2 sampled",
     )
     solve("--atol", type=float, metavar="A", help="a width of the bounds that is also enough")
-    solve("--time-limit", type=float, metavar="S", help="in seconds")
-    solve("--iterations", type=int, metavar="K", help="the most to make")
+    solve("--time-limit", type=float, metavar="S", help="the most time to take, in seconds")
+    solve("--iterations", type=int, metavar="K", help="the most iterations to make")
     solve("--samples", type=int, metavar="N", help="solve a sample of N scenarios; the bounds are then for the sample")
     solve("--output", metavar="FILE", help="also save the result, as JSON")
     solve("--report", metavar="FILE.html", help="also write one page with the decision, the bounds and pictures")
@@ -63,11 +64,13 @@ def build_parser() -> argparse.ArgumentParser:
     solve("--policy", metavar="FILE", help="also save the policy of a multistage method")
     solve("--start", metavar="FILE", help="a saved policy to train further")
 
-    evaluate = command("evaluate", "judge a given first-stage decision, or what information is worth")
+    evaluate = command("evaluate", "evaluate a given first-stage decision, or find what information is worth")
     evaluate("--decision", metavar="FILE", help="a saved result, numbers in order, or names and values")
     evaluate("--samples", type=int, metavar="N", help="scenarios to draw; by default all of up to a million, or 10000")
 
-    evaluate("--gap", choices=(*PROCEDURES, "sequential"), help="also limit the decision's optimality gap, this way")
+    evaluate(
+        "--gap", choices=(*PROCEDURES, "sequential"), help="also limit the decision's optimality gap, by this test"
+    )
     evaluate("--gap-samples", type=int, metavar="N", help="scenarios in each of the gap test's samples")
     evaluate("--replications", type=int, metavar="R", help="how many samples the gap test solves")
     evaluate("--atol", type=float, metavar="A", help="the gap that the sequential procedure tries to prove")
@@ -82,10 +85,10 @@ def build_parser() -> argparse.ArgumentParser:
     convert("--samples", type=int, metavar="N", help="write a sample of N scenarios")
 
     simulate = command("simulate", "follow a saved policy along paths")
-    simulate("--policy", required=True, metavar="FILE", help="as saved by solve")
+    simulate("--policy", required=True, metavar="FILE", help="a policy that solve has saved")
     simulate("--samples", type=int, metavar="N", help="paths to draw; by default 1000")
     simulate("--paths", metavar="FILE", help="given paths instead: a JSON object of random values, each by path")
-    simulate("--draw-from", metavar="PROBLEM", help="draw the paths from another problem's laws")
+    simulate("--draw-from", metavar="PROBLEM", help="draw the paths from another problem's distributions")
     simulate("--record", action="append", metavar="NAME", help="a variable, constraint or random value to keep")
     simulate("--output", metavar="FILE", help="save each path's stage objectives, and what is recorded, as JSON")
 
@@ -94,31 +97,33 @@ def build_parser() -> argparse.ArgumentParser:
     size = commands.choices["tree"].add_mutually_exclusive_group(required=True).add_argument
     size("--tol", type=float, metavar="T", help="the distance allowed, as a share of that to the best single path")
     size("--scenarios", type=int, metavar="N", help="keep N whole paths instead")
-    tree("--order", type=float, default=2.0, metavar="R", help="of the distance; by default 2")
+    tree("--order", type=float, default=2.0, metavar="R", help="the order of the distance; by default 2")
     tree("--branch-at", type=int, nargs="*", metavar="STEP", help="the steps, from 0, at which paths may part")
     tree("--scale", action="store_true", help="measure each dimension in its own standard deviations")
     tree("--root", action="store_true", help="replace the first step by its mean, as it is known when deciding")
     tree("--one-step", action="store_true", help="each row is one outcome of a two-stage problem")
     tree("--output", metavar="FILE", help="write the scenarios as CSV; with --problem, the stem of the SMPS files")
-    tree("--problem", metavar="PROBLEM", help="write this problem, with the tree in place of its own laws")
+    tree("--problem", metavar="PROBLEM", help="write this problem, with the tree in place of its own distributions")
     commands.choices["tree"].set_defaults(probabilities="normalize")
 
     portfolio = command("portfolio", "choose weights from a table of returns or prices", problem=False)
-    portfolio("file", metavar="FILE", help="periods by assets")
+    portfolio("file", metavar="FILE", help="a table of periods by assets")
     portfolio("--model", choices=PORTFOLIO_MODELS, default="mad", help="by default the least mean absolute deviation")
     portfolio("--kind", choices=("plain", "percent", "gross", "prices"), default="plain", help="what the table holds")
     portfolio("--target", type=float, metavar="R", help="the least mean, as a plain return for one period")
-    portfolio("--tail", type=float, metavar="T", help="of cvar; by default 0.05")
-    portfolio("--benchmark", metavar="COLUMN", help="for dominance, and then no asset; by default equal weights")
+    portfolio("--tail", type=float, metavar="T", help="the tail probability of cvar; by default 0.05")
+    portfolio(
+        "--benchmark", metavar="COLUMN", help="the column to dominate, which is then not held; by default equal weights"
+    )
     portfolio("--riskless", type=float, metavar="R", help="what cash earns in a period, for tangency and kelly")
-    portfolio("--fraction", type=float, metavar="F", help="of kelly")
+    portfolio("--fraction", type=float, metavar="F", help="the share of the Kelly portfolio to hold")
     portfolio("--ub", type=float, metavar="W", help="the most weight of one asset")
 
     bench = command("bench", "run methods over a folder of problems, and compare their times", problem=False)
     bench("folder", type=Path, metavar="FOLDER", help="its problems, and those of the folders in it")
     bench("--method", action="append", metavar="M", help="give it again, or a list with commas; by default auto")
-    bench("--time-limit", type=float, default=60.0, metavar="S", help="for each run; by default 60 seconds")
-    bench("--tol", type=float, metavar="T", help="by default, each method's own")
+    bench("--time-limit", type=float, default=60.0, metavar="S", help="the limit on each run; by default 60 s")
+    bench("--tol", type=float, metavar="T", help="the relative gap at which to stop; by default each method's own")
     bench("--output", type=Path, default="bench.csv", metavar="FILE", help="a row for each run; by default bench.csv")
     bench("--profile", type=Path, metavar="FILE", help="the performance profile: by default a .png beside the output")
     bench("--probabilities", choices=PROBABILITIES, default="normalize", help="rescale them to sum to 1, or not")
@@ -136,17 +141,17 @@ def build_parser() -> argparse.ArgumentParser:
     for add in (solve, evaluate, convert):
         add("--sampler", choices=SAMPLERS, default="iid", help="how scenarios are drawn")
     for add in (solve, evaluate, convert, simulate, bench):
-        add("--seed", type=int, default=0, metavar="S", help="of the random draws")
+        add("--seed", type=int, default=0, metavar="S", help="the seed of the random draws")
     for add in (solve, evaluate, simulate, tree, bench):
-        add("--threads", type=int, metavar="K", help="by default, every core")
+        add("--threads", type=int, metavar="K", help="how many threads to use; by default one for every core")
     for name in ("solve", "evaluate", "simulate"):
         where = commands.choices[name].add_mutually_exclusive_group().add_argument
         where("--dask", metavar="ADDRESS", help="work on the workers of this Dask scheduler")
         where("--mpi", action="store_true", help="work on the ranks that mpiexec has started")
     for add in (solve, evaluate, convert, simulate):
-        add("--cvar", type=float, nargs=2, metavar=("WEIGHT", "TAIL"), help="judge each stage by mean and CVaR")
+        add("--cvar", type=float, nargs=2, metavar=("WEIGHT", "TAIL"), help="use a mix of mean and CVaR in each stage")
     for add in (solve, evaluate, simulate):
-        add("--confidence", type=float, default=0.95, metavar="C", help="of bounds that come from sampling")
+        add("--confidence", type=float, default=0.95, metavar="C", help="the confidence of sampled bounds")
         add("--progress", action=argparse.BooleanOptionalAction, help="show a bar; by default, on a terminal")
 
     command("info", "describe a problem, and say which methods apply")

@@ -25,8 +25,13 @@ from stochcore.plot._results import slowness
 
 _FOUND = ("status", "objective", "lower", "upper", "gap", "confidence", "scope", "iterations", "seconds")
 _COLUMNS = ("problem", "method", "ran", *_FOUND, "process_seconds", "message")
-_FACTORS = (1, 2, 4, 10)
-_GRACE = 20  # seconds, for starting and reading
+_FACTORS = (1, 2, 4, 10)  # of the best time; the printed table counts the problems that are solved within each
+
+# A process is killed after this multiple of the time limit, plus some seconds for starting and reading. Less would
+# kill slow but sound runs, and more would let one that hangs hold up the rest.
+_OVERRUN, _GRACE = 1.5, 20
+_LEAST_SECONDS = 1e-3  # shorter times count as this, since their ratios would be noise
+_MESSAGE_LENGTH = 500  # characters kept from the end of a failed run's error output, so that the CSV stays readable
 
 
 def bench(arguments: Namespace) -> Exit:
@@ -43,13 +48,11 @@ def bench(arguments: Namespace) -> Exit:
     rows = []
     for name, path in problems.items():
         for method in methods:
-            rows.append(row := {"problem": name, "method": method, **_run(path, method, flags, 1.5 * limit + _GRACE)})
+            row = {"problem": name, "method": method, **_run(path, method, flags, _OVERRUN * limit + _GRACE)}
+            rows.append(row)
             write_csv(output, [_COLUMNS, *([row.get(column) for column in _COLUMNS] for row in rows)])
             print(f"{name}, {method}: {row['status']}, {row['process_seconds']:.1f} s", file=sys.stderr)
-    seconds = {
-        method: [max(row["seconds"], 1e-3) if _settled(row) else math.inf for row in rows if row["method"] == method]
-        for method in methods
-    }
+    seconds = {method: [_time_to_solve(row) for row in rows if row["method"] == method] for method in methods}
     if picture is not None:
         with drafts_of() as draft:
             draft(picture).write_bytes(drawn(partial(sc.plot.performance_profile, seconds), picture.suffix[1:]))
@@ -61,11 +64,14 @@ def bench(arguments: Namespace) -> Exit:
     return Exit.DONE
 
 
-def _settled(row: dict[str, Any]) -> bool:
-    return row["status"] in ("optimal", "infeasible", "unbounded")
+def _time_to_solve(row: dict[str, Any]) -> float:
+    """A run's seconds, or infinity if it ended without a definite answer."""
+    is_solved = row["status"] in ("optimal", "infeasible", "unbounded")
+    return max(row["seconds"], _LEAST_SECONDS) if is_solved else math.inf
 
 
 def _picture_path(arguments: Namespace) -> Path | None:
+    """Where to draw the performance profile, or None if none was asked for and matplotlib is missing."""
     if arguments.profile is None and not importlib.util.find_spec("matplotlib"):
         warn("the profile is not drawn, which needs matplotlib: pip install 'stochcore[plot]'")
         return None
@@ -77,6 +83,7 @@ def _picture_path(arguments: Namespace) -> Path | None:
 
 
 def _run(path: Path, method: str, flags: list[str], patience: float) -> dict[str, Any]:
+    """Solve one problem in a new process, which is killed after `patience` seconds, and return its row of the CSV."""
     command = [sys.executable, "-P", "-m", "stochcore", "solve", str(path.absolute()), "--json", "--method", method]
     started = time.monotonic()
     try:
@@ -88,7 +95,7 @@ def _run(path: Path, method: str, flags: list[str], patience: float) -> dict[str
             found = json.loads(done.stdout)
             row = {name: found[name] for name in (*_FOUND, "message")} | {"ran": found["method"]}
         except ValueError:
-            said = " ".join(done.stderr.rpartition("stochcore: error: ")[2].split())[-500:]
+            said = " ".join(done.stderr.rpartition("stochcore: error: ")[2].split())[-_MESSAGE_LENGTH:]
             status = "refused" if done.returncode == Exit.BAD_INPUT else "failed"
             row = {"status": status, "message": said or f"it ended with the status {done.returncode}"}
     return row | {"process_seconds": round(time.monotonic() - started, 3)}

@@ -10,11 +10,14 @@ from stochcore import _checks
 from stochcore._cluster import spread
 from stochcore._errors import InputError
 
-_PATIENCE = 5  # seconds
+_PATIENCE = 5  # seconds to wait for a scheduler; longer suits a busy one, but delays the error for a wrong address
 
 
 def on_cluster(command: Callable[[Namespace], int], arguments: Namespace) -> int:
-    """Under MPI only rank 0 runs the command, so the others need no files and say nothing."""
+    """Run a command with the executor that its options ask for.
+
+    Under MPI only rank 0 runs the command, so the other ranks need no files and print nothing.
+    """
 
     def run(executor: Any) -> int:
         return spread(
@@ -42,7 +45,7 @@ def _client(address: str) -> Any:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
 
     async def greet() -> None:
-        """A client would wait for ever on a port that is open but silent."""
+        """Connect once beforehand, because a client would wait for ever on a port that is open but silent."""
         secured = distributed.Security().get_connection_args("client")
         await (await distributed.comm.connect(address, **secured)).close()
 

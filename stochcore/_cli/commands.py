@@ -24,6 +24,8 @@ from stochcore.methods._method import Method
 
 
 class Exit(IntEnum):
+    """The command's exit statuses."""
+
     DONE = 0
     FAILED = 1
     BAD_INPUT = 2
@@ -32,11 +34,13 @@ class Exit(IntEnum):
 
 
 def _examples() -> dict[str, Callable[[], sc.Problem]]:
+    """The functions of `sc.examples` that return a problem, by their names on the command line."""
     known = {name.replace("_", "-"): getattr(sc.examples, name) for name in sc.examples.__all__}
     return {name: build for name, build in known.items() if build.__annotations__.get("return") is sc.Problem}
 
 
 def load_problem(arguments: Namespace, source: str | None = None) -> sc.Problem:
+    """Read or build `source`, by default the command's problem, with the risk measure of --cvar if that is given."""
     source = source or arguments.problem
     if source.startswith("example:"):
         problem = _examples()[_checks.one_of("example", source.removeprefix("example:"), _examples())]()
@@ -52,6 +56,7 @@ def _problem_or_sample(arguments: Namespace) -> sc.Problem:
 
 
 def _method(name: str, options: list[str]) -> str | Method:
+    """The named method with its KEY=VALUE options. A value is read as JSON if it can be, and otherwise as text."""
     if _checks.one_of("method", name, ("auto", *METHODS)) == "auto":
         if options:
             raise sc.InputError("--option needs --method, since each method has options of its own")

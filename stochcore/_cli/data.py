@@ -14,6 +14,7 @@ from stochcore._files.text import check_writable
 from stochcore._formats.paths import write_paths
 from stochcore._formats.tables import located_table
 
+_SMALLEST_SHOWN = 5e-7  # a smaller weight would print as zero, and is left out of the table
 _TABLE_OPTIONS = ("delimiter", "decimal", "header", "index", "dayfirst", "missing", "encoding", "table")
 
 
@@ -79,6 +80,8 @@ def portfolio(arguments: Namespace) -> Exit:
     if arguments.json:
         print(to_json(facts | {"weights": weights}))
     else:
-        rows = [(name, f"{x:.6g}" if isinstance(x, float) else str(x)) for name, x in facts.items() if x == x]
-        print(report.table(rows + [(f"  {name}", f"{x:.6f}") for name, x in (weights or {}).items() if abs(x) > 5e-7]))
+        known = {name: x for name, x in facts.items() if x == x}  # NaN is not equal to itself
+        rows = [(name, f"{x:.6g}" if isinstance(x, float) else str(x)) for name, x in known.items()]
+        rows += [(f"  {name}", f"{x:.6f}") for name, x in (weights or {}).items() if abs(x) > _SMALLEST_SHOWN]
+        print(report.table(rows))
     return Exit.NO_SOLUTION if weights is None else Exit.DONE

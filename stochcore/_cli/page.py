@@ -25,12 +25,21 @@ from stochcore._threads import OutOfTime, thread_count
 
 Picture = tuple[str, Callable[..., Any]]  # a caption, and what draws on `ax`
 
-_SCENARIOS, _PATHS, _FANS = 5000, 500, 4
+# More scenarios and paths make smoother pictures, and a slower report. With integers each one takes a MIP.
+_SCENARIOS, _INTEGER_SCENARIOS = 5000, 500
+_PATHS, _INTEGER_PATHS = 500, 100
+_LEAST_SECONDS = 10  # the scenarios may take as long as the solve did, or this long if that is more
+
+# These trade what the page shows against the size of its file.
+_MOST_FANS = 4
+_MOST_VALUES = 5000  # of the decision
+_INCHES, _DPI = (6, 3.8), 160  # of a picture
+
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1, td, p { overflow-wrap: anywhere; }
 h2 { margin-top: 2rem; font-size: 1.2rem; }
-.verdict { background: #eef3fa; border-left: 4px solid #1f5fa8; padding: .8rem 1rem; }
+.summary { background: #eef3fa; border-left: 4px solid #1f5fa8; padding: .8rem 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 td, th { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #dde2ea; }
 .scrolls { max-height: 26rem; overflow: auto; }
@@ -49,8 +58,10 @@ def write_page(path: Path, problem: sc.Problem, result: sc.Result, threads: int 
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body>",
-        f'<h1>{title}</h1><p class="verdict">{escape(in_words(result))}</p>{facts_html(result)}',
-        "" if result.x is None else f'<h2>Decision</h2><div class="scrolls">{decision_html(result, 5000)}</div>',
+        f'<h1>{title}</h1><p class="summary">{escape(in_words(result))}</p>{facts_html(result)}',
+        ""
+        if result.x is None
+        else f'<h2>Decision</h2><div class="scrolls">{decision_html(result, _MOST_VALUES)}</div>',
         figures and f'<h2>Pictures</h2><div class="pictures">{figures}</div>',
         f'<h2>Problem</h2><div class="scrolls">{problem_html(problem, program_of(problem))}</div>',
         f"<footer>stochcore {sc.__version__}, seed {result.seed}</footer></body></html>",
@@ -59,10 +70,10 @@ def write_page(path: Path, problem: sc.Problem, result: sc.Result, threads: int 
 
 
 def drawn(draw: Callable[..., Any], format: str) -> bytes:
-    """A picture, made without a window."""
-    figure, data = _checks.optional("matplotlib.figure", "plot").Figure((6, 3.8), layout="constrained"), io.BytesIO()
+    """The bytes of a picture's file, made without opening a window."""
+    figure, data = _checks.optional("matplotlib.figure", "plot").Figure(_INCHES, layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
-    figure.savefig(data, format=format, dpi=160)
+    figure.savefig(data, format=format, dpi=_DPI)
     return data.getvalue()
 
 
@@ -83,9 +94,9 @@ def _pictures(problem: sc.Problem, result: sc.Result, threads: int | None) -> It
 
 
 def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
-    """There is none if it would take far longer than the solve did."""
+    """A histogram of a two-stage decision's objective, unless it would take longer than the solve did."""
     program, x = program_of(problem), np.asarray(result.x)
-    process, count = program.process, _SCENARIOS // 10 if program.integer_recourse else _SCENARIOS
+    process, count = program.process, _INTEGER_SCENARIOS if program.integer_recourse else _SCENARIOS
     which = f"all {program.scenarios:,}" if program.scenarios <= count else f"{count:,} fresh"
     if program.scenarios > count:
         process = StagewiseIndependent.listing(
@@ -93,7 +104,7 @@ def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) ->
         )
     try:
         costs, probabilities = total_costs(
-            program, x, process, thread_count(threads), time.monotonic() + max(10, result.seconds)
+            program, x, process, thread_count(threads), time.monotonic() + max(_LEAST_SECONDS, result.seconds)
         )
     except OutOfTime:
         return
@@ -102,20 +113,19 @@ def _of_decision(problem: sc.Problem, result: sc.Result, threads: int | None) ->
 
 
 def _of_policy(problem: sc.Problem, result: sc.Result, threads: int | None) -> Iterator[Picture]:
+    """A histogram of a policy's objective, and fan charts of the variables that every stage has."""
     program = program_of(problem)
-    paths = _PATHS // 5 if program.core.integer.any() else _PATHS
+    paths = _INTEGER_PATHS if program.core.integer.any() else _PATHS
     shapes = Counter(
         (group.name, group.shape) for group in groups_of(program.column_names, program.stage_names, slice(None))
     )
-    names = [name for (name, _), stages in shapes.items() if stages == problem.stages > 2][:_FANS]
+    names = [name for (name, _), stages in shapes.items() if stages == problem.stages > 2][:_MOST_FANS]
     found = result.policy.simulate(paths, record=names, infeasible="count", seed=result.seed, threads=threads)
     along = f"along {paths} fresh paths"
     yield f"The policy's objective {along}.", partial(sc.plot.distribution, found.objectives, sense=problem.sense)
     if problem.stages > 2:
         yield f"Each stage's objective {along}.", partial(sc.plot.fan, found)
     for name, values in found.variables.items():
-        totals, label = (
-            values.reshape(paths, problem.stages, -1).sum(axis=2),
-            f"total {name}" if values.ndim > 2 else name,
-        )
+        totals = values.reshape(paths, problem.stages, -1).sum(axis=2)
+        label = f"total {name}" if values.ndim > 2 else name
         yield f"The {label} {along}.", partial(sc.plot.fan, totals, label=label)

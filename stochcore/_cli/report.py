@@ -8,10 +8,11 @@ import numpy as np
 from stochcore import Estimate, Problem, Result, Simulation
 from stochcore._problem.program import format_count
 
-_MOST_SHOWN = 200
+_MOST_SHOWN = 200  # nonzero columns of a decision; more would scroll the bounds out of sight
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of text, in columns that are aligned on the left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -41,7 +42,7 @@ def result(problem: Problem, found: Result) -> str:
         )
     if found.infeasibility:
         rows.append(
-            ("infeasibility", f"the chance of an outcome that it cannot meet is at most {found.infeasibility:.2g}")
+            ("infeasibility", f"the probability of an outcome that it cannot meet is at most {found.infeasibility:.2g}")
         )
     if found.scope != "problem":
         rows.append(("scope", f"these bounds are for the {found.scope}, not for the whole problem"))
@@ -57,6 +58,7 @@ def result(problem: Problem, found: Result) -> str:
 
 
 def assessment(found: Estimate | None, extras: dict[str, Any]) -> str:
+    """The output of `evaluate`. `extras` has what each of its further options found, by the name of the option."""
     rows = [] if found is None else _estimate(found)
     for name, part in extras.items():
         sure = f"at {100 * part.confidence:g}% confidence"
@@ -83,7 +85,7 @@ def _estimate(found: Estimate) -> list[tuple[str, str]]:
     if found.infeasible_share:
         rows.append(("infeasible", f"in {100 * found.infeasible_share:.3g}% of {'outcomes' if exact else 'draws'}"))
     elif not exact:
-        rows.append(("infeasible", f"in no draw, so with a chance of at most {found.infeasibility:.2g}"))
+        rows.append(("infeasible", f"in no draw, so with a probability of at most {found.infeasibility:.2g}"))
     return [*rows, ("time", f"{found.seconds:.2f} s")]
 
 

@@ -13,12 +13,21 @@ from stochcore._statistics import Moments, reach_of, unseen_margin
 from stochcore._types import Floats
 
 BATCHES = 16
-"""A stratified sample has this many batches, whose weighted means are its independent units."""
+"""A stratified sample has this many batches, whose weighted means are its independent units.
+
+More batches estimate the variance better, but leave each with fewer paths to cover the strata.
+"""
+_LEAST_BATCHES = BATCHES // 4  # with fewer, the interval from batch means would be wider than that of a plain sample
 
 
 @dataclass(frozen=True)
 class PathEstimate:
-    """`units` are independent and have the true mean. `reach` is what a path unlike any that was drawn might add."""
+    """An estimate of a policy's mean cost.
+
+    `units` are independent, and each has the true mean: they are single paths, or the weighted means of batches.
+    `reach` is what a path unlike any that was drawn might add, and `unseen` is the listed probability that no path
+    drew. `leads` are the combinations of rare events that cost most.
+    """
 
     units: Floats
     paths: int
@@ -37,13 +46,14 @@ class PathEstimate:
         return float(self.units.mean())
 
     def margin(self, risk: float, side: int) -> float:
+        """How far the true mean may be below (`side` -1) or above (1) the estimate, but for a probability `risk`."""
         return max(Moments.of(self.units).margin(risk, side), unseen_margin(self.reach, self.paths, risk))
 
 
 def draws_of(strata: Strata, count: int, generator: np.random.Generator, most: int) -> list[Draw]:
     """About `count` paths, in batches of at most `most`. They are stratified if they are enough for that."""
     batches = max(min(BATCHES, count // (strata.least_count or 1)), -(-count // most))
-    if not strata or batches < BATCHES // 4:
+    if not strata or batches < _LEAST_BATCHES:
         return [
             strata.draw(size, "iid", generator, stratified=False)
             for size in np.diff([*range(0, count, most), count]).tolist()
@@ -52,7 +62,10 @@ def draws_of(strata: Strata, count: int, generator: np.random.Generator, most: i
 
 
 def in_few_calls(draws: list[Draw], costs: Callable[[Floats], Floats], most: int) -> list[Floats]:
-    """The costs at each batch's points, along the last axis. A call pays for each stage, so small batches share one."""
+    """The costs at each batch's points, along the last axis.
+
+    A call of `costs` has a fixed cost for each stage, so small batches share one, up to `most` paths.
+    """
     together, found = max(most // len(draws[0].points), 1), []
     for start in range(0, len(draws), together):
         points = [drawn.points for drawn in draws[start : start + together]]
@@ -63,7 +76,11 @@ def in_few_calls(draws: list[Draw], costs: Callable[[Floats], Floats], most: int
 def estimate_of(
     strata: Strata, draws: list[Draw], costs: list[Floats], level: float | None, unit: float
 ) -> PathEstimate:
-    """`level` is how large a cost that nobody has seen may be taken to be, by default the mean; or else `unit`."""
+    """Combine the costs of the batches in `draws` into an estimate.
+
+    `level` is the size assumed for a cost that no path has shown. By default it is the mean, and `unit` stands in if
+    that is zero.
+    """
     ordinary = np.concatenate([own[: drawn.ordinary] for drawn, own in zip(draws, costs, strict=True)])
     total, units, leads = sum(map(len, costs)), ordinary, Leads()
     if len(draws[0].patterns):

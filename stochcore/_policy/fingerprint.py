@@ -29,15 +29,18 @@ from stochcore._types import Floats, Ints, Sparse
 from stochcore.risk import CVaRLimit, Measure
 from stochcore.risk._measures import reweighted
 
-# Bits of slack for numbers that a longer computation has made, which leave tolerances of about 1e-11 and 1e-6.
+# Each constant here is part of the stored format: with another value, saved files would no longer match.
+
+# Bits of slack for numbers that a longer computation has made, and for those far in a tail. They leave tolerances of
+# about 1e-11 and 1e-6. More slack forgives more differences between processors, and misses larger changes in the data.
 _COMPUTED, _FAR = 8, 24
-_TYPICAL_ROWS = 256  # of a table, from which the typical size of each column is taken
-_TABLE_PIECE = 2**18  # numbers of a table that are looked at together
+_TYPICAL_ROWS = 256  # of a table, from which the typical size of each column is taken; more take longer to sort
+_TABLE_PIECE = 2**18  # numbers of a table that are read together; more take more memory and fewer calls
 _NO_VARIANCE = 1e-28  # relative to the largest; an entry with less has only what is left of a cancellation
 
 
 def fingerprint(program: Program) -> Fingerprint:
-    """Of a program in the user's own numbers."""
+    """The fingerprint of a program as the user stated it, before it is prepared."""
     return _Reading(program).sketch.fingerprint()
 
 
@@ -45,12 +48,15 @@ def is_saved_for(header: Mapping[str, Any], program: Program, own: Fingerprint |
     """Whether a policy's or checkpoint's header names this program. `own` is its fingerprint, if at hand."""
     if header["version"] > 1:
         return (own or fingerprint(program)).matches_header(header.get("problem"))
-    # Version 1 has no ledger, and so its runs put such a limit on other costs.
+    # Version 1 did not record which stage states each cost, so its runs applied a CVaR limit to other costs.
     return not (_ledger_counts(program) and len(program.ledger)) and header.get("problem") == version1_hash(program)
 
 
 def statement_of(problem: Problem, fits: Callable[[Program], bool]) -> Problem | None:
-    """The problem, or else its former statement, if earlier state `fits` it."""
+    """The form of a problem that saved state `fits`, or None if there is none.
+
+    That is the problem itself, or else the problem with multivariate normals factored as in files of version 1.
+    """
     if fits(program_of(problem)):
         return problem
     if (former := in_former_statement(problem)) is None or not fits(program_of(former)):
@@ -58,12 +64,13 @@ def statement_of(problem: Problem, fits: Callable[[Program], bool]) -> Problem |
     if former_outcomes_differ(problem):
         warn(
             "the saved state rests on the sample that an earlier release drew from this problem's multivariate normal "
-            "laws, so that sample is used in place of the one that `Problem.sample` draws now"
+            "distributions, so that sample is used in place of the one that `Problem.sample` draws now"
         )
     return former
 
 
 def _ledger_counts(program: Program) -> bool:
+    """Whether it matters which stage states each cost, as it does under a limit on the second stage's CVaR."""
     return any(isinstance(limit, CVaRLimit) for limit in program.limits)
 
 
@@ -152,6 +159,7 @@ class _Reading:
             self.sketch.computed(values[start : start + rows], sizes)
 
     def _block(self, block: Block) -> None:
+        """Add one independent block: by its table or parameters where it has them, and otherwise by probing it."""
         if isinstance(block, Table):
             self._table(block.values)
             self.sketch.data(block.probabilities, slack_bits=_COMPUTED)
@@ -185,6 +193,7 @@ class _Reading:
         self.sketch.computed(values, sizes, slack_bits)
 
     def _measure(self, measure: Any) -> None:
+        """Add a risk measure: a built-in one by its parameters, and a user's by what it gives on sample losses."""
         if measure is None:
             self.sketch.word("mean")
         elif is_dataclass(measure) and type(measure).__module__.startswith("stochcore."):

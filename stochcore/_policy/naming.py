@@ -16,9 +16,12 @@ from stochcore._solvers.causes import listed, rows_in_conflict
 from stochcore._types import Floats, Ints
 
 MARKOV_STATE = "(Markov state)"
+_MOST_LISTED = 6  # values of a state or an outcome in an error message; more would bury the cause
 
 
 class Naming:
+    """Gives the user's names to the states and random values of a staged program."""
+
     def __init__(self, problem: Problem, staging: Staging) -> None:
         self._problem, self._program, self._staging = problem, program_of(problem), staging
 
@@ -30,17 +33,20 @@ class Naming:
         return self.observed.of_stage(self._program.stage_names[stage], self._staging.chain.spans[stage])
 
     def state_groups(self, stage: int) -> list[Group]:
-        """What a stage hands on: its plan's state in `state_order`, its memory, and its Markov state if it has any."""
+        """The names of what a stage hands on.
+
+        Its subproblem's state comes first, in `state_order`. Then come the random values that it remembers, and last
+        its Markov state if it has more than one.
+        """
         subproblem, program = self._staging.subproblems[stage], self._program
         held = subproblem.state[state_order(subproblem)]
         groups = _chosen(groups_of(program.column_names, program.stage_names, slice(None)), held[held >= 0])
         for components in (-1 - held[held < 0], subproblem.memory):
             rows = self._row_of[components]
-            groups += (
-                _chosen(self.observed.groups, rows)
-                if (rows >= 0).all()
-                else [Group(f"component {c}") for c in components]
-            )
+            if (rows >= 0).all():
+                groups += _chosen(self.observed.groups, rows)
+            else:
+                groups += [Group(f"component {c}") for c in components]
         return groups + [Group(MARKOV_STATE)] * (len(self._staging.chain.states[stage]) > 1)
 
     @cached_property
@@ -52,7 +58,7 @@ class Naming:
         return rows
 
     def failure(self, stage: int, incoming: Floats, outcome: Floats) -> str:
-        """Why a stage has no decision for an incoming state and the inputs of its plan."""
+        """Say why a stage has no decision for an incoming state and an outcome of its subproblem."""
         program, subproblems = self._program, self._staging.subproblems
         observed, name = self.observed_in(stage), program.stage_names[stage]
         text = f"stage {name!r} has no solution"
@@ -70,26 +76,25 @@ class Naming:
 
 
 def state_order(subproblem: Subproblem) -> Ints:
-    """The columns in order, and then the components."""
+    """The order in which users see a subproblem's state: its columns, and then its random components."""
     return np.lexsort([np.abs(subproblem.state), subproblem.state < 0])
 
 
 def _chosen(groups: Sequence[Group], members: Ints) -> list[Group]:
-    """The groups of some members, in increasing order. A group that is not whole falls into single numbers."""
+    """The groups that name some members, in increasing order. A group that is not whole is split into its numbers."""
     starts = np.cumsum([0, *(group.size for group in groups)])
     owners, found = starts.searchsorted(members, "right") - 1, []
     for owner, count in Counter(owners.tolist()).items():
         group = groups[owner]
-        suffixes = [] if count == group.size else list(group.suffixes())
-        found += (
-            [Group(group.name + suffixes[k], (), group.stage) for k in members[owners == owner] - starts[owner]]
-            if suffixes
-            else [group]
-        )
+        if count == group.size:
+            found.append(group)
+        else:
+            suffixes, places = list(group.suffixes()), members[owners == owner] - starts[owner]
+            found += [Group(group.name + suffixes[k], (), group.stage) for k in places]
     return found
 
 
 def _listing(groups: Sequence[Group], values: Floats) -> str:
     names = (group.name + suffix for group in groups for suffix in group.suffixes())
-    parts = [f"{name} = {value:g}" for name, value in zip(names, values[:7].tolist(), strict=False)]
-    return f"({', '.join(parts[:6])}{', ...' * (len(parts) > 6)})"
+    parts = [f"{name} = {value:g}" for name, value in zip(names, values[: _MOST_LISTED + 1].tolist(), strict=False)]
+    return f"({', '.join(parts[:_MOST_LISTED])}{', ...' * (len(parts) > _MOST_LISTED)})"

@@ -1,4 +1,8 @@
-"""Each stage's objective as the user stated it, from the costs as the program counts them, in the user's units."""
+"""Each stage's objective as the user stated it, in the user's units.
+
+The program counts a cost in the first stage that knows both its variable and its random value. The user may have stated
+it in a later stage, as the program's ledger records. Only the split among the stages differs, not the total.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,12 @@ from stochcore._types import Floats
 
 
 class StageObjectives:
+    """Moves the ledger's terms from the stages that count them to those that state them.
+
+    `constants` has each stage's constant term. `needs_variables` says whether moving any term takes the solution's
+    columns.
+    """
+
     def __init__(self, program: Program, staging: Staging) -> None:
         ledger = program.ledger
         fixed = (ledger.column < 0) & (ledger.component < 0)
@@ -24,6 +34,7 @@ class StageObjectives:
         self.needs_variables = bool((terms.column >= 0).any())
 
     def moves_from(self, stage: int) -> bool:
+        """Whether a stage counts any term that has to be moved."""
         return bool((self._counted == stage).any())
 
     def move(self, stage: int, costs: Floats, paths: Floats, x: Floats) -> Floats:
@@ -38,29 +49,25 @@ class StageObjectives:
         return costs
 
     def shifts(self, stage: int, path: Floats, incoming: Floats, x: Floats) -> tuple[float, float]:
-        """What to add to one decision's own cost, and to that of its future.
+        """What to add to one decision's own cost, and to its cost-to-go.
 
         A stage knows only its state, so a term whose factors the state does not hold stays where it was counted.
         """
-        own, future = float(self.constants[stage]), float(self.constants[stage + 1 :].sum())
-        values = dict(enumerate(x.tolist(), int(self._program.column_starts[stage]))) if len(self._terms) else {}
-        values |= (
-            dict(zip(self._subproblems[stage - 1].state.tolist(), incoming.tolist(), strict=True)) if stage else {}
-        )
-        for k in np.flatnonzero((self._counted <= stage) & (stage <= self._terms.stage)).tolist():
-            stated, column, component = (
-                int(part[k]) for part in (self._terms.stage, self._terms.column, self._terms.component)
-            )
+        terms = self._terms
+        own, cost_to_go = float(self.constants[stage]), float(self.constants[stage + 1 :].sum())
+        values = dict(enumerate(x.tolist(), int(self._program.column_starts[stage]))) if len(terms) else {}
+        if stage:
+            values.update(zip(self._subproblems[stage - 1].state.tolist(), incoming.tolist(), strict=True))
+        for k in np.flatnonzero((self._counted <= stage) & (stage <= terms.stage)).tolist():
+            stated, column, component = int(terms.stage[k]), int(terms.column[k]), int(terms.component[k])
             before = self._subproblems[stated - 1]
             if column >= 0 and column not in before.state:
                 continue
             if component >= 0 and component not in before.memory and -1 - component not in before.state:
                 continue
-            amount = (
-                self._terms.weight[k]
-                * (values[column] if column >= 0 else 1)
-                * (path[component] if component >= 0 else 1)
-            )
+            variable = values[column] if column >= 0 else 1
+            random = path[component] if component >= 0 else 1
+            amount = terms.weight[k] * variable * random
             own += amount * (int(stated == stage) - int(self._counted[k] == stage))
-            future += amount * (stated > stage)
-        return own, future
+            cost_to_go += amount * (stated > stage)
+        return own, cost_to_go

@@ -40,7 +40,7 @@ class StageDecision:
 
     Attributes:
         objective: The stage's own objective.
-        future: The cost-to-go: the objective of all later stages, as the policy's approximation of it has it.
+        future: The policy's approximation of the cost-to-go, which is the objective of all later stages.
         variables: By name.
         duals: By name. They count the effect on later stages through that approximation.
         state: What the next stage needs to know.

@@ -1,4 +1,4 @@
-"""Where to evaluate a user's functions, so that a change in them shows. Nothing here lists a large law."""
+"""Where to evaluate a user's functions, so that a change in them shows. No large distribution is ever listed."""
 
 from __future__ import annotations
 
@@ -15,18 +15,21 @@ from stochcore._problem.product_distribution import Block, Drawn, Lognormal, Mar
 from stochcore._problem.stage_dependence import Chain, CurvedComponents
 from stochcore._types import Bools, Floats, Ints
 
+# More probes notice smaller changes in a function, and make each fingerprint slower. Every number in this module is
+# part of the stored format: with another value, saved files would no longer match.
 _POINTS, _DRAWS = 2048, 16384  # for each block or curve, and for each sampling function
-_FEW_POINTS = 12  # for a law that has to search for each quantile, and the least for a very wide one
+_FEW_POINTS = 12  # for a distribution that has to search for each quantile, and the least for a very wide one
 _NUMBERS = 2**18  # about the most in all the points for one block
 _MOST_LISTED = 2**17  # numbers in all paths together, for a curve to get every one
 _MOST_PATH_NUMBERS = 2**23  # in the paths that are made up otherwise
 _TAILS = 2.0 ** -np.array([13, 16, 20, 24, 28])  # the probabilities beyond the far quantiles
 _RAREST_BITS = 40  # a sampling function is led into events with a probability down to 2**-40
-_LOSS_SCALES = (2.0**-10, 1.0, 2.0**10, 2.0**20)
+_LOSS_COUNTS = (2, 7, 200)  # the sizes of the samples with uneven probabilities on which a risk measure is tried
+_LOSS_SCALES = (2.0**-10, 1.0, 2.0**10, 2.0**20)  # and the scales of those with even ones
 
 
 def attempt(function: Callable[..., Any], *arguments: Any) -> Floats | None:
-    """A user's function need not work at a probe, which the problem may never reach. Then this gives None."""
+    """Call a user's function, or return None if it fails. The problem itself may never reach such a probe."""
     try:
         with np.errstate(all="ignore"):
             return np.asarray(function(*arguments), dtype=float)
@@ -42,7 +45,7 @@ class ProbeOutcomes(NamedTuple):
 
 
 class Probes:
-    """The outcomes of blocks. Those of a law that many stages share are worked out once."""
+    """Finds outcomes of blocks to probe with. Those of a distribution that many stages share are worked out once."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[Any, ...], ProbeOutcomes] = {}
@@ -115,17 +118,19 @@ def _count(wanted: int, dimension: int) -> int:
 
 
 def _quantiles(block: Marginal | Lognormal) -> ProbeOutcomes:
+    """Probes from the quantile function: a Latin hypercube, and points far out in both tails."""
     searches = isinstance(block, Marginal) and _searches_for_quantiles(block.distribution)
     count = _FEW_POINTS if searches else _count(_POINTS, block.dimension)
     slices = levels(count, block.dimension).argsort(axis=0)  # a Latin hypercube
     tails = _TAILS[:1] if searches else _TAILS
     far = attempt(block.invert, np.append(tails, 1 - tails)[:, None].repeat(block.dimension, axis=1))
-    # The points avoid round levels, at which the quantile of a discrete law jumps.
+    # The points avoid round levels, at which the quantile of a discrete distribution jumps.
     usual = block.invert((slices + 0.25 + levels(count, 1) / 2) / count)
     return ProbeOutcomes(usual, usual[:0] if far is None else far[(np.abs(far) < INFINITE).all(axis=1)])
 
 
 def _searches_for_quantiles(distribution: Any) -> bool:
+    """Whether SciPy has no formula for the quantiles, and so runs a slow search for each one."""
     from scipy import stats  # slow to import, so only on demand
 
     own = getattr(type(getattr(distribution, "dist", distribution)), "_ppf", None)
@@ -133,7 +138,10 @@ def _searches_for_quantiles(distribution: Any) -> bool:
 
 
 def _draws(block: Drawn) -> ProbeOutcomes:
-    """A function that also has randomness of its own can be known only by the draws that it gave at first."""
+    """Probes from a sampling function, at fixed seeds.
+
+    If it also has randomness of its own, it can be known only by the pilot draws that it gave at first.
+    """
     first, again = (attempt(block.draw, np.random.default_rng(1), _FEW_POINTS) for _ in range(2))
     usual = attempt(block.draw, np.random.default_rng(2), _count(_DRAWS, block.dimension))
     if first is None or again is None or usual is None or not np.array_equal(first, again):
@@ -162,7 +170,7 @@ def loss_samples() -> Iterator[tuple[Floats, Floats]]:
     halves = np.ldexp(1.0, -np.minimum(np.arange(1, _RAREST_BITS + 2), _RAREST_BITS))
     rising = np.arange(len(halves)) + levels(len(halves))
     yield from ((sign * rising, halves) for sign in (1, -1))
-    for count in (2, 7, 200):
+    for count in _LOSS_COUNTS:
         probabilities = levels(count, start=count)
         yield levels(count) * count, probabilities / probabilities.sum()
     for scale in _LOSS_SCALES:

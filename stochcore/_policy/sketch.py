@@ -17,14 +17,16 @@ from numpy.typing import ArrayLike
 
 from stochcore._types import Floats, Ints
 
+# These are part of the stored format. More buckets and larger weights make it less likely that changes cancel, and make
+# a longer header and a wider allowance. More ulps forgive more round-off, and miss larger changes.
 _BUCKETS = (61, 67, 71)  # for each pass; they are primes, so two numbers hardly ever share a bucket in all passes
 _WEIGHT_BITS = 4  # the weights are the odd numbers from -15 to 15
 _ULPS = 256  # by how much a typical number may differ, which is about 4e-14 of its size
-_CHUNK = 2**17  # numbers that are added up at a time
+_CHUNK = 2**17  # numbers that are added up at a time; more take more memory and fewer calls
 
 
 class Fingerprint(NamedTuple):
-    """`structure` must be equal. Each pass has `sums`, which may differ by its allowance."""
+    """The summary of a problem. Two match if `structure` is equal, and each pass's `sums` are within its allowance."""
 
     structure: str
     sums: tuple[int, ...]
@@ -38,7 +40,7 @@ class Fingerprint(NamedTuple):
         return self.matches_header(other.for_header())
 
     def matches_header(self, saved: Any) -> bool:
-        """`saved` may be anything that a damaged file holds."""
+        """Whether this matches the fingerprint in a header. `saved` may be anything that a damaged file holds."""
         try:
             theirs = np.frombuffer(bytes.fromhex(saved["sums"]), "<i8")
         except (KeyError, TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Judging a given decision, and what knowing or modelling the uncertainty is worth."""
+"""Assessing a given decision, and what knowing or modelling the uncertainty is worth."""
 
 from stochcore.assess._clusters import Clusters, NewScenario
 from stochcore.assess._compare import compare

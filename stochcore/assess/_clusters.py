@@ -22,10 +22,15 @@ from stochcore.methods._solve import solve
 from stochcore.methods._sss.refinement import Partition, Refinement
 from stochcore.risk._measures import risk_of
 
+# In the test of a new scenario, the lower problem is solved to the tolerance over this. A finer solve takes longer, and
+# a rougher one would use up the tolerance that is being tested.
+_TEST_TOL_DIVISOR = 100
+_DIAMETER_BLOCK = 16  # points whose distances are taken at once; more need fewer calls, and rule out fewer pairs
+
 
 @dataclass(frozen=True, kw_only=True)
 class _ResumableSSS(SSS):
-    """Refines the partition that is in `kept`, and leaves it there with the run."""
+    """An `SSS` that goes on from the partition in `kept`, and leaves its partition and its run there."""
 
     kept: dict[str, Any] = field(default_factory=dict)
     _tightens = False
@@ -40,7 +45,7 @@ class NewScenario:
     """What one more scenario does to a decision.
 
     Attributes:
-        cluster: The first whose simplex holds it, or None.
+        cluster: The first cluster whose simplex holds it, or None.
         lower: With `upper`, encloses both the optimum and the decision's value once the scenario is added.
         upper: See `lower`.
         holds: Whether those bounds are still within the tolerance.
@@ -98,7 +103,7 @@ class Clusters:
 
     @property
     def means(self) -> Values:
-        """Of the random values, by name."""
+        """Each cluster's mean of the random values, by name."""
         observed = random_values_of(self.problem)
         return values_by_name(
             observed.groups, observed.at(np.array([cell.corners.mean for cell in self._partition.cells]))
@@ -111,9 +116,9 @@ class Clusters:
         return np.array([_diameter(observed.at(points[cell.members])) for cell in self._partition.cells])
 
     def test(self, scenario: Mapping[str, ArrayLike], *, probability: float | None = None) -> NewScenario:
-        """The quick test of 6.5.1: whether the decision stays within the tolerance if a scenario is added.
+        """Whether the decision stays within the tolerance if a scenario is added (Edirisinghe 2011, section 6.5.1).
 
-        It is given by the names in `means`. By default it is as likely as the average one is then.
+        The scenario is given by the names in `means`. By default it gets the probability 1 / (n + 1), beside n others.
         """
         x, partition, observed = self.result.x, self._partition, random_values_of(self.problem)
         if x is None:
@@ -131,7 +136,7 @@ class Clusters:
         )
         new = run.program.first_stage.value(x) + refinement.stage.costs(x, refinement.roles.join(point, point))[0]
         run.offer(x, risk_of(None, np.array([old.upper, new]), np.array([1 - share, share])))
-        run.bound(min(refinement.solve_lower(corners, x, old.tol / 100, None).lower, run.upper))
+        run.bound(min(refinement.solve_lower(corners, x, old.tol / _TEST_TOL_DIVISOR, None).lower, run.upper))
         lower, upper = bounds_in_own_sense(self.problem, units.objective(run.lower), units.objective(run.upper))
         holds = bool(run.upper < np.inf and run.within_tolerance)
         return NewScenario(cluster=partition.locate(point[0]), lower=lower, upper=upper, holds=holds)
@@ -149,15 +154,18 @@ def partition_of(clusters: Clusters) -> Partition:
 
 
 def _diameter(points: Floats) -> float:
-    """Two points are no further apart than the sum of their distances from the mean, which rules out most pairs."""
+    """The largest distance between two points.
+
+    Two points are no further apart than the sum of their distances from the mean, which rules out most pairs.
+    """
     from scipy.spatial.distance import cdist  # slow to import, so only on demand
 
     radii = np.linalg.norm(points - points.mean(axis=0), axis=1)
     order = np.argsort(-radii)
     points, radii, best = points[order], radii[order], 0.0
-    for start in range(0, len(points), 16):
+    for start in range(0, len(points), _DIAMETER_BLOCK):
         partners = points[start : np.count_nonzero(radii + radii[start] > best)]
         if not len(partners):
             break
-        best = max(best, cdist(points[start : start + 16], partners).max())
+        best = max(best, cdist(points[start : start + _DIAMETER_BLOCK], partners).max())
     return float(best)

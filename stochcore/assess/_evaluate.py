@@ -40,8 +40,10 @@ from stochcore.methods._solve import solve
 from stochcore.risk import CVaR, MeanCVaR, MeanRisk, Measure, Semideviation
 from stochcore.risk._mean_risk import value_of
 
-_MOST_EXACT = 1_000_000
-_DEFAULT_SAMPLES = 10_000
+_MOST_EXACT = 1_000_000  # scenarios that are all solved by default; past this, an exact answer is seldom worth its time
+_DEFAULT_SAMPLES = 10_000  # four times as many would halve the interval
+_LIMITS_TOL = 1e-9  # the gap of an extensive form whose value is reported as exact; with integers, a smaller is slower
+_LEAST_BATCHES = 4  # for an interval on a risk measure, so that each half of the batches has two
 
 
 def evaluate(
@@ -93,8 +95,8 @@ class _Value(NamedTuple):
     below: float = 0.0
     above: float = 0.0
     error: float = 0.0
-    share: float = 0.0
-    chance: float = 0.0
+    infeasible_share: float = 0.0
+    infeasibility: float = 0.0
     unseen: float = 0.0
 
 
@@ -129,7 +131,10 @@ class Averaging:
         measure: StageRisk = None,
         cluster: Cluster | None = None,
     ) -> Estimate:
-        """`program` is the problem's prepared form, in whose units the other arguments are."""
+        """Estimate `constant` plus the optimal value of `stage` after the decision `x`, under `measure` or the mean.
+
+        `program` is the problem's prepared form, and the other arguments are in its units.
+        """
         recourse = RecourseSolver(stage, program.process, self._threads, cluster=cluster)
         try:
             with ProgressBar(self._progress, "evaluate", " scenarios", self._count) as bar:
@@ -162,7 +167,7 @@ class Averaging:
             totals = constant + sweep.costs(x, tick=lambda: bar.show(sweep.solved))
             mean, objective = (value_of(each, totals, sweep.probabilities) for each in (None, measure))
             share = float(sweep.probabilities[totals == np.inf].sum())
-        return _Value(mean, objective, share=share, chance=share)
+        return _Value(mean, objective, infeasible_share=share, infeasibility=share)
 
     def _of_sample(
         self,
@@ -192,16 +197,16 @@ class Averaging:
         return _Value(mean, objective, below, above, error, *probabilities, sample.unseen)
 
     def under_limits(self, x: Floats) -> Estimate:
-        """Limits tie the scenarios' recourse together, so it takes the extensive form."""
+        """Evaluate a decision on the extensive form, because limits on risk tie the scenarios' recourse together."""
         program = program_of(self._problem)
         if not self._exact or program.risk:
             raise NotApplicableError(
-                "limits on risk tie the scenarios together, so a decision is valued only on all of them and under the "
-                "mean. Evaluate problem.with_limits() for the share of scenarios in which the rows cannot be met"
+                "limits on risk tie the scenarios together, so a decision is evaluated only on all of them and under "
+                "the mean. Evaluate problem.with_limits() for the share of scenarios in which the rows cannot be met"
             )
-        result = solve(Problem(program.with_decision(x)), "extensive", tol=1e-9, threads=self._threads)
+        result = solve(Problem(program.with_decision(x)), "extensive", tol=_LIMITS_TOL, threads=self._threads)
         cost, failed = result.objective, float(result.status == "infeasible")
-        return self._estimate(_Value(cost, cost, share=failed, chance=failed), result.counters)
+        return self._estimate(_Value(cost, cost, infeasible_share=failed, infeasibility=failed), result.counters)
 
     def _estimate(self, value: _Value, counters: Mapping[str, int]) -> Estimate:
         lower, upper = bounds_in_own_sense(self._problem, value.objective - value.below, value.objective + value.above)
@@ -214,8 +219,8 @@ class Averaging:
             upper=upper,
             confidence=1.0 if self._exact else self._confidence,
             standard_error=value.error,
-            infeasible_share=value.share,
-            infeasibility=value.chance,
+            infeasible_share=value.infeasible_share,
+            infeasibility=value.infeasibility,
             unseen=value.unseen,
             seconds=time.monotonic() - self._started,
             counters=counters,
@@ -237,7 +242,7 @@ def _sampled_risk(
 
     costs, weights = pooled(batches)
     whole, lows = value_of(measure, costs, weights), [value_of(measure, *batch) for batch in batches]
-    if len(batches) < 4:
+    if len(batches) < _LEAST_BATCHES:
         return whole, math.inf, math.inf
     highs = lows
     if isinstance(measure, MeanCVaR | CVaR):

@@ -13,6 +13,9 @@ from stochcore._threads import thread_count
 from stochcore.methods._solve import solve
 from stochcore.risk import CVaR, MeanRisk, Measure
 
+# Each point needs the cost of every scenario in memory, which is what limits their number.
+_NEEDS = Requirements(two_stages=True, finite=True, most_scenarios=10**7, risk=(*BUILT_IN, Measure))
+
 
 @dataclass(frozen=True, kw_only=True)
 class FrontierPoint:
@@ -33,9 +36,7 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
     program = program_of(require_problem(problem))
     if not isinstance(measure, MeanRisk):
         raise InputError(f"frontier takes a CVaR, ExcessProbability, ExpectedExcess or Semideviation, not {measure!r}")
-    if obstacle := Requirements(two_stages=True, finite=True, most_scenarios=10**7, risk=(*BUILT_IN, Measure)).obstacle(
-        program
-    ):
+    if obstacle := _NEEDS.obstacle(program):
         raise NotApplicableError(f"frontier does not apply: {obstacle}")
     points: list[FrontierPoint] = []
     for each in [replace(measure, aversion=aversion) for aversion in aversions]:
@@ -45,11 +46,10 @@ def frontier(problem: Problem, measure: MeanRisk, aversions: Iterable[float], **
                 f"there is no decision at the aversion {each.aversion:g}; the status is {result.status}"
             )
         costs, probabilities = total_costs(program, result.x, program.process, thread_count(options.get("threads")))
-        sample = costs[probabilities > 0], probabilities[probabilities > 0]
-        risk = in_cost_sense(problem, each).risk(*sample) * (sign_of(problem) if isinstance(each, CVaR) else 1)
-        points.append(
-            FrontierPoint(
-                aversion=each.aversion, mean=sign_of(problem) * float(sample[0] @ sample[1]), risk=risk, result=result
-            )
-        )
+        costs, probabilities = costs[probabilities > 0], probabilities[probabilities > 0]
+        mean = sign_of(problem) * float(costs @ probabilities)
+        risk = in_cost_sense(problem, each).risk(costs, probabilities)
+        if isinstance(each, CVaR):  # the other measures are amounts of excess, which have no sense to restore
+            risk *= sign_of(problem)
+        points.append(FrontierPoint(aversion=each.aversion, mean=mean, risk=risk, result=result))
     return points

@@ -25,7 +25,11 @@ from stochcore.methods._sampled.sample_solver import Replicator, WarmSampleSolve
 T = TypeVar("T")
 
 PROCEDURES = ("multiple", "single", "two", "jackknife")
-_TOL = 1e-8  # of the samples. Their lower bounds are used, so it can only widen a limit.
+_TOL = 1e-8  # of the samples' solves. Their lower bounds are used, so a larger one is quicker and widens a limit.
+
+# The sequential procedure gives up once the gap stays above its aim even after these allowances. Larger ones give up
+# later. Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
+_DROPS_TO_COME, _MARGINS_OF_DOUBT = 2.5, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +70,8 @@ def gap(
     lanes: int | None = None,
 ) -> Gap:
     """Limit the optimality gap of any first-stage decision, by comparing it with the optima of fresh samples.
+
+    The procedures are those of Bayraksan, Morton and Partani (2011).
 
     Args:
         problem: A two-stage problem with continuous recourse.
@@ -128,24 +134,23 @@ def sequential_gap(
 ) -> Gap:
     """Repeat the multiple replications procedure, doubling `samples`, until the limit is at most `atol`.
 
-    The chance of error is split among the sizes up to `most_samples`, so the limit holds wherever the procedure stops.
+    The error probability is split among the sizes up to `most_samples`, so the limit holds wherever the test stops.
     It also stops, with `upper` above `atol`, at the last size, or once the gap is clearly not shrinking toward `atol`.
     The other arguments are those of `gap`.
     """
     test = _GapTest(problem, x, sampler, confidence, seed, threads, lanes)
     atol, samples = _checks.non_negative("atol", atol), _checks.whole("samples", samples, 2)
-    looks = (_checks.whole("most_samples", most_samples, samples) // samples).bit_length()
+    sizes = (_checks.whole("most_samples", most_samples, samples) // samples).bit_length()
 
     def work(cluster: Cluster | None) -> Gap:
         test.run.cluster = cluster
-        risk, previous = (1 - confidence) / looks, math.inf
-        for size in (samples << look for look in range(looks)):
+        risk, previous = (1 - confidence) / sizes, math.inf
+        for size in (samples << doublings for doublings in range(sizes)):
             moments = _summary(test.replicate(test.gap, _checks.whole("replications", replications, 2), size))
             found = test.result(moments, risk, "sequential", size, replications)
-            # Bias falls at least as fast as 1 / sqrt(size), so at most 2.5 times its last drop is still to come.
-            hopeless = (
-                moments.mean - 2.5 * max(previous - moments.mean, 0) - 3 * moments.margin(risk, -1) > atol / test.unit
-            )
+            bias_left = _DROPS_TO_COME * max(previous - moments.mean, 0)
+            least_gap = moments.mean - bias_left - _MARGINS_OF_DOUBT * moments.margin(risk, -1)
+            hopeless = least_gap > atol / test.unit
             if found.upper <= atol or hopeless or found.estimate == math.inf:
                 break
             previous = moments.mean
@@ -159,7 +164,7 @@ def _summary(values: list[float] | Floats) -> Moments:
 
 
 class _GapTest:
-    """Fresh samples, each solved from the decision under test."""
+    """Draws fresh samples, and solves each from the decision under test. `unit` turns its costs into the user's."""
 
     def __init__(
         self,
@@ -175,40 +180,41 @@ class _GapTest:
         if obstacle := SAMPLING_NEEDS.obstacle(program):
             raise NotApplicableError(f"the gap tests do not apply: {obstacle}")
         program = prepare(program, tighten=False)
-        self._x, self._distribution = (
-            program.first_stage.snapped(program.units.from_decision(checked_decision(problem, x))),
-            program.distribution,
-        )
+        self._x = program.first_stage.snapped(program.units.from_decision(checked_decision(problem, x)))
+        self._distribution = program.distribution
         self._sampler, self._seed = _checks.one_of("sampler", sampler, SAMPLERS), _checks.whole("seed", seed, 0)
         self._confidence, self.unit = _checks.probability("confidence", confidence), program.units.cost
         self.run = Run(program=program, tol=0.0, atol=None, threads=thread_count(threads))
         self._replicator = Replicator(self.run, None if lanes is None else _checks.whole("lanes", lanes))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Workers need only the jobs."""
+        """Leave out the run and its threads, which a worker has no use for."""
         return {name: value for name, value in vars(self).items() if name not in ("run", "_replicator")}
 
     def replicate(self, work: Callable[[WarmSampleSolver, Floats], T], count: int, size: int) -> list[T]:
+        """Apply `work` to each of `count` fresh samples of `size` outcomes."""
         return self._replicator.map(partial(self._job, work, size), range(count))
 
-    def _job(self, work: Callable[[WarmSampleSolver, Floats], T], size: int, chain: WarmSampleSolver, k: int) -> T:
-        return work(chain, self._distribution.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
+    def _job(self, work: Callable[[WarmSampleSolver, Floats], T], size: int, solver: WarmSampleSolver, k: int) -> T:
+        return work(solver, self._distribution.draw(size, self._sampler, stream(self._seed, Purpose.ASSESS, size, k)))
 
-    def gap(self, chain: WarmSampleSolver, outcomes: Floats) -> float:
-        replica = chain.solve(StagewiseIndependent.listing(outcomes), self._x, _TOL, None)
+    def gap(self, solver: WarmSampleSolver, outcomes: Floats) -> float:
+        """By how much the decision's cost on a sample exceeds that sample's optimum."""
+        replica = solver.solve(StagewiseIndependent.listing(outcomes), self._x, _TOL, None)
         return max(replica.gap, 0.0) if math.isfinite(replica.gap) else math.inf
 
-    def excesses(self, chain: WarmSampleSolver, outcomes: Floats) -> Moments:
-        """Of the decision's cost over that of the sample's own optimum, scenario by scenario."""
+    def excesses(self, solver: WarmSampleSolver, outcomes: Floats) -> Moments:
+        """The moments of the decision's cost less that of the sample's own optimum, scenario by scenario."""
         sample = StagewiseIndependent.listing(outcomes)
-        replica = chain.solve(sample, self._x, _TOL, None)
+        replica = solver.solve(sample, self._x, _TOL, None)
         if replica.x is None or not math.isfinite(replica.gap):
             return Moments(len(outcomes), math.inf)
-        return replace(Moments.of(chain.costs(sample, self._x) - chain.costs(sample, replica.x)), mean=replica.gap)
+        return replace(Moments.of(solver.costs(sample, self._x) - solver.costs(sample, replica.x)), mean=replica.gap)
 
-    def jackknife(self, chain: WarmSampleSolver, outcomes: Floats, groups: int, order: float) -> float:
-        whole, part = self.gap(chain, outcomes), np.arange(len(outcomes)) % groups
-        smaller = float(np.mean([self.gap(chain, outcomes[part != left_out]) for left_out in range(groups)]))
+    def jackknife(self, solver: WarmSampleSolver, outcomes: Floats, groups: int, order: float) -> float:
+        """A sample's gap, less the bias that shows when each of `groups` parts is left out in turn."""
+        whole, part = self.gap(solver, outcomes), np.arange(len(outcomes)) % groups
+        smaller = float(np.mean([self.gap(solver, outcomes[part != left_out]) for left_out in range(groups)]))
         shrink = (1 - 1 / groups) ** order
         return (whole - shrink * smaller) / (1 - shrink) if math.isfinite(whole + smaller) else math.inf
 

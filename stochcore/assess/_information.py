@@ -17,6 +17,8 @@ from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
 from stochcore.assess._evaluate import Averaging, evaluate
 from stochcore.methods._solve import solve
 
+_MEAN_VALUE_TOL = 1e-8  # the gap of the mean-value problem, whose objective users take as exact; it slows only a MIP
+
 
 @dataclass(frozen=True, kw_only=True)
 class Difference:
@@ -33,12 +35,12 @@ def expected_value(problem: Problem) -> Result:
     program = program_of(require_problem(problem))
     for block in Chain.of(program.process).noise.joint.blocks:
         if isinstance(block, Marginal) and not block.has_mean:
-            raise NotApplicableError(f"there is no mean-value problem: the law of {block.name!r} has no mean")
+            raise NotApplicableError(f"there is no mean-value problem: the distribution of {block.name!r} has no mean")
     certain = StagewiseIndependent((ProductDistribution(),) * program.stages)
     path = program.process.mean()
     mean = replace(program, core=program.along(path), terms=Terms.of([]), ledger=program.ledger.along(path))
     mean = replace(mean, process=certain, risk=(), limits=())
-    return solve(replace(problem, _program=mean), "extensive", tol=1e-8)
+    return solve(replace(problem, _program=mean), "extensive", tol=_MEAN_VALUE_TOL)
 
 
 def wait_and_see(
@@ -106,7 +108,7 @@ def vss(
 def _solved(
     problem: Problem, result: Result | None, confidence: float, seed: int, threads: int | None
 ) -> tuple[Result, float]:
-    """The solution, and the confidence that the other term needs for both to hold together."""
+    """The problem's solution, and the confidence that a difference's other term needs for both to hold together."""
     confidence = _checks.probability("confidence", confidence)
     result = result or solve(problem, confidence=(1 + confidence) / 2, seed=seed, threads=threads)
     if not isinstance(result, Result) or result.scope != "problem" or result.confidence <= confidence:

@@ -23,6 +23,8 @@ from stochcore._problem.result import Result
 from stochcore._solvers import Accuracy, Solution, solve_once
 from stochcore._types import Floats, Ints
 
+_MOST_NUMBERED = 2**62  # scenarios, so that their numbers fit in 64-bit integers
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
@@ -99,7 +101,7 @@ def scenario(problem: Problem, x: Result | Decision, which: int | str | Mapping[
 
 
 def _after(lp: LinearProgram, program: Program, x: Floats) -> Solution:
-    """Solve what is left of a program that starts with the first stage, once that is x."""
+    """Solve the rest of an LP whose first rows and columns are the program's first stage, with that fixed at x."""
     rows = slice(int(program.row_starts[1]), lp.rows)
     rest, used = lp.part(rows, slice(len(x), lp.columns)), lp.matrix[rows][:, : len(x)] @ x
     rest = replace(rest, row_lower=rest.row_lower - used, row_upper=rest.row_upper - used)
@@ -107,6 +109,10 @@ def _after(lp: LinearProgram, program: Program, x: Floats) -> Solution:
 
 
 def _in_tree(program: Program, x: Floats, leaf: int) -> tuple[Solution, Floats, Floats]:
+    """Solve the extensive form after x. Returns its solution, and the columns and duals on the path to a leaf.
+
+    Each dual is divided by its node's probability, which makes it conditional on reaching the node.
+    """
     if obstacle := Requirements().obstacle(program) or extensive_obstacle(program):
         raise NotApplicableError(f"scenario does not apply to these stages: {obstacle}. Simulate the result's policy.")
     tree = program.process.tree()
@@ -134,7 +140,7 @@ def _number_of(program: Program, which: object) -> int:
             raise InputError(f"no scenario is named {which!r}{_checks.suggestion(which, names)}")
         return names.index(which)
     number = _checks.whole("a scenario's number", which, 0)
-    if program.scenarios == math.inf or program.scenarios >= 2**62:
+    if program.scenarios == math.inf or program.scenarios >= _MOST_NUMBERED:
         raise InputError("there are too many scenarios to number them; give one by its values, or take a sample")
     if number >= program.scenarios:
         raise InputError(f"there is no scenario {number}: the {format_count(program.scenarios)} are numbered from 0")

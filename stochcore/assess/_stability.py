@@ -45,9 +45,9 @@ def stability(
 ) -> Stability:
     """Solve `make(0)`, `make(1)` and so on: one problem on different scenarios, with the number as their seed.
 
-    `reference` is the true problem, or one with far more scenarios. With two stages, decisions are valued on it by
+    `reference` is the true problem, or one with far more scenarios. With two stages, decisions are tested on it by
     `evaluate`, with the same `samples` for all. With more, it is solved with its first stage fixed. Other arguments
-    are those of `solve`.
+    are those of `solve`. The two kinds of stability are those of Kaut and Wallace (2007).
     """
     if not callable(make):
         raise InputError(f"stability takes a function from a seed to a problem, not {make!r}")
@@ -65,13 +65,12 @@ def stability(
         if problem.stages == 2 and not problem.limits:
             shared = {name: options[name] for name in ("seed", "threads") if name in options}
             return evaluate(problem, x, samples=samples, **shared).objective
-        return solve(
-            replace(problem, _program=program_of(problem).with_decision(checked_decision(problem, x))), **options
-        ).objective
+        fixed = program_of(problem).with_decision(checked_decision(problem, x))
+        return solve(replace(problem, _program=fixed), **options).objective
 
-    judges = [[reference] if reference else problems[:k] + problems[k + 1 :] for k in range(len(problems))]
+    test_sets = [[reference] if reference else problems[:k] + problems[k + 1 :] for k in range(len(problems))]
     inside = np.array([result.objective for result in results])
-    outside = np.array([np.mean([value(p, x) for p in own]) for own, x in zip(judges, decisions, strict=True)])
+    outside = np.array([np.mean([value(p, x) for p in own]) for own, x in zip(test_sets, decisions, strict=True)])
     return Stability(
         in_sample=inside,
         out_of_sample=outside,

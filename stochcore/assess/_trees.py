@@ -22,9 +22,13 @@ from stochcore.methods._barycentric.refinement import Bracketing
 from stochcore.methods._run import Run
 from stochcore.methods._solve import solve
 
+_MEMBERSHIP_TOL = 1e-9  # the gap of the solve in `contains`; a larger one is quicker, and lets in more decisions
+
 
 @dataclass(frozen=True, kw_only=True)
 class _RecordingBarycentric(Barycentric):
+    """A `Barycentric` that leaves its run and its trees in `kept`."""
+
     kept: list[tuple[Run, Bracketing]] = field(default_factory=list)
     _tightens = False
 
@@ -37,7 +41,8 @@ class BarycentricTrees:
     """Solves a problem by `barycentric`, and keeps its last trees. Other arguments are those of `solve`.
 
     `lower` and `upper` are problems, with their correction terms, whose optima are bounds on those sides. Every optimal
-    first decision is in the bounding set (5.16): the tree on the good side values it no worse than `result.objective`.
+    first decision is in the bounding set of Frauendorfer, Kuhn and Schürle (2011, formula 5.16): the optimistic tree
+    gives it a value no worse than `result.objective`.
     """
 
     def __init__(self, problem: Problem, method: Barycentric | None = None, **options: Any) -> None:
@@ -60,7 +65,7 @@ class BarycentricTrees:
         except InputError:
             return False
         fixed = replace(program, prepared_units=None).with_decision(program.units.from_decision(vector))
-        return solve(Problem(fixed), tol=1e-9).lower <= self._limit
+        return solve(Problem(fixed), tol=_MEMBERSHIP_TOL).lower <= self._limit
 
     def ranges(self) -> tuple[Values, Values]:
         """The least and the most that each first-stage variable is in the bounding set."""

@@ -1,4 +1,4 @@
-"""A simplex with the scenarios in it, and their moments (Edirisinghe 2011, 6.3.1 and 6.4.2)."""
+"""A simplex with the scenarios in it, and their moments (Edirisinghe 2011, sections 6.3.1 and 6.4.2)."""
 
 from __future__ import annotations
 
@@ -10,10 +10,15 @@ import numpy as np
 from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints
 from stochcore.bounds._enclosing_simplex import fitted, outline
+from stochcore.bounds._round_off import TINY
 from stochcore.kernels import _cells
 
-_BLOCK = 4096  # points that stay in the cache
-_THREADED = 2**17  # numbers in a cell
+_BLOCK = 4096  # points that are handled together; more need fewer calls, but no longer stay in the cache
+_THREADED = 2**17  # numbers in a cell, from which a thread for each half saves more than it costs to start
+
+# A split stays this share of an edge away from its ends. Nearer, it would follow the mean more closely, but leave a
+# sliver whose barycentric coordinates have few right digits.
+_END_CLEARANCE = 1e-3
 
 
 @functools.lru_cache(32)
@@ -37,7 +42,7 @@ class Corners(NamedTuple):
         return self.weights @ self.vertices / self.weights.sum()
 
     def collapsed(self) -> Corners:
-        """Those of a single point, the mean, which serves where the function does not depend on that part."""
+        """The corners of a single point, the mean. They serve where the function does not depend on this part."""
         return Corners(self.mean[None], self.weights.sum(keepdims=True), self.mean[None])
 
     def spreads(self, units: Floats) -> tuple[Ints, Ints, Floats]:
@@ -48,7 +53,11 @@ class Corners(NamedTuple):
 
 
 class Cell:
-    """`members` are rows of `points`. Splitting reuses the arrays, after which only `corners` still holds."""
+    """A simplex that has been shrunk around some scenarios, which are the rows `members` of `points`.
+
+    `coordinates` has their barycentric coordinates, with a row for each vertex. A cell is `exact` if its bounds have no
+    gap. A split in place reuses the arrays, after which only `corners` is still valid.
+    """
 
     def __init__(
         self,
@@ -67,13 +76,13 @@ class Cell:
         _cells.redefine(vertices, coordinates, newest)
         products = _cells.moments(coordinates, probabilities)
         weights = products.sum(axis=1)
-        self._used = used = np.flatnonzero(weights > 1e-300)
+        self._used = used = np.flatnonzero(weights > TINY)
         self.corners = Corners(vertices[used], weights[used], products[used] / weights[used, None] @ vertices)
         self.exact = len(used) == 1 or not np.ptp(vertices[used], axis=0).any()
 
     @classmethod
     def around(cls, points: Floats, probabilities: Floats) -> Cell:
-        """The cell of all the points that have a chance."""
+        """The cell of all the points that have a positive probability."""
         members = np.flatnonzero(probabilities > 0)
         chosen = points if len(members) == len(points) else points[members]
         coordinates = np.empty((points.shape[1] + 1, len(members)))
@@ -106,9 +115,9 @@ class Cell:
         return Cell.around(self.points, probabilities)
 
     def split(self, one: int, other: int, *, threads: int = 1, in_place: bool = True) -> list[Cell]:
-        """The parts on each side of the plane through the mean and all corners but these two (6.71)."""
+        """The parts on each side of the plane through the mean and all corners but these two (formula 6.71)."""
         i, j, weights = int(self._used[one]), int(self._used[other]), self.corners.weights
-        share = min(max(weights[one] / (weights[one] + weights[other]), 1e-3), 1 - 1e-3)
+        share = min(max(weights[one] / (weights[one] + weights[other]), _END_CLEARANCE), 1 - _END_CLEARANCE)
         coordinates, probabilities, members = self._coordinates, self.probabilities, self.members
         if not in_place:
             coordinates, probabilities, members = coordinates.copy(), probabilities.copy(), members.copy()

@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stochcore._types import Floats
+from stochcore.bounds._round_off import FLAT
 
 Lowest = Callable[[Floats], Floats]
 """For each row of a matrix, its least product with a point of the set less the set's `center`."""
 
-_FLAT = 1e-13  # a width, relative to the numbers' size, that is round-off
+# Along an axis of the correlation matrix with less variance than this, the set's width is measured directly. That
+# takes a pass over the set, but such a variance has lost half of its digits.
+_THIN_VARIANCE = 1e-7
+_FLAT_AXIS = 10 * FLAT  # for those axes, whose widths carry the round-off of several components
 
 
 class Simplex(NamedTuple):
@@ -31,15 +35,15 @@ def outline(center: Floats, covariance: Floats, lowest: Lowest) -> tuple[Floats,
     others lie along the axes from there, each as many standard deviations away.
     """
     deviations = np.sqrt(covariance.diagonal().clip(0))
-    varying = np.flatnonzero(deviations > _FLAT * np.abs(center))
+    varying = np.flatnonzero(deviations > FLAT * np.abs(center))
     scale = deviations[varying]
     variances, axes = np.linalg.eigh(covariance[np.ix_(varying, varying)] / scale / scale[:, None])
-    spread, thin = np.sqrt(variances.clip(0)), variances < 1e-7
+    spread, thin = np.sqrt(variances.clip(0)), variances < _THIN_VARIANCE
     forward, back = np.zeros((2, len(varying), len(center)))
     forward[:, varying], back[:, varying] = axes.T / scale, axes.T * scale
     if thin.any():  # a variance this small is lost in round-off, but a width is not
         spread[thin] = -np.minimum(lowest(forward[thin]), lowest(-forward[thin]))
-    kept = spread > 10 * _FLAT * (1 + np.abs(forward) @ np.abs(center))
+    kept = spread > _FLAT_AXIS * (1 + np.abs(forward) @ np.abs(center))
     forward, back = forward[kept] / spread[kept, None], back[kept] * spread[kept, None]
     if not thin.any():
         forward, back = axes @ (forward * spread[:, None]), axes @ (back / spread[:, None])
@@ -55,5 +59,6 @@ def fitted(center: Floats, slopes: Floats, back: Floats, least: Floats) -> Simpl
 
 
 def enclosing(center: Floats, covariance: Floats, lowest: Lowest) -> Simplex:
+    """A simplex around a set that has this center and covariance."""
     slopes, back = outline(center, covariance, lowest)
     return fitted(center, slopes, back, lowest(slopes))

@@ -12,9 +12,14 @@ from stochcore._types import Floats
 from stochcore.kernels import ordered_normal_sums
 from stochcore.kernels._arrays import numbers
 
+# Multipliers may be rounded, or carry a solver's tolerance. More slack would accept duals that are simply wrong.
+_SUM_SLACK, _SIGN_SLACK = 0.01, 1e-7
+
 
 def worst_case_margin(multipliers: ArrayLike, *, sigma: float, samples: int, confidence: float = 0.95) -> float:
     """The `confidence` quantile of the largest sampling error among the cuts.
+
+    This is the worst-case margin of Dantzig and Infanger (2011).
 
     Args:
         multipliers: The master's dual for every cut that was drawn, zeros included; or just the number of cuts.
@@ -34,8 +39,9 @@ def conservative_margin(
 ) -> float:
     """The `confidence` quantile of the errors' sum when the largest multiplier meets the largest error, and so on.
 
-    It is smaller than the worst case, and assumes that the ordered multipliers are independent of the ordered errors.
-    The quantile is taken from `draws` Monte Carlo draws. The other arguments are those of `worst_case_margin`.
+    This is the conservative margin of Dantzig and Infanger (2011). It is smaller than the worst case, and assumes that
+    the ordered multipliers are independent of the ordered errors. The quantile is taken from `draws` Monte Carlo draws.
+    The other arguments are those of `worst_case_margin`.
     """
     scale, confidence = _standard_error(sigma, samples), _checks.probability("confidence", confidence)
     sums = ordered_normal_sums(-np.sort(-_weights(multipliers)), draws=draws, seed=seed)
@@ -46,7 +52,7 @@ def conservative_margin(
 
 def _weights(multipliers: ArrayLike) -> Floats:
     weights = numbers("multipliers", multipliers, (None,))
-    if abs(weights.sum() - 1) > 0.01 or weights.min() < -1e-7:
+    if abs(weights.sum() - 1) > _SUM_SLACK or weights.min() < -_SIGN_SLACK:
         raise InputError(f"multipliers must be non-negative and sum to 1; these sum to {weights.sum():.6g}")
     return weights.clip(0) / weights.clip(0).sum()
 

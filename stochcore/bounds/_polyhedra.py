@@ -1,4 +1,4 @@
-"""Bounds that take a linear program: over the measures on a polyhedron, and the one of Proposition 6.2.6."""
+"""Bounds that take a linear program. Formula and proposition numbers are those of Edirisinghe (2011)."""
 
 from __future__ import annotations
 
@@ -16,12 +16,26 @@ from stochcore._solvers import solve_once, solver_for
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._enclosing_simplex import Simplex
+from stochcore.bounds._round_off import LEAST_RELATIVE_UNIT, LEAST_UNIT, TINY, units_for
 from stochcore.bounds._saddle import CONCAVE, CONVEX
 from stochcore.bounds._subject import DecisionSubject, Side, Subject
 from stochcore.bounds._support import Support, require_few
 
+_MOST_HULL_DIMENSIONS = 10  # the faces of a convex hull, and the time to find them, grow exponentially with this
+
+# Relative to a domain's size, a thinner direction counts as flat, and an outcome may lie this far outside. More would
+# forgive vertices that are rounded more coarsely, and accept domains on which the bound does not quite hold.
+_DOMAIN_SLACK = 1e-9
+
+# These end the cutting planes. Every round's value is a bound, so stopping sooner is quicker and only less tight.
 _MOST_ROUNDS = 200
-_MOST_HULL_DIMENSIONS = 10
+_LEAST_VIOLATION = 2e-9  # of a new tangent, in scaled costs; it is just above the LP solver's tolerance
+_LEAST_MASS = 1e-12  # of a vertex, for it to get a new tangent
+_TANGENT_DIGITS = 12  # tangents that agree to so many decimals are the same
+
+# Where the cost is infinite, a tangent is tried at these shares of the way out from the mean. More shares find a
+# tighter tangent, and take more solves.
+_TANGENT_SHARES = (1, 0.99, 0.9, 0.5, 0)
 
 
 class Domain(NamedTuple):
@@ -33,10 +47,9 @@ class Domain(NamedTuple):
 
 
 def domain_of(support: Support, components: Ints, given: Any) -> Domain:
-    """`given` is "simplex", "box", or the vertices, which are checked to enclose the support."""
-    if (isinstance(given, str) and _checks.one_of("domain", given, ("simplex", "box")) == "simplex") or not len(
-        components
-    ):
+    """The domain that `given` asks for: "simplex", "box", or vertices, which must enclose the support."""
+    is_simplex = isinstance(given, str) and _checks.one_of("domain", given, ("simplex", "box")) == "simplex"
+    if is_simplex or not len(components):
         simplex = support.simplex(components)
         return Domain(components, support.embedded(components, simplex.vertices), simplex)
     if isinstance(given, str):
@@ -47,12 +60,15 @@ def domain_of(support: Support, components: Ints, given: Any) -> Domain:
         raise InputError(
             f"domain must have a row of {len(components)} numbers for each vertex, not shape {vertices.shape}"
         )
-    center, scale = (
-        vertices.mean(axis=0),
-        np.maximum(np.ptp(vertices, axis=0), 1e-6 * np.abs(vertices).max(axis=0) + 1e-100),
-    )
+    return _checked_domain(support, components, vertices)
+
+
+def _checked_domain(support: Support, components: Ints, vertices: Floats) -> Domain:
+    """The convex hull of a user's vertices, once the support is seen to lie in their plane and within each face."""
+    center = vertices.mean(axis=0)
+    scale = np.maximum(np.ptp(vertices, axis=0), LEAST_RELATIVE_UNIT * np.abs(vertices).max(axis=0) + LEAST_UNIT)
     _, sizes, axes = np.linalg.svd(np.linalg.qr((vertices - center) / scale, "r"))
-    rank = int((sizes > 1e-9).sum())
+    rank = int((sizes > _DOMAIN_SLACK).sum())
     local = (vertices - center) / scale @ axes[:rank].T
     if len(vertices) == rank + 1:
         faces = np.linalg.inv(np.insert(local, rank, 1, axis=1)).T
@@ -67,7 +83,7 @@ def domain_of(support: Support, components: Ints, given: Any) -> Domain:
     slopes = np.vstack([faces[:, :-1] @ axes[:rank], axes[rank:], -axes[rank:]]) / scale
     least = support.lowest(slopes, components) + slopes @ (support.mean[components] - center)
     least[: len(faces)] += faces[:, -1]
-    if least.min() < -1e-9:
+    if least.min() < -_DOMAIN_SLACK:
         raise InputError("the domain does not enclose every outcome")
     given_simplex = Simplex(vertices, center, slopes[: len(faces)], faces[:, -1]) if len(vertices) == rank + 1 else None
     return Domain(components, support.embedded(components, vertices), given_simplex)
@@ -84,11 +100,9 @@ def extreme_measure(subject: Subject, role: int, domains: list[Domain], cross: b
     count, width, sign = len(own.vertices), len(other.vertices), -1.0 if role == CONVEX else 1.0
     require_few(count * width, "the product of these domains")
     moments, targets = _moment_rows(support, own, other, cross)
-    zeros, rows, side = (
-        np.zeros(count * width),
-        np.arange(count * width).reshape(count, width),
-        (-sign * math.inf, None),
-    )
+    # The LP has a column for the mass on each pair of vertices, and then one for the cost at each of the role's own.
+    zeros, pair_columns = np.zeros(count * width), np.arange(count * width).reshape(count, width)
+    no_bound = (-sign * math.inf, None)
     solver = solver_for(
         LinearProgram(
             np.append(zeros, np.ones(count)),
@@ -101,7 +115,7 @@ def extreme_measure(subject: Subject, role: int, domains: list[Domain], cross: b
 
     def plane(k: int, point: Floats) -> Floats | None:
         """A tangent's values at the other part's vertices, from `point` or else from nearer the mean."""
-        for share in (1, 0.99, 0.9, 0.5, 0) if width > 1 else ():
+        for share in _TANGENT_SHARES if width > 1 else ():
             at = support.mean + share * (point - support.mean)
             convex, concave = (own.vertices[k], at) if role == CONVEX else (at, own.vertices[k])
             if found := subject.tangent(convex, concave, 1 - role):
@@ -114,37 +128,39 @@ def extreme_measure(subject: Subject, role: int, domains: list[Domain], cross: b
         costs = subject.costs(own.vertices, own.vertices)
         planes = {k: sign * costs[k : k + 1] for k in np.flatnonzero(np.isfinite(costs)).tolist()}
     if len(planes) < count:
-        return side
+        return no_bound
     level = float(np.mean(list(planes.values())))
     unit, seen = float(np.abs(np.array(list(planes.values())) - level).max()) or 1.0, set()
     for _ in range(_MOST_ROUNDS):
         for k, values in planes.items():
             entries = (
                 np.append((level - values) / unit, 1),
-                (np.zeros(width + 1, int), np.append(rows[k], len(zeros) + k)),
+                (np.zeros(width + 1, int), np.append(pair_columns[k], len(zeros) + k)),
             )
             solver.add_rows(sparse.csr_array(entries, (1, len(zeros) + count)), np.zeros(1), np.full(1, np.inf))
-            seen.add((k, values.round(12).tobytes()))
+            seen.add((k, values.round(_TANGENT_DIGITS).tobytes()))
         solution = solver.solve()
         if solution.status != "optimal":
-            return side
+            return no_bound
         masses = solution.x[: len(zeros)].reshape(count, width).clip(0)
         weights = masses.sum(axis=1)
-        centers, planes = masses @ other.vertices / np.maximum(weights, 1e-300)[:, None], {}
-        for k in np.flatnonzero(weights > 1e-12).tolist():
+        centers, planes = masses @ other.vertices / np.maximum(weights, TINY)[:, None], {}
+        for k in np.flatnonzero(weights > _LEAST_MASS).tolist():
             new = plane(k, centers[k])
-            if new is not None and masses[k] @ (new - level) / unit > solution.x[len(zeros) + k] + 2e-9:
-                planes |= {} if (k, new.round(12).tobytes()) in seen else {k: new}
+            if new is None or (k, new.round(_TANGENT_DIGITS).tobytes()) in seen:
+                continue
+            if masses[k] @ (new - level) / unit > solution.x[len(zeros) + k] + _LEAST_VIOLATION:
+                planes[k] = new
         if not planes:
             break
-    centers[weights <= 1e-12] = support.mean
+    centers[weights <= _LEAST_MASS] = support.mean
     value, measure = subject.side(role, Corners(own.vertices, weights, centers), universal=False)
-    return (value if value == math.inf == side[0] else sign * (level + unit * solution.bound)), measure
+    return (value if value == math.inf == no_bound[0] else sign * (level + unit * solution.bound)), measure
 
 
 def _moment_rows(support: Support, own: Domain, other: Domain, cross: bool) -> tuple[Floats, Floats]:
     """The conditions on the masses of pairs of vertices, in centered and scaled components."""
-    units = np.ptp(np.vstack([own.vertices, other.vertices]), axis=0) + 1e-6 * np.abs(support.mean) + 1e-100
+    units = units_for(np.vstack([own.vertices, other.vertices]), support.mean)
     a, b = (np.insert(((d.vertices - support.mean) / units)[:, d.components], 0, 1, axis=1) for d in (own, other))
     targets, wanted = np.zeros((a.shape[1], b.shape[1])), np.full((a.shape[1], b.shape[1]), cross)
     targets[1:, 1:] = (support.covariance / units / units[:, None])[np.ix_(own.components, other.components)]

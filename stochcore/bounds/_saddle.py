@@ -17,11 +17,14 @@ from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.kernels._resolver import INFEASIBLE
 
-CONVEX, CONCAVE = 0, 1
+CONVEX, CONCAVE = 0, 1  # the two roles that a random component can have
+
+# Outcomes times the stage's size, between checks of the time limit. More need fewer calls, and notice the limit later.
+_WORK_PER_CALL = 2**21
 
 
 def saddle_obstacle(program: Program, technology: bool = True) -> str | None:
-    """Why the cost is no saddle function, where the technology matrix may or may not be random."""
+    """Why the cost is no saddle function, or None if it is one. `technology` allows a random technology matrix."""
     entries = program.random_entries()
     if entries["recourse"] or (entries["technology"] and not technology):
         kind = "recourse" if entries["recourse"] else "technology"
@@ -32,7 +35,12 @@ def saddle_obstacle(program: Program, technology: bool = True) -> str | None:
 
 
 class Roles:
-    """A component that has both roles gets a copy for the concave one, at the end of its stage's vector."""
+    """Which random components the cost is convex in, and which it is concave in.
+
+    `used[role]` lists each role's components. A bound takes the two roles from different outcomes, and joins them into
+    one vector. A component that has both roles gets a copy for the concave one, at the end of its stage's part of that
+    vector.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program, terms, dimensions = program, program.terms, program.process.dimensions
@@ -66,19 +74,16 @@ class SecondStage:
     """Solves the second stage at joined vectors, of which `typical` holds a few."""
 
     def __init__(self, roles: Roles, typical: Floats, threads: int = 1, deadline: float = math.inf) -> None:
-        self.program, self._threads, self._deadline = (
-            roles.program(StagewiseIndependent.listing(typical)),
-            threads,
-            deadline,
-        )
+        self.program = roles.program(StagewiseIndependent.listing(typical))
+        self._threads, self._deadline = threads, deadline
 
     @cached_property
     def recourse(self) -> RecourseSolver:
         return RecourseSolver(self.program.stage(1), self.program.process, self._threads)
 
     def costs(self, x: Floats, outcomes: Floats) -> Floats:
-        """Infinite where an outcome cannot be met."""
-        costs, size = np.empty(len(outcomes)), max(2**21 // self.recourse.stage.size, 1)
+        """The second stage's cost for each outcome after x. It is infinite where the outcome cannot be met."""
+        costs, size = np.empty(len(outcomes)), max(_WORK_PER_CALL // self.recourse.stage.size, 1)
         for start in range(0, len(outcomes), size):
             check_deadline(self._deadline)
             solved = self.recourse.solve_here(x, outcomes[start : start + size])

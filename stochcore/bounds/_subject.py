@@ -1,4 +1,4 @@
-"""What a moment bound is about: a problem at a decision, or a function under a law."""
+"""What a moment bound is about: a problem at a decision, or a function under a distribution."""
 
 from __future__ import annotations
 
@@ -21,11 +21,13 @@ from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
 from stochcore._recourse.fallback import Fallback
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
+from stochcore.bounds._round_off import NEGLIGIBLE_WEIGHT
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles, SecondStage, saddle_obstacle, slopes
 from stochcore.bounds._support import Support
 from stochcore.kernels._resolver import OPTIMAL
 
 _NEEDS = Requirements(two_stages=True, continuous_recourse=True, normalized=True)
+_MOST_LISTED = 10**7  # scenarios that are listed to find the moments of a function of them; more would fill the memory
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,14 +59,18 @@ class MomentBounds:
     upper_measure: DiscreteMeasure | None = field(repr=False)
 
 
-Side = tuple[float, DiscreteMeasure | None]
+Side = tuple[float, DiscreteMeasure | None]  # one bound, and the measure that gives it
 
 
 class Subject:
-    """A cost to minimize, which is convex in the components `used[CONVEX]` and concave in `used[CONCAVE]`."""
+    """A cost to minimize, which is convex in the components `used[CONVEX]` and concave in `used[CONCAVE]`.
+
+    `name` is that of the bound, for messages. `has_costs` is false for a problem with no decision, which gets measures
+    but no values.
+    """
 
     used: tuple[Ints, Ints]
-    is_valued = True
+    has_costs = True
 
     def __init__(
         self, name: str, distribution: ProductDistribution, offset: Floats | None = None, matrix: Any = None
@@ -77,12 +83,12 @@ class Subject:
 
     def at_mean(self) -> Corners:
         if any(isinstance(b, Drawn) or (isinstance(b, Marginal) and not b.has_mean) for b in self._distribution.blocks):
-            raise NotApplicableError(f"{self.name} needs the mean, which is not known for this law; take a sample")
-        mean = (
-            self._distribution.mean()
-            if self._offset is None
-            else self._offset + self._matrix @ self._distribution.mean()
-        )
+            raise NotApplicableError(
+                f"{self.name} needs the mean, which is not known for this distribution; take a sample"
+            )
+        mean = self._distribution.mean()
+        if self._offset is not None:
+            mean = self._offset + self._matrix @ mean
         return Corners(mean[None], np.ones(1), mean[None])
 
     @property
@@ -90,6 +96,7 @@ class Subject:
         return all(map(len, self.used))
 
     def only_role(self) -> int:
+        """The role that all components have. A saddle function is refused."""
         if self.is_saddle:
             raise NotApplicableError(
                 f"{self.name} needs a function that is convex, or concave, in all that is random, and this one is a "
@@ -98,11 +105,11 @@ class Subject:
         return CONCAVE if len(self.used[CONCAVE]) else CONVEX
 
     def require_decision(self) -> None:
-        if not self.is_valued:
+        if not self.has_costs:
             raise InputError(f"{self.name} needs a decision here, since its measure depends on it")
 
     def costs(self, convex: Floats, concave: Floats) -> Floats:
-        """At rows whose two parts come from different outcomes."""
+        """The cost at outcomes whose convex and concave parts come from the rows of two tables."""
         raise NotImplementedError
 
     def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
@@ -110,6 +117,7 @@ class Subject:
         raise NotImplementedError
 
     def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
+        """The measure on such outcomes. It is `universal` if it gives a bound at every decision."""
         raise NotImplementedError
 
     def bounds(self, lower: Side | None = None, upper: Side | None = None) -> MomentBounds:
@@ -118,26 +126,32 @@ class Subject:
 
     def side(self, role: int, corners: Corners, universal: bool = True) -> Side:
         """The bound that takes a role's part from the vertices: the upper for the convex role, else the lower."""
-        kept = (corners.weights > 1e-14) | (role == CONVEX and self._keeps_impossible())
+        kept = (corners.weights > NEGLIGIBLE_WEIGHT) | (role == CONVEX and self._keeps_impossible())
         vertices, weights, centers = (part[kept] for part in corners)
         parts, nothing = (vertices, centers) if role == CONVEX else (centers, vertices), (math.inf, -math.inf)[role]
         measure = self.measure(*parts, weights / weights.sum(), universal)
-        costs = self.costs(*parts) if self.is_valued else np.array([nothing])
+        costs = self.costs(*parts) if self.has_costs else np.array([nothing])
         if np.isinf(costs).any():
             return (math.inf if costs.max() == math.inf else -math.inf), measure
         return float(measure.probabilities @ costs), measure
 
     def _keeps_impossible(self) -> bool:
+        """Whether corners of no weight must stay, because outcomes of probability zero still have to be met."""
         return False
 
 
 class FunctionSubject(Subject):
+    """A user's function of an outcome."""
+
     def __init__(
         self, name: str, function: Callable[[Any], Any], distribution: Any, concave: Any, gradient: Any
     ) -> None:
         if distribution is None:
-            raise InputError(f"{name} needs a law, or an array of outcomes, after the function")
-        given = as_distribution(distribution, "the law") if is_distribution(distribution) else Discrete(distribution)
+            raise InputError(f"{name} needs a distribution, or an array of outcomes, after the function")
+        if is_distribution(distribution):
+            given = as_distribution(distribution, "the distribution")
+        else:
+            given = Discrete(distribution)
         blocks, offset, matrix = affine_form(given)
         super().__init__(name, ProductDistribution(blocks), offset, matrix)
         self._function, self._gradient, self._shape = function, gradient, given.shape
@@ -173,29 +187,25 @@ class FunctionSubject(Subject):
 
 
 class DecisionSubject(Subject):
+    """The total cost of a first-stage decision in a two-stage problem."""
+
     def __init__(self, name: str, problem: Problem, x: Any) -> None:
         program = program_of(problem)
         if obstacle := _NEEDS.obstacle(program) or saddle_obstacle(program):
             raise NotApplicableError(f"{name} does not apply: {obstacle}")
         distribution = program.distribution
         if isinstance(program.process, Chain):
-            if program.scenarios > 10**7:
+            if program.scenarios > _MOST_LISTED:
                 raise NotApplicableError(f"{name} needs the moments of a function of random values; {ADVICE}")
             distribution = ProductDistribution((Table(*program.process.outcomes(0, int(program.scenarios))),))
         super().__init__(name, distribution)
-        self._problem, self.roles, self.is_valued = problem, Roles(program), x is not None
+        self._problem, self.roles, self.has_costs = problem, Roles(program), x is not None
         self.used, self.x = self.roles.used, np.empty(0) if x is None else checked_decision(problem, x)
 
     @cached_property
     def second(self) -> SecondStage:
-        ends = np.array(
-            [
-                self._distribution.mean(),
-                self._distribution.median(),
-                self._distribution.extent(),
-                2 * self._distribution.mean() - self._distribution.extent(),
-            ]
-        )
+        mean, extent = self._distribution.mean(), self._distribution.extent()
+        ends = np.array([mean, self._distribution.median(), extent, 2 * mean - extent])
         return SecondStage(self.roles, self.roles.join(ends, ends))
 
     @property
@@ -240,6 +250,6 @@ def subject_of(name: str, subject: Any, given: Any, concave: Any = (), gradient:
         return DecisionSubject(name, subject, given)
     if not callable(subject):
         raise InputError(
-            f"{name} takes a Problem and a decision, or a function and a law, not {type(subject).__name__}"
+            f"{name} takes a Problem and a decision, or a function and a distribution, not {type(subject).__name__}"
         )
     return FunctionSubject(name, subject, given, concave, gradient)

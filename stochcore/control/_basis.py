@@ -15,6 +15,11 @@ from stochcore._types import Floats
 
 Basis = Callable[[Floats], ArrayLike]
 
+# A central difference steps by this share of the state, or of the least size if that is more. It is about the fourth
+# root of the machine precision, where the bias and the round-off of a second difference are equal.
+_RELATIVE_STEP, _LEAST_SIZE = 1e-4, 0.1
+_CHUNK_NUMBERS = 2**21  # in the Hessians of one chunk of states; more need more memory and fewer calls
+
 
 class ChebyshevBasis:
     """Products of Chebyshev polynomials. `degrees` has a row for each function and a column for each dimension.
@@ -45,7 +50,7 @@ class ChebyshevBasis:
         )
 
     def __call__(self, states: ArrayLike) -> Floats:
-        """States by functions."""
+        """Each function's value at each state, as a table of states by functions."""
         return self._derivatives(_checks.real_array("states", states), 0)[0]
 
     def _derivatives(self, states: Floats, order: int) -> list[Floats]:
@@ -75,7 +80,7 @@ def derivatives(basis: Basis, states: Floats, order: int) -> list[Floats]:
             raise InputError(f"the basis must return states by functions, not shape {values.shape}")
         return values
 
-    lengths = 1e-4 * np.maximum(np.abs(states), 0.1)
+    lengths = _RELATIVE_STEP * np.maximum(np.abs(states), _LEAST_SIZE)
     steps = [lengths * unit for unit in np.eye(states.shape[1])]
     found = [at(0.0)]
     if order >= 1:
@@ -87,12 +92,12 @@ def derivatives(basis: Basis, states: Floats, order: int) -> list[Floats]:
 
 
 def chunks(basis: Basis, states: Floats) -> Iterator[Floats]:
-    """Few enough states at a time for their Hessians to be small."""
-    size = 2**21 // (derivatives(basis, states[:1], 0)[0].size * states.shape[1] ** 2) + 1
+    """The states in pieces, each small enough for the Hessians of all basis functions to fit in memory."""
+    size = _CHUNK_NUMBERS // (derivatives(basis, states[:1], 0)[0].size * states.shape[1] ** 2) + 1
     return (states[start : start + size] for start in range(0, len(states), size))
 
 
 def generated(gradients: Floats, hessians: Floats, drift: Floats, volatility: Floats) -> Floats:
-    """Each function's expected rate of change, by Ito's formula."""
+    """The diffusion's generator applied to each function: its expected rate of change, by Ito's formula."""
     covariance = volatility @ volatility.swapaxes(1, 2)
     return np.einsum("qkn,qn->qk", gradients, drift) + np.einsum("qknm,qnm->qk", hessians, covariance) / 2

@@ -18,7 +18,11 @@ from stochcore._solvers import solver_for
 from stochcore._types import Floats
 from stochcore.control._basis import Basis, chunks, derivatives, generated
 
-_FAR = 1e7  # a limit on the scaled weights, which keeps the first programs bounded
+# A limit on the scaled weights keeps the first programs bounded. A larger one allows larger fits, and costs digits.
+_FAR = 1e7
+_ROWS_PER_WEIGHT = 4  # the most violated rows that enter at once; more save solves, and make each one larger
+_LEAST_VIOLATION = 1e-9  # of a scaled row, for it to enter; the LP solver would not notice less
+NUMBERS_PER_STATE = 4  # the least memory that a sampled state takes; a larger allowance refuses more requests
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,11 +53,13 @@ class Diffusion:
             raise InputError(f"discount is a rate above 0, not {self.discount!r}")
 
     def _rates(self, states: Floats, actions: Floats, gradients: Floats, hessians: Floats) -> tuple[Floats, Floats]:
+        """Under these actions, each function's expected rate of change, and the rate of reward."""
         drift, volatility = coefficients(states, self.drift(states, actions), self.volatility(states, actions))
         reward = _checks.broadcast("the reward", self.reward(states, actions), states.shape[:1])
         return generated(gradients, hessians, drift, volatility), reward
 
     def _greedy(self, states: Floats, gradient: Floats, hessian: Floats) -> Floats:
+        """The best action in each state, for a value function with this gradient and Hessian."""
         if callable(self.actions):
             return _checks.real_array("the actions", self.actions(states, gradient, hessian))
         listed = _checks.real_array("actions", self.actions)
@@ -63,6 +69,7 @@ class Diffusion:
 
 
 def coefficients(states: Floats, drift: ArrayLike, volatility: ArrayLike) -> tuple[Floats, Floats]:
+    """What a user's drift and volatility functions returned, checked and broadcast to a row for each state."""
     noise = _checks.real_array("the volatility", volatility)
     if noise.ndim == 2 and noise.shape == (len(states), 1) == states.shape:
         noise = noise[..., None]
@@ -79,7 +86,7 @@ def checked_states(states: ArrayLike) -> Floats:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DiffusionSolution:
-    """A fitted value function. It rests on sampled states, so it is no bound; simulate the policy to judge it.
+    """A fitted value function. It rests on sampled states, so it is no bound; simulate the policy to evaluate it.
 
     Attributes:
         weights: Of the basis functions.
@@ -104,6 +111,7 @@ class DiffusionSolution:
 
 
 def _weighed(terms: list[Floats], weights: Floats) -> list[Floats]:
+    """The gradient and the Hessian of a weighted sum of the basis functions."""
     return [np.tensordot(part, weights, (1, 0)) for part in terms[1:]]
 
 
@@ -120,6 +128,7 @@ def solve_diffusion(
 
     `basis` is a `ChebyshevBasis`, or any smooth function from states to a table of states by functions; include a
     constant. `states` should be where the process goes, as from `sample_states`. `start` is the first weights.
+    The method is Algorithm 1 of Han and Van Roy (2011).
     """
     table = checked_states(states)
     values = derivatives(basis, table, 0)[0]
@@ -140,9 +149,10 @@ def solve_diffusion(
 def select_constraints(
     cost: Floats, constraints: Callable[[Floats], tuple[Floats, Floats]], weights: Floats, tol: float, most: int
 ) -> tuple[Floats, int, float]:
-    """Their Algorithm 1: minimize `cost @ w` with `matrix @ w <= sides`, for the actions that are greedy at the last w.
+    """Minimize `cost @ w` with `matrix @ w <= sides`, for the actions that are greedy at the last w.
 
-    A row enters the program only once it is violated. It then stays, so the value never falls and there is no cycle.
+    This is Algorithm 1 of Han and Van Roy (2011). A row enters the program only once it is violated. It then stays, so
+    the value never falls and there is no cycle. Returns the weights, the iterations and the violation that is left.
     """
     tol, most = _checks.non_negative("tol", tol), _checks.whole("iterations", most)
     matrix, sides = constraints(weights)
@@ -161,7 +171,7 @@ def select_constraints(
             if solution.status != "optimal":
                 raise SolverError("no combination of the basis functions meets the constraints; include a constant")
             broken = np.where(entered, 0, (scaled @ solution.x - sides / unit) / norms)
-            new = np.argsort(-broken)[: min(4 * size, (broken > 1e-9).sum())]
+            new = np.argsort(-broken)[: min(_ROWS_PER_WEIGHT * size, (broken > _LEAST_VIOLATION).sum())]
             if not len(new):
                 break
             entered[new], limits = True, sides[new] / unit / norms[new]
@@ -193,11 +203,11 @@ def sample_states(
     """
     if not _checks.finite("discount", discount) > 0 < _checks.finite("step", step):
         raise InputError("discount and step must be above 0")
-    generator, floor = (
-        stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE),
-        _checks.real_array("lower", lower, infinite=True),
+    generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
+    floor = _checks.real_array("lower", lower, infinite=True)
+    states = np.tile(
+        _checks.real_array("start", start).ravel(), (_checks.held("samples", samples, NUMBERS_PER_STATE), 1)
     )
-    states = np.tile(_checks.real_array("start", start).ravel(), (_checks.held("samples", samples, 4), 1))
     lives = np.sort(generator.exponential(1 / discount, samples) / step).round()
     for t in range(int(lives[-1])):
         alive = states[lives.searchsorted(t, "right") :]

@@ -17,6 +17,16 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._solvers import solve_once
 from stochcore._types import Floats, Ints
 
+_SUM_SLACK = 1e-6  # by which a row of probabilities may miss 1; more would accept rounder data, and hide real mistakes
+
+# Relative to the largest value, an action must gain more than this to replace the last one. Less would let round-off
+# cycle between tied actions, and more adds to the error.
+_TIE = 1e-14
+
+# The merit is a step function of the weights, so the search uses no gradient and runs until its members agree. More
+# members and generations are slower, and less likely to miss a narrow optimum.
+_SEARCH = {"strategy": "rand1bin", "maxiter": 200, "popsize": 25, "tol": 0, "polish": False}
+
 
 class MDP:
     """A process in which the expected sum of discounted rewards is maximized.
@@ -43,7 +53,7 @@ class MDP:
             raise InputError(f"transitions has shape {transitions.shape}, not {(states, actions, states)}")
         matrix, allowed = matrix_of("transitions", transitions), np.isfinite(self.rewards).ravel()
         sums, negative = matrix.sum(axis=1), (matrix < 0).sum(axis=1) > 0
-        for row in np.flatnonzero(allowed & (negative | (np.abs(sums - 1) > 1e-6))).tolist():
+        for row in np.flatnonzero(allowed & (negative | (np.abs(sums - 1) > _SUM_SLACK))).tolist():
             fault = "hold a negative one" if negative[row] else f"sum to {sums[row]:.10g}, not to 1"
             raise InputError(f"the probabilities from state {row // actions} under action {row % actions} {fault}")
         self.transitions = sparse.csr_array(sparse.diags_array(allowed / np.where(allowed, sums, 1)) @ matrix)
@@ -51,8 +61,8 @@ class MDP:
         if self.features is not None and (self.features.ndim != 2 or len(self.features) != states):
             raise InputError(f"features must have a row for each of {states} states, not shape {self.features.shape}")
 
-    def _worth(self, values: Floats) -> Floats:
-        """Of each action in each state, if `values` follow."""
+    def _action_values(self, values: Floats) -> Floats:
+        """The value of each action in each state, if the next state is worth `values`."""
         return self.rewards + self.discount * (self.transitions @ values).reshape(self.rewards.shape)
 
     def __repr__(self) -> str:
@@ -86,18 +96,18 @@ def solve_mdp(
     Value iteration stops when `error` is within `tol` of the largest value, by the bounds of MacQueen (1966).
     """
     method = _checks.one_of("method", method, ("policy-iteration", "value-iteration", "lp"))
-    tol, most = (
-        _checks.non_negative("tol", tol),
-        np.inf if iterations is None else _checks.whole("iterations", iterations),
-    )
+    tol = _checks.non_negative("tol", tol)
+    most = np.inf if iterations is None else _checks.whole("iterations", iterations)
     factor, rows = _require(mdp).discount / (1 - mdp.discount), np.arange(len(mdp.rewards))
     values = _by_lp(mdp) if method == "lp" else np.zeros(len(rows))
     policy, count, settled = np.full(len(rows), -1), 0, 0
     while True:
-        worth, count = mdp._worth(values), count + 1
-        best, before = worth.max(axis=1), policy
-        noise = 1e-14 * np.abs(best).max()
-        policy = np.where((before >= 0) & (worth[rows, before] >= best - noise), before, worth.argmax(axis=1))
+        action_values, count = mdp._action_values(values), count + 1
+        best, before = action_values.max(axis=1), policy
+        noise = _TIE * np.abs(best).max()
+        policy = np.where(
+            (before >= 0) & (action_values[rows, before] >= best - noise), before, action_values.argmax(axis=1)
+        )
         settled = settled if np.array_equal(policy, before) else count
         low, high = (best - values).min(), (best - values).max()
         middle, error = best + factor * (low + high) / 2, factor * (high - low) + noise / (1 - mdp.discount)
@@ -111,6 +121,7 @@ def solve_mdp(
 
 
 def _by_lp(mdp: MDP) -> Floats:
+    """The optimal values, as the least ones that no action improves on."""
     (states, actions), allowed = mdp.rewards.shape, np.isfinite(mdp.rewards).ravel()
     own = sparse.kron(sparse.eye_array(states), np.ones((actions, 1)), format="csr")
     sides, free = mdp.rewards.ravel()[allowed], np.full(states, np.inf)
@@ -135,6 +146,7 @@ def evaluate_policy(mdp: MDP, policy: ArrayLike) -> Floats:
 
 
 def _values(mdp: MDP, policy: Ints) -> Floats:
+    """A policy's exact values, from its linear system."""
     rows = np.arange(len(policy)) * mdp.rewards.shape[1] + policy
     matrix = sparse.eye_array(len(policy)) - mdp.discount * mdp.transitions[rows]
     return np.atleast_1d(spsolve(sparse.csc_array(matrix), mdp.rewards.ravel()[rows]))
@@ -142,7 +154,7 @@ def _values(mdp: MDP, policy: Ints) -> Floats:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Surrogate:
-    """The policy that takes `features @ weights` for the future's value; its true values; and `merit`, their sum."""
+    """The policy that takes `features @ weights` for the value function; its true values; and `merit`, their sum."""
 
     weights: Floats
     merit: float
@@ -151,9 +163,12 @@ class Surrogate:
 
 
 def surrogate(mdp: MDP, weights: ArrayLike) -> Surrogate:
-    """Look one step ahead, with a weighted sum of the next state's features in place of its value."""
+    """Look one step ahead, with a weighted sum of the next state's features in place of its value.
+
+    This is the heuristic of Markowitz and van Dijk (2011).
+    """
     given = _checks.broadcast("weights", weights, _features(mdp).shape[1:])
-    policy = mdp._worth(_features(mdp) @ given).argmax(axis=1)
+    policy = mdp._action_values(_features(mdp) @ given).argmax(axis=1)
     values = _values(mdp, policy)
     return Surrogate(weights=given, merit=float(values.sum()), policy=policy, values=values)
 
@@ -168,13 +183,12 @@ def tune_surrogate(mdp: MDP, ranges: ArrayLike, *, seed: int = 0) -> Surrogate:
         raise InputError("each range must be its low end and then its high end")
 
     def loss(weights: Floats) -> float:
-        policy = mdp._worth(features @ weights).argmax(axis=1)
+        policy = mdp._action_values(features @ weights).argmax(axis=1)
         if policy.tobytes() not in merits:
             merits[policy.tobytes()] = _values(mdp, policy).sum()
         return -merits[policy.tobytes()]
 
-    settings = {"strategy": "rand1bin", "maxiter": 200, "popsize": 25, "tol": 0, "polish": False}
-    return surrogate(mdp, differential_evolution(loss, box, rng=_checks.whole("seed", seed, 0), **settings).x)
+    return surrogate(mdp, differential_evolution(loss, box, rng=_checks.whole("seed", seed, 0), **_SEARCH).x)
 
 
 def _require(mdp: object) -> MDP:

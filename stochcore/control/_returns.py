@@ -9,6 +9,13 @@ from stochcore._errors import InputError, warn
 from stochcore._problem.names import labels_of
 from stochcore._types import Bools, Floats
 
+# These recognize a table that holds something other than plain returns. Looser ones would catch more mistakes, and warn
+# about real returns that are merely wild.
+_GROSS_LOW, _GROSS_HIGH = 0.75, 1.35  # the range of every asset's median, for gross returns; prices are above the first
+_BELOW_TOTAL_LOSS = 0.005  # a larger share of entries under -1 means percentages
+_PERCENT_SIZE, _PERCENT_LOSSES, _PERCENT_GAIN = 0.3, 0.05, 1.5  # so do this median size, share of losses and best gain
+_INSPECTED_ROWS = 5000  # more take longer, and hardly change the medians
+
 
 def complete_rows(name: str, given: Any, drop_missing: bool) -> tuple[Floats, Bools]:
     """A table of periods by assets with its NaN, and which periods have none."""
@@ -36,13 +43,15 @@ def complete_rows(name: str, given: Any, drop_missing: bool) -> tuple[Floats, Bo
 
 
 def warn_if_not_returns(table: Floats, name: str = "the returns") -> None:
-    some = table[:: len(table) // 5000 + 1]
+    """Warn if a table looks like gross returns, prices or percentages."""
+    some = table[:: len(table) // _INSPECTED_ROWS + 1]
     middle, size = np.median(some, axis=0), np.median(np.abs(some))
-    if some.min() > 0 and ((middle > 0.75) & (middle < 1.35)).all():
+    is_large = size > _PERCENT_SIZE and (some < 0).mean() > _PERCENT_LOSSES and some.max() > _PERCENT_GAIN
+    if some.min() > 0 and ((middle > _GROSS_LOW) & (middle < _GROSS_HIGH)).all():
         what, kind = "gross returns, near 1", "gross"
-    elif some.min() > 0 and size > 0.75:
+    elif some.min() > 0 and size > _GROSS_LOW:
         what, kind = "prices", "prices"
-    elif (some < -1).mean() > 0.005 or (size > 0.3 and (some < 0).mean() > 0.05 and some.max() > 1.5):
+    elif (some < -1).mean() > _BELOW_TOTAL_LOSS or is_large:
         what, kind = "percentages", "percent"
     else:
         return

@@ -15,14 +15,17 @@ from stochcore.control._simulator import Past, Positions, Rule
 
 
 def _fitted(name: str, given: ArrayLike, past: Past) -> Floats:
+    """A number or a vector, as one number for each asset."""
     return _checks.broadcast(name, given, past.weights.shape[1:])
 
 
 def _gain(past: Past, periods: int) -> Floats:
+    """Each asset's compound return over the last periods."""
     return np.prod(1 + past.returns[:, -periods:], axis=1) - 1
 
 
 def _positions(rule: Rule, past: Past) -> tuple[Floats, Floats]:
+    """The weights and the futures that a rule asks for, each with a row for every path."""
     wanted = rule(past)
     both = wanted if isinstance(wanted, Positions) else (wanted, 0.0)
     weights, futures = (_checks.broadcast("what a rule gave", part, past.weights.shape) for part in both)

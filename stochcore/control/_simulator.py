@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,13 @@ from stochcore._types import Floats
 from stochcore.control._returns import complete_rows, warn_if_not_returns
 from stochcore.scenarios._sampling import stepper
 
-_BATCH = 2**21  # returns in memory at a time, on each thread
+# A batch holds about so many returns, and at least so many paths. Larger batches call the rule less often, and take
+# more memory on each thread. Each has its own random stream, so these also decide which paths a seed gives.
+_BATCH, _LEAST_BATCH = 2**21, 64
+_DEFAULT_PATHS = 10_000  # four times as many would halve the intervals
+_INSPECTED_DRAWS, _INSPECTED_PATHS = 200, 20  # to see whether they look like returns; more are surer, and slower
+_SHORTFALL_SLACK = 1e-12  # wealth that misses the target by less has met it, but for round-off
+_TINY = 1e-300  # stands in for zero where it is divided by
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -135,8 +141,8 @@ def simulate(
 
     Args:
         rule: From a `Past` to the weights to hold, for all its paths or for each; or to `Positions`.
-        returns: A law or process of one period's returns, to draw from; an array of paths by periods by assets; or
-            one history of periods by assets, which with `periods` is cut into every stretch of that length.
+        returns: A distribution or process of one period's returns, to draw from; an array of paths by periods by
+            assets; or one history of periods by assets, which with `periods` is cut into every stretch of that length.
         periods: In a path. Needed for drawing.
         samples: The paths to draw: by default 10,000.
         cost: Of trading, as a share of what is traded; it may differ by asset.
@@ -153,7 +159,7 @@ def simulate(
     if not callable(rule):
         raise InputError(f"rule must be a function of the past, such as a FixedMix, not {rule!r}")
     source = _source(returns, periods, samples, drop_missing, _checks.whole("seed", seed, 0))
-    terms = _Terms(
+    terms = _TradingTerms(
         _checks.broadcast("cost", cost, (source.assets,)),
         _checks.finite("riskless", riskless),
         _checks.non_negative("spread", spread),
@@ -163,7 +169,7 @@ def simulate(
     if terms.cost.min() < 0:
         raise InputError("cost must be at least 0")
     confidence, target = _checks.probability("confidence", confidence), _checks.finite("target", target)
-    size = max(_BATCH // (source.periods * source.assets), 64)
+    size = max(_BATCH // (source.periods * source.assets), _LEAST_BATCH)
     parts = run_tasks(
         lambda k: _follow(rule, source.batch(k * size, min(size, source.paths - k * size)), terms),
         -(-source.paths // size),
@@ -178,12 +184,14 @@ def simulate(
         growth=on_same_paths(last, growth),
         drawdown=on_same_paths(last, drawdown),
         shortfall=on_same_paths(last, (target - wealth).clip(0)),
-        shortfall_chance=on_same_paths(last, np.where(wealth < target - 1e-12, 1.0, 0.0)),
+        shortfall_chance=on_same_paths(last, np.where(wealth < target - _SHORTFALL_SLACK, 1.0, 0.0)),
         turnover=on_same_paths(last, turnover),
     )
 
 
-class _Terms(NamedTuple):
+class _TradingTerms(NamedTuple):
+    """The checked arguments of `simulate` that say what trading and borrowing cost."""
+
     cost: Floats
     riskless: float
     spread: float
@@ -191,7 +199,9 @@ class _Terms(NamedTuple):
     outflows: Floats
 
 
-class _Source(NamedTuple):
+class _PathSource(NamedTuple):
+    """Where paths come from, and how many there are. They are `independent` unless cut from one history."""
+
     batch: Callable[[int, int], Floats]  # from a first path and a count: periods by paths by assets
     paths: int
     periods: int
@@ -200,10 +210,11 @@ class _Source(NamedTuple):
 
 
 def is_drawn(returns: object) -> bool:
+    """Whether `returns` is something to draw paths from, and not a table of given ones."""
     return is_distribution(returns) or isinstance(returns, MarkovChain | Autoregressive) or callable(returns)
 
 
-def _source(returns: Any, periods: int | None, samples: int | None, drop_missing: bool, seed: int) -> _Source:
+def _source(returns: Any, periods: int | None, samples: int | None, drop_missing: bool, seed: int) -> _PathSource:
     if is_drawn(returns):
         length = _checks.whole("periods", periods)
 
@@ -215,12 +226,12 @@ def _source(returns: Any, periods: int | None, samples: int | None, drop_missing
                 levels.append(values.reshape(count, -1))
             return np.stack(levels)
 
-        warn_if_not_returns(pilot := draw(0, 200, 1)[0])
-        return _Source(
-            draw, _checks.held("samples", 10_000 if samples is None else samples, 6), length, pilot.shape[1], True
-        )
+        warn_if_not_returns(pilot := draw(0, _INSPECTED_DRAWS, 1)[0])
+        statistics = len(fields(Performance))  # each keeps a number for every path
+        wanted = _checks.held("samples", _DEFAULT_PATHS if samples is None else samples, statistics)
+        return _PathSource(draw, wanted, length, pilot.shape[1], True)
     if samples is not None:
-        raise InputError("samples is for a law to draw from; for draws from a table, wrap it in Discrete")
+        raise InputError("samples is for a distribution to draw from; for draws from a table, wrap it in Discrete")
     if independent := np.ndim(returns) == 3:
         paths = _checks.real_array("returns", returns)[:, : periods and _checks.whole("periods", periods)]
     else:
@@ -229,9 +240,9 @@ def _source(returns: Any, periods: int | None, samples: int | None, drop_missing
         paths = np.lib.stride_tricks.sliding_window_view(table[whole], length, axis=0).swapaxes(1, 2)
     if not paths.size or paths.shape[1] < (periods or 0):
         raise InputError(f"returns has {len(paths)} paths of {paths.shape[1]} periods, which is too few")
-    warn_if_not_returns(paths[:: len(paths) // 20 + 1].reshape(-1, paths.shape[2]))
+    warn_if_not_returns(paths[:: len(paths) // _INSPECTED_PATHS + 1].reshape(-1, paths.shape[2]))
     count, length, assets = paths.shape
-    return _Source(lambda start, n: paths[start : start + n].swapaxes(0, 1), count, length, assets, independent)
+    return _PathSource(lambda start, n: paths[start : start + n].swapaxes(0, 1), count, length, assets, independent)
 
 
 def _read_only(values: Floats) -> Floats:
@@ -240,7 +251,7 @@ def _read_only(values: Floats) -> Floats:
     return view
 
 
-def _follow(rule: Rule, returns: Floats, terms: _Terms) -> Floats:
+def _follow(rule: Rule, returns: Floats, terms: _TradingTerms) -> Floats:
     """Each path's last wealth, drawdown and turnover."""
     count, assets = shape = returns.shape[1:]
     seen, memory, ones = np.zeros(returns.shape), dict[Any, Any](), np.ones(assets)  # `seen` never holds the future
@@ -252,7 +263,7 @@ def _follow(rule: Rule, returns: Floats, terms: _Terms) -> Floats:
         both = wanted if isinstance(wanted, Positions) else (wanted, 0.0)
         weights, futures = (_checks.broadcast(f"what the rule gave in period {t}", part, shape) for part in both)
         if terms.leverage < math.inf:
-            allowed = terms.leverage / np.maximum((np.abs(weights) + np.abs(futures)) @ ones, terms.leverage or 1e-300)
+            allowed = terms.leverage / np.maximum((np.abs(weights) + np.abs(futures)) @ ones, terms.leverage or _TINY)
             weights, futures = weights * allowed[:, None], futures * allowed[:, None]
         traded, cash = np.abs(weights - held) + np.abs(futures - hedged), 1 - weights @ ones
         grown = weights * (1 + now)

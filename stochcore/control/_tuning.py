@@ -1,4 +1,4 @@
-"""Choosing a rule's parameters on some paths, and judging the choice on others."""
+"""Choosing a rule's parameters on some paths, and evaluating the choice on others."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -48,17 +48,13 @@ def tune(
     """Try `make(**parameters)` for every combination in `grid`, all on the same paths.
 
     `score` gives a number for each path, whose mean is maximized; by default the growth. Drawn paths are drawn afresh
-    to judge the winner. Of given paths, or of a history's periods, the last share `holdout` is kept for that. Other
+    to evaluate the winner. Of given paths, or of a history's periods, the last share `holdout` is kept for that. Other
     arguments are those of `simulate`.
     """
     if not isinstance(grid, Mapping) or not all(np.iterable(values) and len(values) for values in grid.values()):
         raise InputError("grid must map each parameter's name to a list of values")
-    holdout, seed, training, fresh = (
-        _checks.probability("holdout", holdout),
-        _checks.whole("seed", seed, 0),
-        returns,
-        returns,
-    )
+    holdout, seed = _checks.probability("holdout", holdout), _checks.whole("seed", seed, 0)
+    training = fresh = returns
     if not is_drawn(returns):
         if np.ndim(returns) != 3:
             table, whole = complete_rows("returns", returns, options.get("drop_missing", False))

@@ -18,7 +18,8 @@ def non_maturing_account(*, stages: int = 4, correlation: float = -0.3, penalty:
 
     The yield curve follows two mean-reverting normal factors, its spread and its level, and the logarithm of the
     deposits is autoregressive. `correlation` is that of the shocks to the level and to the deposits. A fall in deposits
-    that maturing investments cannot cover is refinanced at the short rate plus `penalty`.
+    that maturing investments cannot cover is refinanced at the short rate plus `penalty`. The model follows
+    Frauendorfer, Kuhn and Schürle (2011, section 5.6).
     """
     count, lengths = _checks.whole("stages", stages, 2), np.arange(1, _TRADED[-1] + 1)
     means, memory, start = np.array([-0.012, 0.04, 0.0]), np.array([0.85, 0.97, 0.9]), np.array([-0.01, 0.035, 0.0])

@@ -17,7 +17,8 @@ def asset_allocation(*, aversion: float = 0.6, fee: float = 0.0, target: float =
 
     A year's gross returns are lognormal, so the problem is to be sampled. A shortfall costs 1 a unit down to 90% of the
     target, 3 down to 80%, and 5 below that. `fee` is the share of a purchase or sale that is lost. All three arguments
-    are parameters. The source gives no limits on holdings, so there are none but that nothing is sold short.
+    are parameters. The data are those of Edirisinghe (2011, Table 6.1). He gives no limits on holdings, so there are
+    none but that nothing is sold short.
     """
     correlation = np.eye(6)
     correlation[np.tril_indices(6, -1)] = correlation.T[np.tril_indices(6, -1)] = [*_CORRELATIONS, 0.303]

@@ -1,6 +1,6 @@
 """Two regions that act on climate and then learn its damage (Manne 2011, 15.2).
 
-The loss factor, the chances and the capital equation are the chapter's. All other data are our own. Money is in
+The loss factor, the probabilities and the capital equation are Manne's. All other data are our own. Money is in
 trillions of dollars a year, energy in the gigatons of carbon that fossil fuel would emit for it, and carbon in ppmv.
 """
 
@@ -24,6 +24,11 @@ _CATASTROPHE = (1800.0, 600.0)  # the rise in carbon that would leave no output
 _FOSSIL, _BACKSTOP, _PPMV = 0.3, 0.6, 2.4  # prices, and what a decade of one gigaton a year leaves in the air
 _CAPITAL_SHARE, _CAPITAL_RATIO, _INTEREST = 0.28, 2.8, 0.05
 _RIGHTS = np.array([0.35, 0.65])  # each region's share of the world's emissions, which it may trade
+
+_MOST_SHRINKAGE = 10  # the factor by which a Negishi weight may fall in a step; more is quicker, and may overshoot
+
+# How many tangents stand for each concave function. More follow it more closely, and each is a row in every decade.
+_MIX_TANGENTS, _OUTPUT_TANGENTS, _UTILITY_TANGENTS, _LOSS_TANGENTS = 50, 30, 120, 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,8 +55,9 @@ def act_then_learn(
 ) -> Problem:
     """Choose fossil and carbon-free energy in two regions, before and after the damage from carbon is known.
 
-    Decades from `learned` on know whether the damage is high, as it is with this `chance`. The objective is the
-    regions' expected logarithmic utility, with the parameter `weights`. Concave functions are replaced by tangents.
+    The model follows Manne (2011, section 15.2). Decades from `learned` on know whether the damage is high, which has
+    the probability `chance`. The objective is the regions' expected logarithmic utility, with the parameter `weights`.
+    Concave functions are replaced by tangents.
     """
     return _model(learned, chance, weights, horizon, False)
 
@@ -69,9 +75,9 @@ def negishi_weights(
         gaps = _checks.broadcast("the surplus", surplus(weights), weights.shape)
         if np.abs(gaps).max() <= tol:
             return weights
-        weights = np.maximum(weights + gaps, weights / 10)
+        weights = np.maximum(weights + gaps, weights / _MOST_SHRINKAGE)
         weights /= weights.sum()
-    raise SolverError(f"the Negishi weights have not settled after {iterations} iterations; the surpluses are {gaps}")
+    raise SolverError(f"the Negishi weights have not converged after {iterations} iterations; the surpluses are {gaps}")
 
 
 def climate_outlook(
@@ -99,11 +105,8 @@ def climate_outlook(
                 carbon_price=1000 * carbon / goods,
             )
         )
-        return (
-            probabilities
-            @ earned.sum(axis=1)
-            / (probabilities @ (goods * joined("variables", "consumed").sum(axis=2)).sum(axis=1))
-        )
+        spent = goods * joined("variables", "consumed").sum(axis=2)
+        return probabilities @ earned.sum(axis=1) / (probabilities @ spent.sum(axis=1))
 
     if weights is None:
         negishi_weights(surplus, (0.55, 0.45))
@@ -157,7 +160,7 @@ def _model(learned: int, chance: float, weights: ArrayLike, horizon: int, priced
     nearness = stage.random("damage", distribution) * _PPMV * (emitted.cumsum() - emitted / 2 - emitted[0] / 2)
     share, loss = stage.var("nearness", decades, ub=0.99), stage.var("log_loss_factor", decades, lb=None)
     stage.subject_to(share == nearness, name="carbon")
-    _under_tangents(stage, "loss", loss, share, np.linspace(0, 0.99, 200), _log_loss_factor)
+    _under_tangents(stage, "loss", loss, share, np.linspace(0, 0.99, _LOSS_TANGENTS), _log_loss_factor)
     stage.objective += (factors * loss[:, None] * weight).sum()
     return model.build()
 
@@ -178,11 +181,11 @@ def _economy(stage: Stage, own: dict[str, Any], output: Floats, energy: Floats) 
         return lambda x: (x**exponent, exponent * x ** (exponent - 1))
 
     used, capital = (own["fossil"] + own["backstop"]) / energy, own["capital"] / (_CAPITAL_RATIO * output)
-    _under_tangents(stage, "mix", inputs, used, np.geomspace(0.25, 1.6, 50), power(energy_share / both), capital)
-    _under_tangents(stage, "output", made, inputs, np.geomspace(0.5, 1.6, 30), power(both))
-    _under_tangents(
-        stage, "taste", utility, consumed / output, np.geomspace(0.3, 1.6, 120), lambda x: (np.log(x), 1 / x)
-    )
+    ratios = np.geomspace(0.25, 1.6, _MIX_TANGENTS)
+    _under_tangents(stage, "mix", inputs, used, ratios, power(energy_share / both), capital)
+    _under_tangents(stage, "output", made, inputs, np.geomspace(0.5, 1.6, _OUTPUT_TANGENTS), power(both))
+    shares = np.geomspace(0.3, 1.6, _UTILITY_TANGENTS)
+    _under_tangents(stage, "taste", utility, consumed / output, shares, lambda x: (np.log(x), 1 / x))
     spent = consumed + own["invested"] + _FOSSIL * own["fossil"] + _BACKSTOP * own["backstop"] + exports
     stage.subject_to(spent <= output * made, name="goods")
     stage.subject_to(-exports.sum(axis=1) <= 0, name="trade")
@@ -191,6 +194,7 @@ def _economy(stage: Stage, own: dict[str, Any], output: Floats, energy: Floats) 
 
 
 def _dynamics(stage: Stage, paths: dict[str, Any], span: slice, output: Floats, energy: Floats) -> None:
+    """Add the rows that tie each decade in `span` to the one before: capital, and how fast energy can change."""
     capital, invested, fossil, backstop = paths.values()
     if span.start == 0:
         stage.subject_to(capital[0] == _CAPITAL_RATIO * output[0], fossil[0] == energy[0], backstop[0] == 0, name="now")

@@ -78,7 +78,7 @@ def term_structure_market(*, maturities: ArrayLike = (1, 5, 10)) -> DiffusionMar
 
 
 def term_structure_basis(states: ArrayLike) -> ChebyshevBasis:
-    """Their 34 functions for that market, scaled to the range of some states."""
+    """The 34 functions of Han and Van Roy (2011) for `term_structure_market`, scaled to the range of some states."""
     table, each = _checks.real_array("states", states), np.eye(10, dtype=int)
     degrees = np.vstack([np.arange(7)[:, None] * each[0], each[1:], 2 * each[1:], each[1:] + each[0]])
     return ChebyshevBasis(degrees, lower=table.min(axis=0), upper=table.max(axis=0))

@@ -14,8 +14,12 @@ from stochcore._problem.processes import Autoregressive, ScenarioTree
 from stochcore._types import Floats
 from stochcore.scenarios import build_tree, sample_paths
 
-_PLANT, _RAMP, _FUEL, _HEAT_PER_POWER, _BOILER = 60.0, 25.0, 46.0, 1.2, 22.0  # MW, MW, a MWh, a ratio, a MWh of heat
-_MOST_BOUGHT, _PREMIUM, _HOURS = 80.0, 0.02, 730
+_PLANT, _RAMP = 60.0, 25.0  # the plant's capacity, and the most that its output changes in a period, in MW
+_FUEL, _BOILER = 46.0, 22.0  # the cost of a MWh of power from the plant, and of a MWh of heat from the boiler
+_HEAT_PER_POWER = 1.2  # of the plant
+_MOST_BOUGHT = 80.0  # MW, under the contract or as futures
+_PREMIUM = 0.02  # of futures over the expected spot price
+_HOURS = 730  # in a month
 
 
 def power_paths(*, months: int = 6, periods: int = 6, samples: int = 100, seed: int = 0) -> Floats:

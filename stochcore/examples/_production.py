@@ -14,7 +14,10 @@ from stochcore.examples._production_chains import Orders, ProductionLine, next_p
 from stochcore.scenarios import sample_tree
 
 _ORDER, _LOTS = 100.0, 10  # the usual quantity, and how many lots share a stage's progress
-_PRICE, _MATERIAL, _HOLDING, _LATENESS, _SCRAP, _LOST, _CROWDING = 10.0, 3.0, 0.2, 1.0, 1.0, 4.0, 20.0
+_PRICE, _MATERIAL = 10.0, 3.0  # of an item that is sold, and of one that is released
+_HOLDING, _LATENESS = 0.2, 1.0  # taken off the price for each period that the item, or the order, has waited
+_SCRAP, _LOST = 1.0, 4.0  # the cost of an item that expires, and of an ordered one that is never delivered
+_CROWDING = 20.0  # for each item in process beyond the capacity
 
 
 def production_plan(
@@ -45,8 +48,8 @@ def production_plan(
         capacity: The work in process, past which a penalty is paid.
         shelf_life: For how many further periods a finished item can be sold.
         patience: For how many further periods a customer waits.
-        certain: Take each period's mean data, which gives the chapter's planning LP.
-        releases: Fix all releases, to value a plan that does not react.
+        certain: Take each period's mean data, which gives the planning LP of Higle and Kempf (2011).
+        releases: Fix all releases, to evaluate a plan that does not react.
         seed: Of the tree.
     """
     line, orders = line or ProductionLine(), orders or Orders(lead=4)
@@ -81,10 +84,8 @@ def production_plan(
         moved = moves * before
         stage.subject_to(np.concatenate([work, finished[None]]) == _progress(before, moved, line), name="line")
         sold = stage.var("sold", (len(stock), len(backlog)))  # by the ages of the item and of the order
-        items, waiting = (
-            np.concatenate([(good * finished)[None], stock[:-1]]),
-            np.concatenate([due[None], backlog[:-1]]),
-        )
+        items = np.concatenate([(good * finished)[None], stock[:-1]])
+        waiting = np.concatenate([due[None], backlog[:-1]])
         stock, backlog = stage.var("stock", len(stock)), stage.var("backlog", len(backlog))
         stage.subject_to(stock + sold.sum(axis=1) == items, name="items")
         stage.subject_to(backlog + sold.sum(axis=0) == waiting, name="orders")
@@ -95,6 +96,7 @@ def production_plan(
 
 
 def _progress(before: Any, moved: Any, line: ProductionLine) -> Any:
+    """The work in each of the line's stages, and then the finished items, once `moved` have left their stages."""
     return np.concatenate([before - moved, [0]]) + np.concatenate([[0], line.line_yield * moved])
 
 

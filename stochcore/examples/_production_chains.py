@@ -14,7 +14,13 @@ from stochcore._types import Floats
 
 _STEPS = np.arange(-2, 3)
 _OBSERVED = (0.025, 0.075, 0.8, 0.075, 0.025)  # their Tables 14.1 and 14.2
-_LOG_STEP = 0.05
+_LOG_STEP = 0.05  # of an order's quantity
+
+# Fitting a line. The likelihood is symmetric in the stages, so a search starts from unequal probabilities, tilted by
+# these shares and kept off the bounds. More starts are slower, and less likely to end at a local optimum.
+_TILTS, _START_RANGE = (0.05, 0.6), (0.01, 0.99)
+_LEAST_ADVANCE, _TINY = 1e-4, 1e-300  # they keep the logarithm of the likelihood finite
+_FIT_TOL = 1e-13  # the likelihood is flat where stages are alike, so a rougher search would stop early
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +28,9 @@ class ProductionLine:
     """Stages that an item passes in turn. The default values are our own.
 
     Attributes:
-        advance: For each stage, the chance of leaving it in a period.
-        line_yield: The chance of surviving when it leaves a stage.
-        die_yield: The chance that a finished item works.
+        advance: For each stage, the probability of leaving it in a period.
+        line_yield: The probability of surviving when it leaves a stage.
+        die_yield: The probability that a finished item works.
     """
 
     advance: tuple[float, ...] = (0.9, 0.7, 0.8)
@@ -35,7 +41,7 @@ class ProductionLine:
         probabilities = _checks.real_array("advance", self.advance)
         every = np.append(probabilities, _checks.real_array("the yields", [self.line_yield, self.die_yield]))
         if probabilities.ndim != 1 or not len(probabilities) or every.min() <= 0 or every.max() > 1:
-            raise InputError("advance needs a chance for each stage, and these and the yields must lie in (0, 1]")
+            raise InputError("advance needs a probability for each stage, and these and the yields must lie in (0, 1]")
         object.__setattr__(self, "advance", tuple(probabilities.tolist()))
 
     @property
@@ -51,7 +57,7 @@ class ProductionLine:
         return self.die_yield * _first_arrivals(self.transitions, 0, len(self.advance), periods)
 
     def throughput(self, periods: int) -> Floats:
-        """The chance that an item which is finished took 0, 1, ... `periods` periods."""
+        """The probability that an item which is finished took 0, 1, ... `periods` periods."""
         return replace(self, line_yield=1, die_yield=1).finished(periods)
 
     def fitted(self, counts: ArrayLike) -> ProductionLine:
@@ -68,23 +74,25 @@ class ProductionLine:
             raise InputError(f"counts has lots that took {time} periods, but a line of {stages} stages needs {stages}")
 
         def misfit(advance: Floats) -> float:
-            probabilities = replace(self, advance=tuple(advance.clip(1e-4, 1))).throughput(len(seen) - 1)
-            return float(-seen @ np.log(probabilities + 1e-300) / seen.sum())
+            probabilities = replace(self, advance=tuple(advance.clip(_LEAST_ADVANCE, 1))).throughput(len(seen) - 1)
+            return float(-seen @ np.log(probabilities + _TINY) / seen.sum())
 
         even = stages * seen.sum() / (seen @ np.arange(len(seen)))
-        starts = [(even * np.linspace(1 - tilt, 1 + tilt, stages)).clip(0.01, 0.99) for tilt in (0.05, 0.6)]
-        fits = [minimize(misfit, start, bounds=[(1e-4, 1)] * stages, tol=1e-13) for start in starts]
+        starts = [(even * np.linspace(1 - tilt, 1 + tilt, stages)).clip(*_START_RANGE) for tilt in _TILTS]
+        fits = [minimize(misfit, start, bounds=[(_LEAST_ADVANCE, 1)] * stages, tol=_FIT_TOL) for start in starts]
         return replace(self, advance=tuple(np.sort(min(fits, key=lambda fit: fit.fun).x)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Orders:
-    """Orders whose due date and quantity may change in every period. The default chances are the chapter's.
+    """Orders whose due date and quantity may change in every period.
+
+    The default probabilities are those of Higle and Kempf (2011, Tables 14.1 and 14.2).
 
     Attributes:
         lead: The periods from an order's first signal to its first due date.
-        shifts: The chances that the due date moves by -2, -1, 0, 1 and 2 periods.
-        changes: The chances that the quantity's logarithm moves by -0.1, -0.05, 0, 0.05 and 0.1.
+        shifts: The probabilities that the due date moves by -2, -1, 0, 1 and 2 periods.
+        changes: The probabilities that the quantity's logarithm moves by -0.1, -0.05, 0, 0.05 and 0.1.
     """
 
     lead: int = 10
@@ -104,16 +112,16 @@ class Orders:
         return matrix
 
     def due_dates(self, periods: int) -> Floats:
-        """The chance that a new order falls due after 0, 1, ... `periods` periods."""
+        """The probability that a new order falls due after 0, 1, ... `periods` periods."""
         return _first_arrivals(
             self.transitions(self.lead + _checks.whole("periods", periods, 0)), self.lead, 0, periods
         )
 
     def multipliers(self, periods: int) -> tuple[Floats, Floats]:
-        """The ratios of an order's last quantity to its first, and the chance of each by the end of `periods`."""
+        """The ratios of an order's last quantity to its first, and the probability of each within `periods`."""
         due, walk, probabilities = self.due_dates(periods), np.ones(1), np.zeros(4 * periods + 1)
-        for t, chance in enumerate(due):
-            probabilities += chance * np.pad(walk, 2 * (periods - t))
+        for t, probability in enumerate(due):
+            probabilities += probability * np.pad(walk, 2 * (periods - t))
             walk = np.convolve(walk, self.changes)
         return np.exp(_LOG_STEP * np.arange(-2 * periods, 2 * periods + 1)), probabilities
 
@@ -126,6 +134,7 @@ def next_period(orders: Orders, rng: np.random.Generator, left: Floats, sizes: F
 
 
 def _first_arrivals(matrix: Floats, start: int, end: int, periods: Any) -> Floats:
+    """The probability that a chain from `start` first reaches `end` after 0, 1, ... `periods` steps."""
     where, arrived = np.eye(len(matrix))[start], [0.0]
     for _ in range(_checks.whole("periods", periods, 0)):
         where = where @ matrix

@@ -14,10 +14,13 @@ from stochcore._problem.problem import random_values_of
 from stochcore._problem.processes import ScenarioTree
 from stochcore._types import Floats
 from stochcore.assess._clusters import Clusters, partition_of
-from stochcore.plot._axes import ACCENT, MAIN, QUIET, axes_for, count_along_x
+from stochcore.plot._axes import ACCENT, LIGHT, MAIN, PALE, QUIET, axes_for, count_along_x
 from stochcore.risk import CVaR
 
-_MOST_DOTS = 20_000
+_MOST_DOTS = 20_000  # more scenarios are thinned out, since they would draw slowly and hide each other
+_DOTS_AREA, _DOT_SIZES = 8000, (2, 16)  # in square points: the dots share the first, within the limits of the second
+_BINS = (20, 60)  # the limits on a histogram's bins; more show finer detail and more noise
+_EDGE_MARGIN = 1e-6  # relative; it widens a histogram's range, so that equal values still get bins of some width
 
 
 def distribution(
@@ -31,29 +34,30 @@ def distribution(
 ) -> Any:
     """A histogram of outcomes with their mean, their worst `tail` and its mean, the CVaR.
 
-    High values are the bad ones if `sense` is "min". The chance of an infinite value is stated, and the rest is drawn.
+    High values are the bad ones if `sense` is "min". The probability of an infinite value is stated, and the rest is
+    drawn.
     """
     sign = 1.0 if _checks.one_of("sense", sense, ("min", "max")) == "min" else -1.0
     measure, given = CVaR(tail=tail), _checks.real_array("values", values, infinite=True)
     if given.ndim != 1 or not len(given):
         raise InputError(f"values must be a list of numbers, not an array of shape {given.shape}")
-    chances = _checks.probabilities_of("probabilities", probabilities, len(given))
-    kept = np.isfinite(given) & (chances > 0)
+    masses = _checks.probabilities_of("probabilities", probabilities, len(given))
+    kept = np.isfinite(given) & (masses > 0)
     ax = axes_for(ax, label, "probability")
-    if lost := chances[~kept].sum():
+    if lost := masses[~kept].sum():
         ax.set_title(
             f"Not shown, nor in the means: {100 * lost:.3g}% with no finite value", color=ACCENT, size="medium"
         )
     if not kept.any():
         return ax
-    given, chances = given[kept], chances[kept]
-    order, shares = np.argsort(-sign * given, kind="stable"), chances / chances.sum()
-    worst = np.empty(len(given))
-    worst[order] = np.diff(np.minimum(shares[order].cumsum(), tail), prepend=0) * chances.sum()
-    margin = 1e-6 * np.abs(given).max() or 0.5
-    edges = np.linspace(given.min() - margin, given.max() + margin, int(np.clip(np.sqrt(len(given)), 20, 60)) + 1)
+    given, masses = given[kept], masses[kept]
+    order, shares = np.argsort(-sign * given, kind="stable"), masses / masses.sum()
+    worst = np.empty(len(given))  # the part of each probability that lies in the tail
+    worst[order] = np.diff(np.minimum(shares[order].cumsum(), tail), prepend=0) * masses.sum()
+    margin = _EDGE_MARGIN * np.abs(given).max() or 0.5
+    edges = np.linspace(given.min() - margin, given.max() + margin, int(np.clip(np.sqrt(len(given)), *_BINS)) + 1)
     names = [f"worst {100 * tail:g}%", "the rest"]
-    ax.hist([given] * 2, edges, weights=[worst, chances - worst], stacked=True, color=[ACCENT, "#a9c4e4"], label=names)
+    ax.hist([given] * 2, edges, weights=[worst, masses - worst], stacked=True, color=[ACCENT, LIGHT], label=names)
     for value, name, color in (
         (shares @ given, "mean", MAIN),
         (sign * measure.risk(sign * given, shares), "CVaR", ACCENT),
@@ -80,7 +84,7 @@ def fan(paths: Simulation | ArrayLike, *, label: str | None = None, ax: Any = No
     levels = np.array([np.quantile(x, [0.05, 0.25, 0.5, 0.75, 0.95]) if len(x) else [np.nan] * 5 for x in columns]).T
     ax, stages = axes_for(ax, "stage", label or "value"), np.arange(len(columns))
     ax.plot(stages, levels[2], color=MAIN, label="median")
-    for k, color, name in ((0, "#d6e3f3", "90% of paths"), (1, "#a9c4e4", "50% of paths")):
+    for k, color, name in ((0, PALE, "90% of paths"), (1, LIGHT, "50% of paths")):
         ax.fill_between(stages, levels[k], levels[4 - k], color=color, linewidth=0, label=name)
     count_along_x(ax)
     ax.legend(frameon=False)
@@ -121,9 +125,8 @@ def cells(clusters: Clusters, *, components: Sequence[int] | None = None, ax: An
 
     ax, labels = axes_for(ax, names[0], names[1]), clusters.labels[::stride]
     dots = placed(partition.points[::stride], labels)
-    ax.scatter(
-        *dots.T, np.clip(8000 / len(dots), 2, 16), labels % 10, cmap="tab10", vmin=0, vmax=9, linewidths=0, zorder=3
-    )
+    sizes = np.clip(_DOTS_AREA / len(dots), *_DOT_SIZES)
+    ax.scatter(*dots.T, sizes, labels % 10, cmap="tab10", vmin=0, vmax=9, linewidths=0, zorder=3)
     ax.margins(0.2)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())  # a simplex may reach far past its points
     for number, cell in enumerate(partition.cells):

@@ -12,6 +12,12 @@ from stochcore._problem.result import Result
 from stochcore._types import Floats
 from stochcore.plot._axes import ACCENT, MAIN, QUIET, axes_for, count_along_x
 
+_MOST_MARKERS = 40  # a line with this many points gets no markers, since they would run together
+
+# The first quarter of each bound is left out of view if it spans this many times the range of the rest. A smaller
+# factor shows the end in more detail, and cuts off the start more often.
+_ZOOM_FACTOR = 10
+
 
 def bounds(result: Result, *, by: str = "iteration", ax: Any = None) -> Any:
     """A result's lower and upper bounds, by "iteration" or by "seconds". Very wide early ones are out of view."""
@@ -23,12 +29,12 @@ def bounds(result: Result, *, by: str = "iteration", ax: Any = None) -> Any:
     at, lower, upper = np.where(np.isfinite(steps), steps, np.nan).T
     ax = axes_for(ax, by, "objective")
     for values, name, color in ((upper, "upper bound", ACCENT), (lower, "lower bound", MAIN)):
-        marker = "o" if np.isfinite(values).sum() < 40 else None
+        marker = "o" if np.isfinite(values).sum() < _MOST_MARKERS else None
         ax.plot(at, values, drawstyle="steps-post", color=color, marker=marker, markersize=4, label=name)
     ax.fill_between(at, lower, upper, step="post", color=QUIET, alpha=0.12, linewidth=0)
     known = [side[np.isfinite(side)] for side in (lower, upper)]
     late = np.concatenate([side[len(side) // 4 :] for side in known])
-    if len(late) and 0 < 10 * (width := np.ptp(late)) < np.ptp(np.concatenate(known)):
+    if len(late) and 0 < _ZOOM_FACTOR * (width := np.ptp(late)) < np.ptp(np.concatenate(known)):
         ax.set_ylim(max(late.min() - 2 * width, ax.get_ylim()[0]), min(late.max() + 2 * width, ax.get_ylim()[1]))
     if by == "iteration":
         count_along_x(ax)

@@ -22,13 +22,23 @@ from stochcore._solvers.quadratic import solve_dense
 from stochcore._types import Floats
 from stochcore.control import Statistic, sample_states
 from stochcore.control._basis import Basis, chunks, derivatives, generated
-from stochcore.control._diffusion import checked_states, coefficients, select_constraints
+from stochcore.control._diffusion import NUMBERS_PER_STATE, checked_states, coefficients, select_constraints
 from stochcore.control._simulator import statistic_of
+from stochcore.portfolio._market import TINY
 
 Function = Callable[[Floats], ArrayLike]
 
+_RIDGE = 1e-13  # of the total variance; it lets redundant assets be solved for, and more would bias the weights
+_LEAST_VALUE = 1e-3  # of the horizon; a smaller fitted V is mostly error, and dividing by it would give wild hedges
 
-class _Local(NamedTuple):
+# A simulation ends once the mean discount is below the first, where a smaller one takes more steps and leans less on
+# the fitted V. Above the second, the utility is taken to be infinite.
+_LAST_DISCOUNT, _DIVERGED = 1e-4, 1e4
+
+
+class _Coefficients(NamedTuple):
+    """The market's functions at some states, with a row for each state."""
+
     drift: Floats
     volatility: Floats
     rate: Floats
@@ -65,28 +75,32 @@ class DiffusionMarket:
         shared = {"discount": 1 / _checks.positive("horizon", horizon), "step": step}
         return sample_states(self.drift, self.volatility, self.start, samples, lower=self.lower, seed=seed, **shared)
 
-    def _at(self, states: Floats) -> _Local:
+    def _at(self, states: Floats) -> _Coefficients:
         drift, volatility = coefficients(states, self.drift(states), self.volatility(states))
         excess = np.atleast_1d(_checks.real_array("the excess returns", self.excess(states)))
         excess = _checks.broadcast("the excess returns", excess, (len(states), excess.shape[-1]))
         shape = (*excess.shape, volatility.shape[2])
         exposures = _checks.broadcast("the assets' volatility", self.asset_volatility(states), shape)
-        return _Local(drift, volatility, _checks.broadcast("the rate", self.rate(states), shape[:1]), excess, exposures)
+        return _Coefficients(
+            drift, volatility, _checks.broadcast("the rate", self.rate(states), shape[:1]), excess, exposures
+        )
 
 
 @dataclass(frozen=True)
 class _Investor:
+    """Power utility at an exponential time with the mean `horizon`, and the limits on the weights."""
+
     aversion: float
     horizon: float
     lb: Floats
     ub: Floats
 
-    def weights(self, local: _Local, hedge: Floats) -> Floats:
-        """`hedge` is how the logarithm of V moves with each noise."""
+    def weights(self, local: _Coefficients, hedge: Floats) -> Floats:
+        """The best weights at each state. `hedge` is how the logarithm of V moves with each noise."""
         wanted = (local.excess + np.einsum("qmd,qd->qm", local.exposures, hedge)) / self.aversion
         covariance, count = local.exposures @ local.exposures.swapaxes(1, 2), wanted.shape[1]
-        sizes = covariance.trace(axis1=1, axis2=2) + 1e-300
-        covariance += 1e-13 * sizes[:, None, None] * np.eye(count)  # for assets that are redundant
+        sizes = covariance.trace(axis1=1, axis2=2) + TINY
+        covariance += _RIDGE * sizes[:, None, None] * np.eye(count)
         weights, none = np.linalg.solve(covariance, wanted[..., None])[..., 0], np.empty(0)
         if count == 1:
             return weights.clip(self.lb, self.ub)
@@ -97,16 +111,18 @@ class _Investor:
         return weights
 
     def rate(self, value: float) -> float:
-        """The certain rate of return that has this V."""
+        """The certainty-equivalent rate of return that has this V."""
         return (1 / self.horizon - 1 / value) / (1 - self.aversion) if value > 0 else (self.aversion - 1) * math.inf
 
 
 def _hedge(values: Floats, shocks: Floats, horizon: float) -> Floats:
-    """A fitted V that is not clearly above 0 gives no hedge."""
-    return np.divide(shocks, values[:, None], out=np.zeros(shocks.shape), where=values[:, None] > 1e-3 * horizon)
+    """How the logarithm of V moves with each noise, or zero where the fitted V is not clearly above 0."""
+    return np.divide(
+        shocks, values[:, None], out=np.zeros(shocks.shape), where=values[:, None] > _LEAST_VALUE * horizon
+    )
 
 
-def _flows(local: _Local, weights: Floats) -> tuple[Floats, Floats, Floats]:
+def _flows(local: _Coefficients, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Wealth's expected rate of return, its exposure to each noise, and its variance."""
     exposure = np.einsum("qm,qmd->qd", weights, local.exposures)
     return local.rate + (weights * local.excess).sum(axis=1), exposure, (exposure**2).sum(axis=1)
@@ -117,7 +133,7 @@ class DynamicPolicy:
     """A rule from the market's state to weights; the rest of wealth is cash.
 
     Attributes:
-        rate: The certain rate of return that is worth as much as the fitted value at the start. It is no bound.
+        rate: The certainty-equivalent rate of return of the fitted value at the start. It is no bound.
         coefficients: Of the basis functions.
         iterations: As in `control.DiffusionSolution`.
         violation: Likewise.
@@ -139,7 +155,8 @@ class DynamicPolicy:
         """For each state. The `myopic` ones ignore that the market changes."""
         return self._decide(checked_states(states), myopic)[0]
 
-    def _decide(self, states: Floats, myopic: bool) -> tuple[Floats, _Local, Floats, Floats]:
+    def _decide(self, states: Floats, myopic: bool) -> tuple[Floats, _Coefficients, Floats, Floats]:
+        """For each state: the weights, the market's coefficients, the fitted V, and how V moves with each noise."""
         local, (values, gradients) = self._market._at(states), derivatives(self._basis, states, 1)
         values = values @ self.coefficients
         shocks = np.einsum("qn,qnd->qd", np.tensordot(gradients, self.coefficients, (1, 0)), local.volatility)
@@ -149,23 +166,24 @@ class DynamicPolicy:
     def simulate(
         self, samples: int = 2000, *, myopic: bool = False, step: float = 0.01, confidence: float = 0.95, seed: int = 0
     ) -> Statistic:
-        """The certain rate of return that is worth as much as this policy, or as the `myopic` one.
+        """The certainty-equivalent rate of return of this policy, or of the `myopic` one.
 
         The interval allows for sampling, not for the Euler `step`. The fitted V serves as a control variate, and stands
         for what is left once a path's discount is below 1e-4. `values` are the paths' estimates of V.
         """
         investor, power, step = self._investor, 1 - self._investor.aversion, _checks.positive("step", step)
         generator, floor = stream(_checks.whole("seed", seed, 0), Purpose.EVALUATE), np.asarray(self._market.lower)
-        states = np.tile(np.ravel(self._market.start).astype(float), (_checks.held("samples", samples, 4, 2), 1))
+        count = _checks.held("samples", samples, NUMBERS_PER_STATE, least=2)
+        states = np.tile(np.ravel(self._market.start).astype(float), (count, 1))
         discount, total = np.ones(samples), np.zeros(samples)
-        while discount.mean() > 1e-4:
+        while discount.mean() > _LAST_DISCOUNT:
             weights, local, values, shocks = self._decide(np.maximum(states, floor), myopic)
             (mean, exposure, variance), noise = _flows(local, weights), generator.normal(0, step**0.5, shocks.shape)
             moved = (exposure * noise).sum(axis=1)
             after = discount * np.exp(power * ((mean - variance / 2) * step + moved) - step / investor.horizon)
             total += (discount + after) * step / 2 - discount * (power * values * moved + (shocks * noise).sum(axis=1))
             states += local.drift * step + np.einsum("qnd,qd->qn", local.volatility, noise)
-            if (discount := after).mean() > 1e4:
+            if (discount := after).mean() > _DIVERGED:
                 raise SolverError("the policy's expected utility is infinite")
         total += discount * self.value(np.maximum(states, floor))
         found = statistic_of(total, _checks.probability("confidence", confidence), True)
@@ -187,8 +205,9 @@ def dynamic(
 ) -> DynamicPolicy:
     """Fit a policy by approximate linear programming at some `states`, as from `market.sample_states`.
 
-    `aversion` is the relative risk aversion, other than 1, and `horizon` is the mean time at which wealth is judged.
-    `basis` is as in `control.solve_diffusion`. `lb` and `ub` limit each weight.
+    `aversion` is the relative risk aversion, other than 1, and `horizon` is the mean time at which wealth is measured.
+    `basis` is as in `control.solve_diffusion`. `lb` and `ub` limit each weight. The model and the method are those
+    of Han and Van Roy (2011).
     """
     if _checks.positive("aversion", aversion) == 1:
         raise InputError("with an aversion of 1 the myopic weights are optimal, and there is nothing to fit")

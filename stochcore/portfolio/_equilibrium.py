@@ -1,4 +1,4 @@
-"""The market portfolio, its betas and its prices (Konno 2011, 11.3)."""
+"""The market portfolio, its betas and its prices (Konno 2011, section 11.3)."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,10 +13,15 @@ from stochcore._types import Floats
 from stochcore.portfolio._market import Market, Portfolio, deviation, variance
 from stochcore.portfolio._mean_risk import least_deviation, least_variance
 
+_NEGLIGIBLE = 1e-9  # a relative net investment or risk that counts as none; dividing by less would magnify round-off
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tangency(Portfolio):
-    """An asset that is held has the mean `riskless + beta * (mean - riskless)`, and any other has at most that."""
+    """The market portfolio and each asset's beta (Konno 2011, section 11.3).
+
+    An asset that is held has the mean `riskless + beta * (mean - riskless)`, and any other has at most that.
+    """
 
     betas: Any
     riskless: float
@@ -45,10 +50,10 @@ def tangency(
         x = least_variance(market, lp)
         exposures = market.covariance @ x
     assert x is not None
-    if x.sum() <= 1e-9 * np.abs(x).sum():
+    if x.sum() <= _NEGLIGIBLE * np.abs(x).sum():
         raise InputError("there is no tangency portfolio: riskless is above the mean of the least risky portfolio")
     facts = market.facts(x := x / x.sum(), risk=deviation if model == "mad" else variance)
-    if deviation(market.returns @ x, market.probabilities) <= 1e-9 * market.unit:
+    if deviation(market.returns @ x, market.probabilities) <= _NEGLIGIBLE * market.unit:
         raise InputError("there is no tangency portfolio: some portfolio beats riskless with no risk")
     return Tangency(**facts, betas=market.labelled(exposures / (exposures @ x)), riskless=float(riskless))
 
@@ -66,7 +71,7 @@ def equilibrium_prices(market: Tangency, *, shares: ArrayLike, cash: ArrayLike, 
     premia: Floats = _checks.broadcast("targets", targets, owned.shape[:1]) - market.riskless
     if premia.min() < 0:
         raise InputError(f"the target of investor {premia.argmin()} is below riskless")
-    greed = float(premia @ (owned / owned.sum(axis=0)) @ np.asarray(demand))
-    if greed >= 1:
-        raise InputError(f"there is no equilibrium: the targets ask for {greed:.4g} times the market's excess return")
-    return demand * (premia @ _checks.broadcast("cash", cash, premia.shape)) / (1 - greed) / owned.sum(axis=0)
+    asked = float(premia @ (owned / owned.sum(axis=0)) @ np.asarray(demand))
+    if asked >= 1:
+        raise InputError(f"there is no equilibrium: the targets ask for {asked:.4g} times the market's excess return")
+    return demand * (premia @ _checks.broadcast("cash", cash, premia.shape)) / (1 - asked) / owned.sum(axis=0)

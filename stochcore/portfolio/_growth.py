@@ -14,14 +14,20 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._solvers.quadratic import solve_dense
 from stochcore._types import Floats
 from stochcore.methods._solve import solve
-from stochcore.portfolio._market import Market, Options, Portfolio
+from stochcore.portfolio._market import FAR, Market, Options, Portfolio
 
-_FAR = 1e6
+_MOST_NEWTON_STEPS = 200  # far more than convergence takes, so it only ends a run that has failed
+_LEAST_GAIN = 1e-13  # in growth, relative to a typical return; a step that promises less is lost in round-off
+_SUFFICIENT_GAIN = 0.25  # the share of its promise that a step must keep (Armijo's rule); more shortens more steps
+_SHORTEST_STEP = 1e-12  # halving stops here, where round-off decides the test
+
+_CHORD_ERROR = 1e-6  # of the chords under the logarithm; a quarter of it needs twice as many
+_LEAST_RANGE = 1.01  # the chords span at least this ratio of wealth, even if no asset ever gains
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Growth(Portfolio):
-    """What the weights leave of 1 is in cash, and counts in `mean`.
+    """A portfolio chosen for its growth. What the weights leave of 1 is in cash, and counts in `mean`.
 
     Attributes:
         growth: The mean logarithm of wealth's rise in a period.
@@ -58,36 +64,38 @@ def kelly(
         return Growth(**market.facts(None, "unbounded"), growth=math.nan)
     x = fraction * market.cleaned(x)
     wealth = 1 + rate + (market.returns - rate) @ x
-    mean, growth = (
-        market.probabilities @ wealth - 1,
-        market.probabilities @ np.log(wealth) if wealth.min() > 0 else -math.inf,
-    )
+    mean = market.probabilities @ wealth - 1
+    growth = market.probabilities @ np.log(wealth) if wealth.min() > 0 else -math.inf
     risk = float(market.probabilities @ (wealth - 1 - mean) ** 2) ** 0.5
     return Growth(status="optimal", weights=market.labelled(x), mean=float(mean), risk=risk, growth=float(growth))
 
 
 def _most_growth(lp: LinearProgram, excess: Floats, probabilities: Floats) -> Floats | None:
-    """Newton's method, each step a quadratic program. It starts from the allowed weights that are nearest to none."""
+    """The weights with the most growth, or None if it is unbounded.
+
+    Each step of Newton's method is a quadratic program. It starts from the allowed weights that are nearest to zero.
+    """
     x = solve_dense(np.eye(lp.columns), lp)
     if (excess @ x).min() <= -1:
         raise InputError(
             f"an even spread loses everything in period {(excess @ x).argmin()}; give riskless to hold cash"
         )
-    lp = replace(lp, column_lower=lp.column_lower.clip(-_FAR), column_upper=lp.column_upper.clip(max=_FAR))
-    for _ in range(200):
+    lp = replace(lp, column_lower=lp.column_lower.clip(-FAR), column_upper=lp.column_upper.clip(max=FAR))
+    for _ in range(_MOST_NEWTON_STEPS):
         ratios = excess / (1 + excess @ x)[:, None]
         gradient, hessian = probabilities @ ratios, (ratios.T * probabilities) @ ratios
         unit = hessian.diagonal().mean() or 1.0
         step = solve_dense(hessian / unit, replace(lp, cost=-(gradient + hessian @ x) / unit)) - x
         change, promised, length = ratios @ step, gradient @ step, 1.0
-        if promised <= 1e-13 * unit**0.5:
-            return None if np.abs(x).max() > _FAR / 2 else x + step
-        while length > 1e-12 and (
-            length * change.min() <= -1 or probabilities @ np.log1p(length * change) < length * promised / 4
+        if promised <= _LEAST_GAIN * unit**0.5:
+            return None if np.abs(x).max() > FAR / 2 else x + step
+        while length > _SHORTEST_STEP and (
+            length * change.min() <= -1
+            or probabilities @ np.log1p(length * change) < length * promised * _SUFFICIENT_GAIN
         ):
             length /= 2
         x = x + length * step
-    raise SolverError("the growth-optimal weights did not settle")
+    raise SolverError("the growth-optimal weights did not converge")
 
 
 def growth_with_floor(
@@ -117,8 +125,9 @@ def growth_with_floor(
         stage = model.stage()
         wealth = (1 + stage.random("returns", distribution)) @ held + (1 + rate) * cash
         stage.subject_to(wealth >= floor, name="floor")
-    most = max(1 + max(market.returns.max(), rate), 1.01) ** periods
-    stage.objective = stage.utility("growth", wealth, np.log, lb=floor, ub=max(most, 1.01 * floor), error=1e-6)
+    most = max(1 + max(market.returns.max(), rate), _LEAST_RANGE) ** periods
+    most = max(most, _LEAST_RANGE * floor)
+    stage.objective = stage.utility("growth", wealth, np.log, lb=floor, ub=most, error=_CHORD_ERROR)
     result = solve(model.build(), **settings)
     if result.x is None:
         return Growth(**market.facts(None, result.status), growth=math.nan)

@@ -24,6 +24,14 @@ from stochcore.control._returns import complete_rows, warn_if_not_returns
 
 KINDS = ("plain", "percent", "gross", "prices")
 
+# Weights are kept within this, and a portfolio that gets near it counts as unbounded. A larger limit allows more
+# leverage, and costs digits.
+FAR = 1e6
+TINY = 1e-300  # stands in for zero where it is divided by
+_UNIT_ROWS = 1000  # periods from which the typical size of a return is taken; only its order of magnitude matters
+_TARGET_SLACK = 1e-10  # in that unit; a target may pass the best mean by this, which is round-off
+_ZERO_WEIGHT = 1e-11  # a smaller weight is a solver's round-off, and is reported as 0; more would upset the budget
+
 
 class Options(TypedDict, total=False):
     """What all the models take.
@@ -77,7 +85,12 @@ def as_returns(table: Any, kind: str, *, drop_missing: bool = False) -> Any:
 
 
 class Market:
-    """`returns` has the periods that can happen, and `kept` says which of the given ones those are."""
+    """A checked table of returns, with the limits on the weights.
+
+    `returns` has the periods that can happen, and `kept` says which of the given ones those are. `allowed` is an LP
+    with no costs whose solutions are the allowed weights. `unit` is the typical size of a return, by which programs are
+    scaled.
+    """
 
     def __init__(self, returns: Any, options: Options) -> None:
         for name in set(options) - set(Options.__annotations__):
@@ -91,7 +104,7 @@ class Market:
         self.probabilities, self.count = probabilities[self.kept] / probabilities[self.kept].sum(), table.shape[1]
         warn_if_not_returns(self.returns)
         self.means = self.probabilities @ self.returns
-        self.unit = float(np.abs(self.returns[:: len(table) // 1000 + 1]).mean()) or 1.0
+        self.unit = float(np.abs(self.returns[:: len(table) // _UNIT_ROWS + 1]).mean()) or 1.0
         limits = _checks.real_array("A_ub", options.get("A_ub", np.empty((0, self.count))))
         if limits.shape[1:] != (self.count,) or ("A_ub" in options) != ("b_ub" in options):
             raise InputError(f"A_ub needs a column for each of the {self.count} assets, and goes with b_ub")
@@ -107,7 +120,7 @@ class Market:
         )
 
     def by_asset(self, name: str, given: Any, default: float) -> Floats:
-        """A Series goes by its labels."""
+        """One number for each asset, or `default` for all if none is given. A pandas Series goes by its labels."""
         if self.labels and labels_of(given):
             for label in self.labels[1].difference(given.index):
                 raise InputError(f"{name} has no value for {label!r}")
@@ -134,7 +147,7 @@ class Market:
         (low, high), lp = self.reach(), self.allowed
         if target is None:
             return lp
-        if _checks.finite("target", target) > high + 1e-10 * self.unit:
+        if _checks.finite("target", target) > high + _TARGET_SLACK * self.unit:
             raise InputError(
                 f"the target {target:g} cannot be reached: the mean can range from {low:.6g} to {high:.6g}"
             )
@@ -159,13 +172,15 @@ class Market:
         return lower, np.minimum(upper, 1 - lower.sum() + lower)
 
     def labelled(self, values: Floats) -> Any:
+        """The values as a Series by asset, if the returns were a DataFrame."""
         return values if self.labels is None else _checks.optional("pandas", "tables").Series(values, self.labels[1])
 
     def cleaned(self, x: Floats) -> Floats:
-        return np.where(np.abs(x) < 1e-11, 0.0, x).clip(self.allowed.column_lower, self.allowed.column_upper)
+        """A solver's weights, with round-off set to zero and within their bounds."""
+        return np.where(np.abs(x) < _ZERO_WEIGHT, 0.0, x).clip(self.allowed.column_lower, self.allowed.column_upper)
 
     def facts(self, x: Floats | None, status: Status = "optimal", risk: Any = None) -> dict[str, Any]:
-        """The fields of a `Portfolio`. `risk` is a function of the returns and their chances."""
+        """The fields of a `Portfolio`. `risk` is a function of the returns and their probabilities."""
         if x is None:
             return {"status": status, "weights": None, "mean": math.nan, "risk": math.nan}
         outcomes = self.returns @ (x := self.cleaned(x))
@@ -178,4 +193,5 @@ def variance(outcomes: Floats, probabilities: Floats) -> float:
 
 
 def deviation(outcomes: Floats, probabilities: Floats) -> float:
+    """The mean absolute deviation."""
     return float(probabilities @ np.abs(outcomes - probabilities @ outcomes))

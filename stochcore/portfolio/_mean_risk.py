@@ -32,6 +32,7 @@ def mad(
     """The least mean absolute deviation for a mean of at least `target`; or the best mean for `max_risk`.
 
     `returns` is an array or a DataFrame of periods by assets. `trading` adds costs, lots and a limit on holdings.
+    The model is that of Konno (2011).
     """
     market = Market(returns, options)
     if trading is not None or max_risk is not None:
@@ -73,6 +74,7 @@ def frontier(
 
 
 def _tail_loss(tail: float) -> Any:
+    """The function from returns and their probabilities to the mean loss in the worst `tail`."""
     measure = CVaR(tail=tail)
     return lambda outcomes, probabilities: measure.risk(-outcomes, probabilities)
 
@@ -99,6 +101,7 @@ def _solved(market: Market, model: str, target: float | None, tail: float) -> Po
 
 
 def with_free_column(lp: LinearProgram, cost: float) -> LinearProgram:
+    """The LP with one more column, which has this cost, no bounds and no entries."""
     return replace(
         lp,
         cost=np.append(lp.cost, cost),

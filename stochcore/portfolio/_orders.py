@@ -10,9 +10,13 @@ from stochcore._errors import InputError
 from stochcore._types import Floats
 from stochcore.risk._measures import checked_sample
 
+# Round-off in a sum of probabilities, and in its integrals over a range of 1. With less allowance, equal distributions
+# could fail to dominate each other; with more, a slightly worse one could pass.
+_PROBABILITY_SLACK, _INTEGRAL_SLACK = 1e-12, 1e-13
+
 
 def ordered(outcomes: Floats, probabilities: Floats) -> tuple[Floats, Floats, Floats]:
-    """The distinct values; and from 0 on, the running sums of their chances and of chance times value."""
+    """The distinct values; and from 0 on, the running sums of their probabilities and of probability times value."""
     values, kind = np.unique(outcomes[probabilities > 0], return_inverse=True)
     masses = np.bincount(kind, probabilities[probabilities > 0])
     return values, np.append(0, masses.cumsum()), np.append(0, (masses * values).cumsum())
@@ -22,9 +26,9 @@ def shortfall(
     outcomes: ArrayLike, targets: ArrayLike, *, order: int = 2, probabilities: ArrayLike | None = None
 ) -> Floats:
     """The distribution function integrated `order - 1` times. For order 2, the mean shortfall below each target."""
-    (values, chances), power = checked_sample(outcomes, probabilities), _checks.whole("order", order) - 1
+    (values, masses), power = checked_sample(outcomes, probabilities), _checks.whole("order", order) - 1
     levels = _checks.real_array("targets", targets)
-    sums = [chances @ np.where(values <= level, (level - values) ** power, 0) for level in levels.flat]
+    sums = [masses @ np.where(values <= level, (level - values) ** power, 0) for level in levels.flat]
     return np.reshape(sums, levels.shape) / math.factorial(power)
 
 
@@ -51,19 +55,17 @@ def dominates(
     """
     from scipy.interpolate import PPoly
 
-    (own, here), (other, there) = (
-        checked_sample(outcomes, probabilities),
-        checked_sample(benchmark, benchmark_probabilities),
-    )
+    own, own_masses = checked_sample(outcomes, probabilities)
+    other, other_masses = checked_sample(benchmark, benchmark_probabilities)
     low, width = min(own.min(), other.min()), np.ptp(np.append(own, other)) or 1.0
     shifted = (own - low) / width + _checks.non_negative("tol", tol)
     points, kind = np.unique(np.append(shifted, (other - low) / width), return_inverse=True)
-    steps = np.bincount(kind, np.append(-here, there)).cumsum()
+    steps = np.bincount(kind, np.append(-own_masses, other_masses)).cumsum()
     steps[-1] = 0
     if _checks.whole("order", order) == 1:
-        return bool(steps.min() >= -1e-12)
+        return bool(steps.min() >= -_PROBABILITY_SLACK)
     margin = PPoly(steps[None], np.append(points, points[-1] + 1)).antiderivative(order - 1)
     turns = margin.derivative().roots(discontinuity=False)
-    last = margin.c[:, -1][np.abs(margin.c[:, -1]) > 1e-13]
+    last = margin.c[:, -1][np.abs(margin.c[:, -1]) > _INTEGRAL_SLACK]
     least = margin(np.append(points, turns[turns > points[0]])).min()
-    return bool(least >= -1e-13 and (last[:1] > 0).all())
+    return bool(least >= -_INTEGRAL_SLACK and (last[:1] > 0).all())

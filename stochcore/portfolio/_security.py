@@ -20,10 +20,20 @@ from stochcore._errors import InputError
 from stochcore._problem.distributions import MultivariateNormal
 from stochcore._types import Floats
 from stochcore.control import Past
-from stochcore.portfolio._market import Market
+from stochcore.portfolio._market import FAR, TINY, Market
+
+# The largest secure fraction is bracketed on a geometric grid, and then found as a root. A finer grid is slower, and
+# less likely to step over a narrow range of secure fractions.
+_LEAST_FRACTION, _GRID_POINTS, _FRACTION_TOL = 1e-9, 2000, 1e-14
+
+_LARGEST_EXPONENT = 600  # the exponential function overflows a little above this
+_HUGE = 1e300  # stands in for an infinite power, which a portfolio with no risk has
+_NEAR_ZERO = 1e-12  # stands in for a power of 0, at which the formula for reaching a goal is 0 / 0
+_WORST_RETURN = -1 + 1e-12  # a total loss counts as this, so that its logarithm is finite
 
 
 def _definite(name: str, given: ArrayLike, size: int) -> Floats:
+    """A covariance matrix, checked to be positive definite."""
     matrix = np.atleast_2d(_checks.real_array(name, given))
     MultivariateNormal(np.zeros(size), matrix)
     if np.linalg.matrix_rank(matrix) < size:
@@ -33,6 +43,9 @@ def _definite(name: str, given: ArrayLike, size: int) -> Floats:
 
 class BrownianMarket:
     """Prices whose returns have the rates `drift` and `covariance` in a unit of time, beside cash.
+
+    Each of the `*_fraction` methods gives the fraction of the Kelly portfolio that solves one model of MacLean, Zhao
+    and Ziemba (2011).
 
     Attributes:
         kelly: The weights with the most growth; the rest is lent or borrowed at `riskless`.
@@ -60,7 +73,7 @@ class BrownianMarket:
         return 1 / _checks.positive("aversion", aversion)
 
     def var_fraction(self, *, floor: float, tail: float = 0.05, horizon: float = 1.0) -> float:
-        """For the best median wealth, from 1, that ends under `floor` with a chance of at most `tail`."""
+        """For the best median wealth, from 1, that ends under `floor` with a probability of at most `tail`."""
         z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
         least, spread = math.log(_checks.positive("floor", floor)), (self.squared_sharpe * time) ** 0.5
         return _largest(lambda f: self._growth(f) * time + z * f * spread - least, 1.0)
@@ -71,22 +84,23 @@ class BrownianMarket:
 
         z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("horizon", horizon)
         least, spread = math.log(_checks.positive("floor", floor) * tail), (self.squared_sharpe * time) ** 0.5
-        return _largest(lambda f: self.riskless * time + f * spread**2 + log_ndtr(z - f * spread) - least, 1e6)
+        return _largest(lambda f: self.riskless * time + f * spread**2 + log_ndtr(z - f * spread) - least, FAR)
 
     def drawdown_fraction(self, *, loss: float, tail: float = 0.05, interval: float = 1.0) -> float:
-        """For the best median, if the chance of losing the share `loss` over an `interval` is at most `tail`."""
+        """For the best median, if the probability of losing the share `loss` over an `interval` is at most `tail`."""
         z, time = NormalDist().inv_cdf(_checks.probability("tail", tail)), _checks.positive("interval", interval)
         spread, loss = (self.squared_sharpe * time) ** 0.5, _checks.finite("loss", loss)
         return _largest(lambda f: self.riskless * time + f * spread * (spread + z) + loss, 1.0)
 
     def goals_fraction(self, *, lower: float, upper: float, tail: float = 0.05) -> float:
-        """For the best median, if wealth falls to `lower` before it reaches `upper` with a chance of at most `tail`."""
+        """For the best median, if the probability that wealth reaches `lower` before `upper` is at most `tail`."""
         if not _checks.positive("lower", lower) < 1 < _checks.finite("upper", upper):
             raise InputError("wealth starts at 1, so lower must be below that and upper above")
         down, both, tail = math.log(lower), math.log(lower / upper), _checks.probability("tail", tail)
 
         def safety(f: float) -> float:
-            power = np.clip(2 * self._growth(f) / max(f * f * self.squared_sharpe, 1e-300), 600 / both, 1e300) or 1e-12
+            power = 2 * self._growth(f) / max(f * f * self.squared_sharpe, TINY)
+            power = np.clip(power, _LARGEST_EXPONENT / both, _HUGE) or _NEAR_ZERO
             return float(np.expm1(power * down) / np.expm1(power * both)) - (1 - tail)
 
         return _largest(safety, 1.0)
@@ -99,11 +113,11 @@ def _largest(slack: Callable[[float], float], most: float) -> float:
     """The largest fraction up to `most` whose slack is at least 0. The slack rises, if at all, before it falls."""
     from scipy.optimize import brentq
 
-    tried = np.append(0, np.geomspace(1e-9, most, 2000))
+    tried = np.append(0, np.geomspace(_LEAST_FRACTION, most, _GRID_POINTS))
     met = np.flatnonzero([slack(fraction) >= 0 for fraction in tried])
     if not len(met):
         raise InputError("no fraction of the Kelly portfolio is that secure, not even all cash")
-    return most if met[-1] == len(tried) - 1 else brentq(slack, *tried[met[-1] : met[-1] + 2], xtol=1e-14)
+    return most if met[-1] == len(tried) - 1 else brentq(slack, *tried[met[-1] : met[-1] + 2], xtol=_FRACTION_TOL)
 
 
 def update_drift(
@@ -115,13 +129,13 @@ def update_drift(
     in a unit of time. `change` may have a row for each of several paths. Returns the new mean and covariance.
     """
     prior = _checks.real_array("mean", mean).ravel()
-    doubt, time = np.atleast_2d(_checks.real_array("uncertainty", uncertainty)), _checks.non_negative("time", time)
-    MultivariateNormal(prior, doubt)
-    gain = np.linalg.solve(_definite("covariance", covariance, len(prior)) + time * doubt, doubt)
+    belief, time = np.atleast_2d(_checks.real_array("uncertainty", uncertainty)), _checks.non_negative("time", time)
+    MultivariateNormal(prior, belief)
+    gain = np.linalg.solve(_definite("covariance", covariance, len(prior)) + time * belief, belief)
     moved = np.atleast_1d(_checks.real_array("change", change))
     if moved.shape[-1] != len(prior):
         raise InputError(f"change has shape {moved.shape}, but there are {len(prior)} assets")
-    return prior + (moved - time * prior) @ gain, doubt - time * doubt @ gain
+    return prior + (moved - time * prior) @ gain, belief - time * belief @ gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +167,7 @@ class BayesianKelly:
         fresh = np.zeros(past.weights.shape), np.zeros(past.weights.shape), np.ones(len(past.wealth))
         change, weights, anchor = past.memory.setdefault(self, fresh)
         if past.period:
-            change += np.log1p(past.returns[:, -1].clip(-1 + 1e-12))
+            change += np.log1p(past.returns[:, -1].clip(_WORST_RETURN))
         due = (past.wealth <= self.limits[0] * anchor) | (past.wealth >= self.limits[1] * anchor)
         due |= past.period % (self.every or math.inf) == 0
         if due.any():

@@ -1,4 +1,4 @@
-"""Costs of trading, round lots and few holdings, as a mixed-integer program (Konno 2011, 11.4)."""
+"""Costs of trading, round lots and few holdings, as a mixed-integer program (Konno 2011, section 11.4)."""
 
 from __future__ import annotations
 
@@ -17,6 +17,11 @@ from stochcore._problem.result import Result
 from stochcore._types import Floats
 from stochcore.methods._solve import solve
 from stochcore.portfolio._market import Market, Portfolio
+
+_LEAST_TRADE = 1e-8  # by which a trade must enter a bracket to pay its fee; less would charge for a solver's round-off
+
+# The cash left over stays this share short of a whole lot. Much less would be within the solver's tolerance.
+_LOT_MARGIN = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,10 +64,10 @@ class Trading:
         )
 
     def cost(self, amounts: ArrayLike) -> Floats:
-        """That of trading each amount."""
+        """The cost of trading each amount."""
         starts, rates, fees = self._schedule()
         beyond = np.abs(_checks.real_array("amounts", amounts))[..., None] - starts
-        return beyond.clip(0, np.diff(starts, append=np.inf)) @ rates + (beyond > 1e-8) @ fees
+        return beyond.clip(0, np.diff(starts, append=np.inf)) @ rates + (beyond > _LEAST_TRADE) @ fees
 
 
 def traded(
@@ -73,7 +78,10 @@ def traded(
     max_risk: float | None,
     trading: Trading | None,
 ) -> Portfolio:
-    """The risk is the absolute deviation, or with a tail the CVaR. It is that of the returns before costs."""
+    """Solve a mean-risk model as one program with a row for each period, which allows for `trading` or `max_risk`.
+
+    The risk is the mean absolute deviation, or with a `tail` the CVaR, of the returns before costs.
+    """
     if target is not None and max_risk is not None:
         raise InputError("give target or max_risk, not both")
     if not isinstance(trading, Trading | None):
@@ -112,11 +120,12 @@ def traded(
 
 
 def _terms(stage: Stage, market: Market, trading: Trading) -> tuple[Expression, Any]:
+    """Add the weights to a stage, with their lots and holdings. Returns them and the cost of trading to them."""
     (lower, upper), count = market.box("trading"), market.count
     lots, current = market.by_asset("lot", trading.lot, 0), market.by_asset("current", trading.current, 0)
     if trading.lot is not None and lots.min() <= 0:
         raise InputError("each lot must be above 0")
-    weights = market.weights_in(stage, lots.max() * (1 - 1e-6))
+    weights = market.weights_in(stage, lots.max() * (1 - _LOT_MARGIN))
     if trading.lot is not None:
         stage.subject_to(weights == lots * stage.var("lots", count, lb=None, integer=True))
     if trading.holdings is not None:

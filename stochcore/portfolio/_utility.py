@@ -16,9 +16,17 @@ from stochcore.portfolio._dominance import Curve
 from stochcore.portfolio._market import Market, Options, Portfolio
 from stochcore.risk import Measure
 
+# The gaps to which the two models are solved. The objective is flat near its optimum, so the weights have far fewer
+# right digits than it has. Smaller gaps take more iterations.
+_UTILITY_TOL, _DISTORTION_TOL = 1e-9, 1e-8
+_LEAST_RANGE = 1e-6  # of the returns that chords span, in the market's unit, so that a constant return still has one
+
+# A distortion's shape is checked on a grid, where a finer one finds narrower faults. The slack is for round-off.
+_SHAPE_POINTS, _SHAPE_SLACK = 1001, 1e-12
+
 
 def _stated(market: Market) -> tuple[Model, Stage, Expression]:
-    """The return is in the market's units."""
+    """A two-stage model with no objective yet, its second stage, and the portfolio's return in the market's unit."""
     market.reach()
     model = Model("portfolio", sense="max")
     weights, end = market.weights_in(model.stage()), model.stage()
@@ -40,7 +48,7 @@ def expected_utility(
         lower = market.box("a utility function")[0]
         base, rest = market.returns @ lower, 1 - lower.sum()
         low, high = (base + rest * market.returns.min(axis=1)).min(), (base + rest * market.returns.max(axis=1)).max()
-        high = max(high, low + 1e-6 * unit)
+        high = max(high, low + _LEAST_RANGE * unit)
         with np.errstate(all="ignore"):
             ends = np.array([utility(x) for x in (low, (low + high) / 2, high)], dtype=float)
         if not np.isfinite(ends).all():
@@ -52,16 +60,19 @@ def expected_utility(
             "error": _checks.non_negative("error", error) * (high - low) / unit,
         }
         end.objective = end.utility("utility", outcome, lambda x: (utility(x * unit) - ends[1]) / scale, **limits)
-    result = solve(model.build(), tol=1e-9, atol=1e-9)
+    result = solve(model.build(), tol=_UTILITY_TOL, atol=_UTILITY_TOL)
     return Portfolio(**market.facts(result.x, result.status))
 
 
 class _Distorted(Measure):
+    """The risk measure that gives the worst share p of the outcomes the weight `distortion(p)`."""
+
     def __init__(self, distortion: Callable[[Floats], Any]) -> None:
         self._distortion = distortion
-        rises = np.diff(_checks.broadcast("the distortion", distortion(np.linspace(0, 1, 1001)), (1001,)))
+        grid = np.linspace(0, 1, _SHAPE_POINTS)
+        rises = np.diff(_checks.broadcast("the distortion", distortion(grid), grid.shape))
         self._total = rises.sum()
-        if not self._total > 0 or min(rises.min(), -np.diff(rises).max()) < -1e-12 * self._total:
+        if not self._total > 0 or min(rises.min(), -np.diff(rises).max()) < -_SHAPE_SLACK * self._total:
             raise InputError("the distortion must rise from 0 to 1, and be concave")
 
     def reweight(self, losses: Floats, probabilities: Floats) -> Floats:
@@ -77,5 +88,7 @@ def rank_dependent(returns: Any, distortion: Callable[[Floats], Any], **options:
     model, end, outcome = _stated(market)
     end.objective = earned = end.var("return", lb=None)
     end.subject_to(earned <= outcome)
-    result = solve(model.build().with_risk(_Distorted(distortion)), "lshaped", tol=1e-8, atol=1e-8)
+    result = solve(
+        model.build().with_risk(_Distorted(distortion)), "lshaped", tol=_DISTORTION_TOL, atol=_DISTORTION_TOL
+    )
     return Portfolio(**market.facts(result.x, result.status))

@@ -18,13 +18,23 @@ from stochcore.kernels._transport import Points
 
 Scale = ArrayLike | Literal["deviation"] | None
 
-MATRIX_BYTES = 2**29
+MATRIX_BYTES = 2**29  # the most memory for a stored matrix of costs; beyond it, costs are worked out again each time
 _LONG = 48  # numbers in a point, from which looking a cost up beats working it out again
-_SHARED, _PIECE = 2e6, 2e8  # differences: the least that is worth threads, and the most between looks for Ctrl-C
+
+# Work is counted in differences of two numbers.
+_SHARED = 2e6  # the least work that gains more from threads than it costs to start them
+_PIECE = 2e8  # the most work between checks for Ctrl-C; more needs fewer tasks, and answers later
+_LOOKUP_WORK = 4  # what looking up a stored cost counts as
+
+_BLOCK = 8  # points that the kernel takes side by side; work is cut at multiples of this, to keep its vectors full
+_FILL_PIECES = 4  # for each thread; the rows of a triangle differ in length, and more pieces even that out
+_CONSTANT = 1e-14  # a relative standard deviation that is round-off, which scaling must not magnify
 
 
 @dataclass(frozen=True)
 class Metric:
+    """The cost of moving probability: the `norm` between two points, to the power `order`."""
+
     order: float
     norm: float
     threads: int
@@ -38,20 +48,24 @@ class Metric:
         return Metric(float(order), norm, thread_count(threads))
 
     def distance(self, cost: float) -> float:
+        """The Wasserstein distance that a total cost stands for. A cost that has overflowed is an error."""
         if not math.isfinite(cost):
             raise InputError(f"the distances to the power {self.order:g} overflow; give a scale, or a lower order")
         return max(cost, 0.0) ** (1 / self.order)
 
 
 def scaled(values: Floats, scale: Scale, weights: Floats) -> Floats:
-    """In C order, and divided by `scale`. "deviation" is that of each place on the last axis, about its step's mean."""
+    """The values in C order, divided by `scale`.
+
+    "deviation" is the standard deviation of each place on the last axis, about the mean of its step.
+    """
     if scale is None:
         return np.ascontiguousarray(values)
     if isinstance(scale, str):
         _checks.one_of("scale", scale, ("deviation",))
         squares = np.tensordot(weights, (values - np.tensordot(weights, values, 1)) ** 2, 1)
         spreads = np.sqrt(squares.reshape(-1, values.shape[-1]).mean(axis=0))
-        return np.ascontiguousarray(values / np.where(spreads > 1e-14 * np.abs(values).max(), spreads, 1))
+        return np.ascontiguousarray(values / np.where(spreads > _CONSTANT * np.abs(values).max(), spreads, 1))
     units = _checks.broadcast("scale", scale, values.shape[1:])
     if units.min() <= 0:
         raise InputError(f"scale must be above 0, and holds {units.min():g}")
@@ -59,7 +73,10 @@ def scaled(values: Floats, scale: Scale, weights: Floats) -> Floats:
 
 
 class TransportCosts:
-    """Between the rows of a table, each of steps of `width` numbers. They are stored only if that pays and fits."""
+    """The costs between the rows of a table, each of which is a path with steps of `width` numbers.
+
+    They are stored as a matrix only if that is quicker and fits in `room` bytes.
+    """
 
     def __init__(self, table: Floats, width: int, metric: Metric, room: float = MATRIX_BYTES) -> None:
         self.count, self._length, self._threads = len(table), table.shape[1], metric.threads
@@ -71,15 +88,16 @@ class TransportCosts:
             matrix = np.empty((self.count, self.count))
 
             def fill(part: slice) -> None:
-                for start in range(part.start, part.stop, 8):
-                    rows, rest = slice(start, start + 8), slice(start, None)
+                for start in range(part.start, part.stop, _BLOCK):
+                    rows, rest = slice(start, start + _BLOCK), slice(start, None)
                     self._points.costs(everyone[rows], everyone[rest], matrix[rows, rest])
-                    matrix[start + 8 :, rows] = matrix[rows, start + 8 :].T
+                    matrix[start + _BLOCK :, rows] = matrix[rows, start + _BLOCK :].T
 
-            self._share(fill, self.count, self.count, pieces=4)
-            self._points, self._length, self._squares = Points(*arguments, matrix), 4, None
+            self._share(fill, self.count, self.count, pieces=_FILL_PIECES)
+            self._points, self._length, self._squares = Points(*arguments, matrix), _LOOKUP_WORK, None
 
     def to(self, point: int, others: Ints) -> Floats:
+        """The costs between one point and each of some others."""
         out, one = np.empty(len(others)), self.everyone[point : point + 1]
         # The kernel is widest across its first list, but a stored matrix is quickest along a row.
         self._points.costs(*((one, others, out[None]) if self._stored else (others, one, out[:, None])))
@@ -117,9 +135,10 @@ class TransportCosts:
         return which, costs
 
     def _share(self, work: Callable[[slice], None], own: int, others: int, pieces: int = 1) -> None:
+        """Run `work` on slices of `own` points, each against `others` points, on as many threads as are worth it."""
         size = float(own) * others * self._length
-        if size >= (_SHARED if self._threads > 1 else _PIECE) and own > 8:
-            length = 8 * math.ceil(own / 8 / max(pieces * self._threads, size / _PIECE))
+        if size >= (_SHARED if self._threads > 1 else _PIECE) and own > _BLOCK:
+            length = _BLOCK * math.ceil(own / _BLOCK / max(pieces * self._threads, size / _PIECE))
             parts = [slice(start, min(start + length, own)) for start in range(0, own, length)]
             if len(parts) > self._threads:
                 run_tasks(lambda k: work(parts[k]), len(parts), threads=self._threads)

@@ -1,4 +1,4 @@
-"""Processes and laws fitted to data."""
+"""Processes and distributions fitted to data."""
 
 from typing import Any
 
@@ -15,7 +15,11 @@ from stochcore._types import Floats, Ints, Sparse
 from stochcore.scenarios._costs import Metric, Scale, TransportCosts, scaled
 from stochcore.scenarios._reduction import reduce
 
-_MOST_SEEDS, _ROUNDS = 2000, 50
+_MOST_SEEDS = 2000  # points among which the first centers are chosen; more give a better start, in quadratic time
+_ROUNDS = 50  # the most of Lloyd's method, whose later rounds move few points
+_CONSTANT = 1e-14  # a regressor with this relative standard deviation is constant but for round-off, and gets no slope
+_NO_NOISE = 1e-12  # residuals of this relative size are round-off, and the model then gets no noise
+_LEAST_SPREAD = 1e-300  # stands in for a standard deviation of zero, which SciPy refuses
 _NOISES = ("residuals", "normal")
 _TIE = 1e-9  # a relative difference between singular values, or a sum of loadings, that may be only round-off
 
@@ -42,10 +46,8 @@ def fit_markov_chain(
     if stationary:
         shares = weights.repeat(steps) / steps
         labels = _clusters(table.reshape(count * steps, -1), shares, states, metric)
-        means, grid = (
-            _means(values.reshape(count * steps, *values.shape[2:]), shares, labels),
-            labels.reshape(count, -1),
-        )
+        means = _means(values.reshape(count * steps, *values.shape[2:]), shares, labels)
+        grid = labels.reshape(count, -1)
         ends = np.setdiff1d(labels, grid[:, :-1])
         moves = np.append(grid[:, :-1], ends), np.append(grid[:, 1:], ends)
         matrix = _transitions(*moves, np.append(weights.repeat(steps - 1), np.ones(len(ends))), len(means))
@@ -60,7 +62,10 @@ def fit_markov_chain(
 
 
 def _clusters(table: Floats, weights: Floats, count: int, metric: Metric) -> Ints:
-    """Lloyd's method, from the forward selection among some of the points. Clusters go by their means' order."""
+    """Each point's k-means cluster, numbered in the order of the clusters' means.
+
+    Lloyd's method starts from a forward selection among some of the points.
+    """
     some = np.unique(np.random.default_rng(0).permutation(len(table))[:_MOST_SEEDS])
     shares = weights[some] / weights[some].sum()
     centers = table[some[reduce(table[some], min(count, len(some)), probabilities=shares, threads=1).indices]]
@@ -81,6 +86,7 @@ def _means(values: Floats, weights: Floats, labels: Ints) -> Floats:
 
 
 def _transitions(before: Ints, after: Ints, weights: Floats, states: int) -> Sparse:
+    """The transition matrix that the weighted moves from `before` to `after` give."""
     probabilities = weights / np.bincount(before, weights)[before]
     return sparse.csr_array((probabilities, (before, after)), (before.max() + 1, states))
 
@@ -91,7 +97,7 @@ def fit_autoregressive(
     """Least squares on one history, of times or of times by dimensions. The process goes on from its end.
 
     With a `period`, each season has its own coefficients, intercept and noise. `noise` is the "residuals" themselves,
-    equally likely, or a "normal" law with their covariance.
+    equally likely, or a "normal" distribution with their covariance.
     """
     values = _history("series", series)
     lags, period, table = _checks.whole("lags", lags), _checks.whole("period", period), values.reshape(len(values), -1)
@@ -140,14 +146,17 @@ def fit_factor_model(data: ArrayLike, factors: int | ArrayLike, *, law: str = "n
     normal = _checks.one_of("law", law, ("normal", "observed")) == "normal"
     common = _normal(scores.T @ scores / len(table), False) if normal else Discrete(scores)
     spreads = residuals.std(axis=0)
-    noise = stats.norm(0, spreads.clip(1e-300)) if (spreads > 1e-12 * table.std(axis=0)).any() else None
+    noise = stats.norm(0, spreads.clip(_LEAST_SPREAD)) if (spreads > _NO_NOISE * table.std(axis=0)).any() else None
     model = FactorModel(mean, loadings, common, noise=noise)
     label_by_columns(model, data)
     return model
 
 
 def _principal_scores(centered: Floats, count: int) -> Floats:
-    """With a variance of 1. Where the data leave a component's sign or direction open, round-off has no say."""
+    """The scores of the first principal components, each with a variance of 1.
+
+    Where the data leave a component's sign or direction open, a fixed rule chooses it, so that round-off does not.
+    """
     left, sizes, right = np.linalg.svd(centered, full_matrices=False)
     for tied in np.split(np.arange(len(sizes)), np.flatnonzero(-np.diff(sizes) > _TIE * sizes[:-1]) + 1):
         if len(tied) > 1 and tied[0] < count:
@@ -168,13 +177,14 @@ def _history(name: str, given: ArrayLike) -> Floats:
 def _regression(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
     """The slopes with a row for each output, the intercepts and the residuals."""
     centered, spreads = inputs - inputs.mean(axis=0), inputs.std(axis=0)
-    spreads[spreads <= 1e-14 * np.abs(inputs).max(axis=0)] = np.inf
+    spreads[spreads <= _CONSTANT * np.abs(inputs).max(axis=0)] = np.inf
     slopes = np.linalg.lstsq(centered / spreads, outputs - outputs.mean(axis=0))[0].T / spreads
     intercept = outputs.mean(axis=0) - slopes @ inputs.mean(axis=0)
     return slopes, intercept, outputs - intercept - inputs @ slopes.T
 
 
 def _normal(covariance: Floats, single: bool) -> Any:
+    """A centered normal distribution: of one number if `single`, and otherwise of a vector."""
     from scipy import stats
 
     if single:

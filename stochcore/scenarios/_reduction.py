@@ -19,7 +19,7 @@ class Reduction:
     Attributes:
         indices: Their places among the given points; for forward selection, in the order that they were picked.
         probabilities: Theirs, with those of the points that they stand for.
-        distance: The Wasserstein distance between the given law and the reduced one.
+        distance: The Wasserstein distance between the given distribution and the reduced one.
         assignment: For each given point, the place in `indices` of the one that stands for it.
     """
 
@@ -44,7 +44,8 @@ def reduce(
 
     `method` is "forward" selection, or "backward" reduction, which suits keeping most of them. `norm` is 1, 2 or
     `math.inf`. The points are first divided by `scale`: numbers, or "deviation" for each dimension's own. Duplicates
-    are merged and scenarios of probability zero are dropped, so there may be fewer than `n` to keep.
+    are merged and scenarios of probability zero are dropped, so there may be fewer than `n` to keep. Both rules are
+    those of Heitsch and Römisch (2003).
     """
     values, metric = _checks.real_array("points", points), Metric.checked(order, norm, threads)
     if not values.ndim or not values.size:
@@ -58,7 +59,7 @@ def reduce(
     mass = np.bincount(kind, weights).astype(float)
     live = np.flatnonzero(mass > 0)
     costs = TransportCosts(table[first[live]], table.shape[1], metric)
-    metric.distance(costs.to(0, costs.everyone).max() * 2.0**metric.order)
+    metric.distance(costs.to(0, costs.everyone).max() * 2.0**metric.order)  # it raises if any cost could overflow
     if method == "forward":
         selection = Forward(costs, mass[live], np.zeros(len(live), np.int64))
         while len(selection.kept) < n and selection.add():

@@ -23,19 +23,22 @@ from stochcore._problem.sampling import SAMPLERS, Purpose, stream, uniforms
 from stochcore._types import Floats
 
 # From a step's number, what each parent remembers and a count of children: the children's values and memories.
-Step = Callable[[int, Any, int], tuple[Floats, Any]]
+NextStep = Callable[[int, Any, int], tuple[Floats, Any]]
+
+_BYTES_PER_NODE = 100  # a rough allowance for a node and its working copies; a larger one refuses more trees
 
 
 def sample_tree(process: Any, branches: Sequence[int], *, sampler: str = "lhs", seed: int = 0) -> ScenarioTree:
     """A tree in which each node has `branches[step]` equally likely children, drawn given its past.
 
-    `process` is a `MarkovChain`, an `Autoregressive`, a law for independent steps, or a function `(rng, past)`. That
-    gets an array of paths by the steps so far, and returns the next step of each; its draws stay independent.
+    `process` is a `MarkovChain`, an `Autoregressive`, a distribution for independent steps, or a function
+    `(rng, past)`. That gets an array of paths by the steps so far, and returns the next step of each; its draws stay
+    independent.
     """
     if not np.iterable(branches) or not len(branches):
         raise InputError(f"branches must be a list with a count for each step, not {branches!r}")
     counts = [_checks.whole("a count in branches", count) for count in branches]
-    if np.prod(counts, dtype=float) * len(counts) * 100 > memory_limit():
+    if np.prod(counts, dtype=float) * len(counts) * _BYTES_PER_NODE > memory_limit():
         raise InputError(f"a tree of {np.prod(counts, dtype=float):.3g} scenarios does not fit in memory")
     values = _levels(process, counts, sampler, seed)
     parents = [np.arange(len(level)) // count for level, count in zip(values, counts, strict=True)]
@@ -63,6 +66,7 @@ def learning_tree(paths: ArrayLike, probabilities: ArrayLike | None = None, *, l
 
 
 def _levels(process: Any, counts: list[int], sampler: str, seed: int) -> list[Floats]:
+    """The values of each step's nodes, where every node has `counts[step]` children."""
     generator = stream(_checks.whole("seed", seed, 0), Purpose.SAMPLE)
     step, memory = stepper(process, _checks.one_of("sampler", sampler, SAMPLERS), generator)
     levels = []
@@ -72,7 +76,9 @@ def _levels(process: Any, counts: list[int], sampler: str, seed: int) -> list[Fl
     return levels
 
 
-def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple[Step, Any]:
+def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple[NextStep, Any]:
+    """The function that draws a process's next step, and what the root remembers before the first step."""
+
     def for_each(draw: Callable[[int, str], Floats], parents: int, count: int) -> Floats:
         if sampler == "iid" or count == 1:
             return draw(parents * count, "iid")
@@ -83,10 +89,10 @@ def stepper(process: Any, sampler: str, generator: np.random.Generator) -> tuple
 
     def chain(number: int, states: Any, count: int) -> tuple[Floats, Any]:
         values, matrix = step_of(process, number, "sampling")
-        chance = for_each(lambda n, how: uniforms(how, n, 1, generator)[:, 0], len(states), count)
+        levels = for_each(lambda n, how: uniforms(how, n, 1, generator)[:, 0], len(states), count)
         rows, sums = states.repeat(count), np.append(0, matrix.data.cumsum())
         first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
-        states = matrix.indices[(sums.searchsorted(sums[first] + chance, "right") - 1).clip(first, last)]
+        states = matrix.indices[(sums.searchsorted(sums[first] + levels, "right") - 1).clip(first, last)]
         return values[states], states
 
     def autoregressive(number: int, past: Floats, count: int) -> tuple[Floats, Any]:

@@ -5,7 +5,9 @@ import numpy as np
 from stochcore._types import Floats, Ints
 from stochcore.scenarios._costs import TransportCosts
 
-_DRIFT = 1e-6  # once a cluster's error has fallen to this share, its running sums are too rough and are made again
+# Once a cluster's error has fallen to this share, its running sums are made again. A larger share does that more
+# often, and a smaller one lets round-off in the sums choose the points.
+_DRIFT = 1e-6
 
 
 class Forward:
@@ -56,6 +58,7 @@ class Forward:
         return slice(self._starts[cluster], self._starts[cluster + 1])
 
     def _update(self, cluster: int, moved: Ints, before: Floats | None) -> None:
+        """Bring a cluster's error and gains up to date, after the points `moved` have left the costs `before`."""
         span = self._span(cluster)
         own = self._members[span]
         shares = self._weights[own] * self._cost[own]

@@ -19,7 +19,13 @@ from stochcore.scenarios._costs import MATRIX_BYTES, Metric, Scale, TransportCos
 from stochcore.scenarios._reduction import distinct
 from stochcore.scenarios._selection import Forward
 
-_MOST_ENUMERATED = 16
+_MOST_ENUMERATED = 16  # pasts in a node whose subsets are all tried; each one more doubles the time
+_SHARE_TOL = 1e-12  # of the search for the worst share of a larger node; an error in it would lower the upper bound
+_TINY = 1e-300  # stands in for zero where it is divided by
+
+# Each stretch gets one thread, and several run side by side, if there are enough of them and they stay within these.
+# Very many stretches make tasks too short to pay, and very large ones would keep Ctrl-C waiting.
+_MOST_SIDE_BY_SIDE, _MOST_SIDE_BY_SIDE_WORK = 1000, 2e9
 
 
 class BuiltTree(ScenarioTree):
@@ -82,6 +88,8 @@ def build_tree(
 ) -> BuiltTree:
     """Bundle an array of paths by steps by dimensions into a tree, one step after another.
 
+    This is the forward construction of Heitsch and Römisch (2011, Algorithm 7.1).
+
     Args:
         paths: The first step may be the same in all of them, and is then the root.
         tol: The distance allowed, as a share of the distance to the best single path. With 0, only paths that have
@@ -102,7 +110,8 @@ def build_tree(
     starts = _starts(branch_at, steps)
     table = scaled(values if values.ndim > 2 else values[..., None], scale, weights).reshape(count, -1)
     cuts, width = np.union1d(starts, [0, steps]), table.shape[1] // steps
-    side_by_side = metric.threads > 1 and 2 * metric.threads < len(cuts) < 1000 and count**2 * table.shape[1] < 2e9
+    is_small = count**2 * table.shape[1] < _MOST_SIDE_BY_SIDE_WORK
+    side_by_side = metric.threads > 1 and 2 * metric.threads < len(cuts) < _MOST_SIDE_BY_SIDE and is_small
 
     def costs_in(k: int) -> TransportCosts:
         own = replace(metric, threads=1) if side_by_side else metric
@@ -110,7 +119,7 @@ def build_tree(
 
     stretches = run_tasks(costs_in, len(cuts) - 1, threads=metric.threads if side_by_side else 1)
     alone = [costs.errors_within(costs.everyone, np.array([0, count]), weights) for costs in stretches]
-    metric.distance(np.sum(alone, axis=0).max())
+    metric.distance(np.sum(alone, axis=0).max())  # it raises if the costs have overflowed
     allowed = tol**metric.order * np.sum(alone, axis=0).min()
     rooted = 0 not in starts or not alone[0].any()
     forced = alone[0].min() if rooted else 0.0
@@ -119,7 +128,7 @@ def build_tree(
     # The schedule (7.27), for the stages from 2 on. It is cut down if the steps before them have taken its margin.
     stages = len(stretches) + (not rooted)
     shares = (1 + taper * (0.5 - np.arange(2, stages + 1) / stages)) / stages
-    budgets = shares * min(allowed, max(allowed - forced, 0) / max(shares.sum(), 1e-300))
+    budgets = shares * min(allowed, max(allowed - forced, 0) / max(shares.sum(), _TINY))
     clusters, centers, error = np.zeros(count, np.int64), [], 0.0
     for costs, budget in zip(stretches, [np.inf] * rooted + budgets.tolist(), strict=True):
         selection = Forward(costs, weights, clusters)
@@ -142,7 +151,7 @@ def _starts(branch_at: Sequence[int] | None, steps: int) -> Ints:
 
 
 def filtration_distance(paths: ArrayLike, tree: BuiltTree, *, order: float = 2) -> float:
-    """How much information the tree hides that the paths reveal (Heitsch and Römisch 2011, 7.9).
+    """How much information the tree hides that the paths reveal (Heitsch and Römisch 2011, formula 7.9).
 
     It is the sum over the steps of the most that a decision between -1 and 1, made from a path's own past, can differ
     from its mean at the tree's node. It is 0 if the two reveal the same, and for order 2 at most 1 a step. It is exact
@@ -160,7 +169,7 @@ def filtration_distance(paths: ArrayLike, tree: BuiltTree, *, order: float = 2) 
         """The maximum is at a decision of +1 on this share of a node, and -1 on the rest."""
         return 2**order * (share * (1 - share) ** order + (1 - share) * share**order)
 
-    most = -minimize_scalar(lambda share: -spread(share), bounds=(0, 0.5), options={"xatol": 1e-12}).fun
+    most = -minimize_scalar(lambda share: -spread(share), bounds=(0, 0.5), options={"xatol": _SHARE_TOL}).fun
     pasts, total = np.zeros(len(values), np.int64), 0.0
     for step in range(tree.steps):
         first, pasts = distinct(np.column_stack([pasts, values[:, step].reshape(len(values), -1)]))

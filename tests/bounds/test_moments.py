@@ -189,7 +189,7 @@ def test_an_infeasible_vertex_gives_an_infinite_bound(chances):
         (lambda: bounds.mean_covariance(sum, np.eye(2), domain="box"), sc.InputError, "must be a simplex"),
         (lambda: bounds.jensen(np.exp, np.eye(2)), sc.InputError, "one number"),
         (lambda: bounds.jensen(sum, np.eye(2), concave=[2]), sc.InputError, "places among the 2"),
-        (lambda: bounds.jensen(np.exp), sc.InputError, "needs a law"),
+        (lambda: bounds.jensen(np.exp), sc.InputError, "needs a distribution"),
     ],
 )
 def test_refusals(call, error, cause):

@@ -28,7 +28,7 @@ def test_negishi_weights_give_the_equilibrium_of_an_exchange_economy():
     shares = (owned / owned.sum(axis=0)) @ tastes.T  # of each one's spending, what the other receives
     first = shares[0, 1] / (1 - shares[0, 0] + shares[0, 1])
     assert negishi_weights(surplus, [0.9, 0.1]) == pytest.approx([first, 1 - first], abs=2e-3)
-    with pytest.raises(sc.SolverError, match="have not settled"):
+    with pytest.raises(sc.SolverError, match="have not converged"):
         negishi_weights(surplus, [0.9, 0.1], iterations=1)
 
 

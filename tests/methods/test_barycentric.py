@@ -177,7 +177,10 @@ def test_polygons_cover_the_stated_share(sides):
     second.objective = second.var("y", 2, lb=second.random("z", stats.norm(), 2)).sum()
     share = 1 - sides / math.pi * integrate.quad(lambda a: math.exp(-2 / math.cos(a) ** 2), 0, math.pi / sides)[0]
     result = sc.solve(model.build(), Barycentric(radius=2, sides=sides), atol=1e-6)
-    assert (result.status, result.message) == ("optimal", f"the truncated normal law keeps {share:.2%} of the paths")
+    assert (result.status, result.message) == (
+        "optimal",
+        f"the truncated normal distribution keeps {share:.2%} of the paths",
+    )
     assert encloses(result, 0)
     assert "95.45%" in sc.solve(problem, Barycentric(radius=2, sides=sides)).message  # one direction matters
 
@@ -217,7 +220,11 @@ def many_needs(count, law=None):
 @pytest.mark.parametrize(
     ("problem", "error", "cause"),
     [
-        (lambda: vendor(stats.expon()), sc.NotApplicableError, "only a normal law, and the law of 'values'"),
+        (
+            lambda: vendor(stats.expon()),
+            sc.NotApplicableError,
+            "only a normal distribution, and the distribution of 'values'",
+        ),
         (lambda: Plan(0, ("technology",)).problem(), sc.NotApplicableError, "technology matrix is random"),
         (lambda: Plan(0, ("markov",)).problem(), sc.NotApplicableError, "Markov chain"),
         (lambda: store(shocks_of(0), 3, "convex", sensitivity=None), sc.NotApplicableError, "'demand'.*sensitivity="),

@@ -1,4 +1,7 @@
-"""Each node's error (5.7 of the chapter): how much the cost bends along the edges of the cells that follow it."""
+"""Each node's error: how much the cost bends along the edges of the cells that follow it.
+
+Refining only where this is large follows a suggestion of Frauendorfer, Kuhn and Schürle (2011, section 5.7).
+"""
 
 from __future__ import annotations
 
@@ -14,9 +17,13 @@ from stochcore.bounds._saddle import Roles, slopes
 from stochcore.methods._barycentric.noise import Noise
 from stochcore.methods._barycentric.trees import BoundingTree, Split
 
+# A curve's slope is a difference over this share of the way to the mean argument. A longer step has less round-off and
+# more bias, and either only affects which cell is split.
+_DIFFERENCE_STEP = 1e-6
+
 
 def node_errors(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Policy, threads: int) -> Iterator[Split]:
-    """The edge of each cell along which the slope of the cost changes most, weighted by its chance.
+    """The edge of each cell along which the slope of the cost changes most, weighted by its probability.
 
     `policy` is the other tree's. A tree's own decisions put the cost's kinks on its vertices, where no cell sees them.
     """
@@ -38,23 +45,22 @@ def node_errors(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Poli
                     i, j, _ = region.corners[role].spreads(part.units)
                     a, b = (owners[: len(owners) - len(part.impossible)].searchsorted(cell) + end for end in (i, j))
                     turns = pulls[a] * own.weights[b, None] - pulls[b] * own.weights[a, None]
-                    scores = np.abs((turns * (own.vertices[a] - own.vertices[b])).sum(axis=1)) / (
-                        own.weights[a] + own.weights[b]
-                    )
+                    bends = np.abs((turns * (own.vertices[a] - own.vertices[b])).sum(axis=1))
+                    scores = bends / (own.weights[a] + own.weights[b])
                     best = scores.argmax()
                     yield Split(float(scores[best]), fork, k, region, (role, int(i[best]), int(j[best])))
 
 
 def _gradients(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Policy, threads: int) -> Floats:
     """For each path of the tree, the slope of its cost in the role's copy of the noise."""
-    program, paths = contents_of(policy).graph.program, bounding.tree.outcomes(0, len(bounding.linear))[0]
-    chain, visited = contents_of(policy).graph.chain, np.zeros((len(paths), program.stages), np.int64)
+    graph, rules = contents_of(policy).graph, contents_of(policy).rules
+    program, chain = graph.program, graph.chain
+    paths = bounding.tree.outcomes(0, len(bounding.linear))[0]
+    visited = np.zeros((len(paths), program.stages), np.int64)
     for t, span in enumerate(chain.spans[1:], 1):
         visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
     joined, used = np.zeros(paths.shape), roles.used[bounding.role]
-    for step in follow(
-        Decider(contents_of(policy).graph, contents_of(policy).rules, threads), paths, visited, whole=True
-    ):
+    for step in follow(Decider(graph, rules, threads), paths, visited, whole=True):
         stage, solved = program.stage(step.stage), np.isfinite(step.found.costs)[:, None]
         y, duals = step.found.x[:, : stage.lp.columns], step.found.duals[:, : stage.lp.rows]
         joined[step.rows] += np.where(solved, slopes(stage, paths[step.rows], y[:, :0], y, duals), 0)
@@ -62,7 +68,7 @@ def _gradients(noise: Noise, roles: Roles, bounding: BoundingTree, policy: Polic
     gradients[:, used] = joined[:, roles.places[bounding.role, used]]
     for curve in noise.chain.curves:
         arguments = bounding.linear[:, curve.components]
-        inward = 1e-6 * (arguments.mean(axis=0) - arguments)  # where the function is known to be defined
+        inward = _DIFFERENCE_STEP * (arguments.mean(axis=0) - arguments)  # where the function is known to be defined
         rise = curve(arguments + inward) - curve(arguments)
         gradients[:, curve.components] *= np.divide(rise, inward, out=np.zeros(rise.shape), where=inward != 0)
     return gradients @ noise.response.T

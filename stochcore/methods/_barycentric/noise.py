@@ -1,4 +1,7 @@
-"""Each stage's noise as independent parts, with a copy for the costs and one for all else (Definition 5.3.2)."""
+"""Each stage's noise as independent parts, with one copy for the costs and one for all other entries.
+
+The two copies make the process block-diagonal, as in Frauendorfer, Kuhn and Schürle (2011, Definition 5.3.2).
+"""
 
 from __future__ import annotations
 
@@ -14,27 +17,31 @@ from stochcore._problem.program import Program
 from stochcore._problem.stage_dependence import Chain, StagewiseIndependent, Tree
 from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
+from stochcore.bounds._round_off import LEAST_UNIT
 from stochcore.bounds._saddle import CONCAVE, CONVEX
 from stochcore.bounds._support import unbounded
 from stochcore.methods._barycentric.cells import IntervalRegion, NormalRegion, Region, TableRegion, cover
 
-_MOST_COMPONENTS = 2000
-_CLOSE = 0.8  # a correlation from which a convex and a concave coordinate share one simplex
+_MOST_COMPONENTS = 2000  # the response of a path to the noise is a dense matrix, whose memory is the square of this
+
+# From this correlation on, a convex and a concave coordinate share one simplex. On a product of two simplices, their
+# density would be a ridge that is hard to integrate.
+_CLOSE = 0.8
+_NEGLIGIBLE = 1e-10  # a correlation or singular value of unit vectors that counts as 0; less keeps axes of round-off
 
 
 def chain_of(program: Program) -> Chain:
+    """The program's process as a chain. The scenarios of a two-stage tree count as one table."""
     listed = isinstance(program.process, Tree) and program.stages == 2
     return Chain.of(StagewiseIndependent((ProductDistribution(), program.distribution)) if listed else program.process)
 
 
 def is_normal(block: Block) -> bool:
+    """Whether a block is normal, in either of SciPy's two interfaces."""
     distribution = getattr(block, "distribution", None)
-    return getattr(getattr(distribution, "dist", None), "name", "") == "norm" or type(
-        getattr(distribution, "_distribution", None)
-    ).__name__ in (
-        "Normal",
-        "StandardNormal",
-    )
+    frozen_name = getattr(getattr(distribution, "dist", None), "name", "")
+    class_name = type(getattr(distribution, "_distribution", None)).__name__
+    return frozen_name == "norm" or class_name in ("Normal", "StandardNormal")
 
 
 def noise_obstacle(program: Program) -> str | None:
@@ -44,12 +51,16 @@ def noise_obstacle(program: Program) -> str | None:
     if sum(chain.dimensions) > _MOST_COMPONENTS:
         return f"it takes at most {_MOST_COMPONENTS:,} random values in all"
     reasons = (unbounded(block) for block in chain.noise.joint.blocks if not is_normal(block))
-    return next((f"it can truncate only a normal law, and {reason}" for reason in reasons if reason), None)
+    return next((f"it can truncate only a normal distribution, and {reason}" for reason in reasons if reason), None)
 
 
 @dataclass(frozen=True, eq=False)
 class NoisePart:
-    """A point c in its coordinates adds `c @ bases[role]` to that role's copy of the noise."""
+    """An independent part of one stage's noise.
+
+    A point c in its coordinates adds `c @ bases[role]` to that role's copy of the noise. `roots` are the cells that
+    cover it at first, and edges are measured in `units`.
+    """
 
     bases: tuple[Floats, Floats]
     roots: list[Region]
@@ -64,7 +75,11 @@ class NoisePart:
 
 
 class Noise:
-    """Before the curves, a path is `(base + noise) @ response`. `kept` is the chance that truncation leaves a path."""
+    """The independent parts of every stage's noise, and how a path follows from them.
+
+    Before the curves are applied, a path is `(base + noise) @ response`. `kept` is the probability of the paths that
+    the truncation of normal distributions keeps.
+    """
 
     def __init__(self, program: Program, radius: float, sides: int) -> None:
         self.chain = chain = chain_of(program)
@@ -88,6 +103,7 @@ class Noise:
         return matrix @ self.response.T
 
     def _parts(self, distribution: ProductDistribution, span: slice) -> list[NoisePart]:
+        """The parts of one stage's noise that the program depends on. Their means are taken out of `base`."""
         identity, effects = np.eye(distribution.dimension), [effect[:, span] for effect in self._effects]
         parts, normals, base = [], [np.empty((0, distribution.dimension))], self.base[span]
 
@@ -96,7 +112,7 @@ class Noise:
             if (convex.any() or concave.any()) and (len(root.corners[0].weights) > 1 or len(impossible)):
                 base[rows] -= root.corners[0].mean
                 points, weights = root.nodes()
-                units = np.sqrt(weights @ (points - root.corners[0].mean) ** 2) + 1e-100
+                units = np.sqrt(weights @ (points - root.corners[0].mean) ** 2) + LEAST_UNIT
                 parts.append(NoisePart((convex, concave), [root], units, impossible))
 
         for start, block in zip(distribution.positions, distribution.blocks, strict=False):
@@ -115,7 +131,11 @@ class Noise:
         return parts + self._normal_parts(np.vstack(normals), effects)
 
     def _normal_parts(self, root: Floats, effects: list[Floats]) -> list[NoisePart]:
-        """Each role sees a subspace of the standard normals. In canonical coordinates they are correlated in pairs."""
+        """Split a stage's normal noise into independent parts, with at most two coordinates for each role.
+
+        Each role sees a subspace of the standard normals. In canonical coordinates, the two subspaces are correlated
+        only in pairs.
+        """
         convex, concave = (_row_space(effect @ root.T) for effect in effects)
         left, correlations, right = np.linalg.svd(convex @ concave.T)
         convex, concave, close = left.T @ convex, right @ concave, int((correlations >= _CLOSE).sum())
@@ -124,7 +144,7 @@ class Noise:
         groups = [([shared[k : k + 2]], (True, True)) for k in range(0, len(shared), 2)]
         for k in range(0, max(len(convex), len(concave)), 2):
             pair = [convex[k : k + 2], concave[k : k + 2]]
-            if np.abs(pair[0] @ pair[1].T).max(initial=0) > 1e-10:
+            if np.abs(pair[0] @ pair[1].T).max(initial=0) > _NEGLIGIBLE:
                 groups.append((pair, (True, True)))
             else:
                 groups += [([axes], (role == CONVEX, role == CONCAVE)) for role, axes in enumerate(pair) if len(axes)]
@@ -140,6 +160,7 @@ class Noise:
 
 
 def _row_space(rows: Floats) -> Floats:
+    """An orthonormal basis of the span of some rows."""
     rows = rows[rows.any(axis=1)]
     _, sizes, axes = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True), full_matrices=False)
-    return axes[sizes > 1e-10]
+    return axes[sizes > _NEGLIGIBLE]

@@ -23,6 +23,22 @@ from stochcore.methods._run import Finished, Run
 if TYPE_CHECKING:
     from stochcore.methods._barycentric import Barycentric
 
+# Each tree is solved to the run's tolerance over the first, or while the gap is wide, to that gap over the second.
+# Larger divisors take longer, and leave less of the gap to the solves.
+_TOL_DIVISOR, _GAP_DIVISOR = 10, 100
+
+# From so many nodes on, the run ends unless the trees have room to grow by this factor. A smaller factor would use more
+# of the limit, in expensive iterations that gain little.
+_LARGE_TREE, _LEAST_GROWTH = 1000, 1.2
+
+# These set how much is split in an iteration. More splits save iterations, and make larger trees than were needed.
+_CELLS_PER_SPLIT = 16  # when the longest edges are split
+_ERROR_SHARE = 0.6  # of the total error, when cells are split by their errors
+
+# The errors are given up for the longest edges if two iterations leave over this share of the gap, or if they sum to
+# less than the gap over the divisor. Giving up sooner makes larger trees, and later risks a stall.
+_STUCK_SHARE, _ERROR_DIVISOR = 0.95, 20
+
 
 def size_obstacle(noise: Noise, most: int) -> str | None:
     """Why even the first trees are too large, if they are."""
@@ -37,7 +53,10 @@ def size_obstacle(noise: Noise, most: int) -> str | None:
 
 
 class Bracketing:
-    """`programs` are those of the latest upper and lower tree, with their corrections."""
+    """Solves a lower and an upper tree and refines them, until their optima are close.
+
+    `programs` are those of the latest upper and lower tree, with their corrections.
+    """
 
     def __init__(self, run: Run, options: Barycentric) -> None:
         self._run, self._options, self._roles = run, options, Roles(run.program)
@@ -50,7 +69,8 @@ class Bracketing:
         counts = self._counts = Counter({"splits": 0})
         run.counters.append(lambda: counts)
         if noise.kept < 1:
-            run.scope, run.message = "truncation", f"the truncated normal law keeps {noise.kept:.2%} of the paths"
+            run.scope = "truncation"
+            run.message = f"the truncated normal distribution keeps {noise.kept:.2%} of the paths"
 
     def solve(self) -> None:
         run = self._run
@@ -73,33 +93,36 @@ class Bracketing:
             run.end_iteration()
             if not widest:
                 return
-            self._check_size(1.2 * self._counts["nodes"] * (self._counts["nodes"] > 1000))
+            if self._counts["nodes"] > _LARGE_TREE:
+                self._check_size(_LEAST_GROWTH * self._counts["nodes"])
             self._refine(self._by_error(trees, [lower, upper]) or widest)
 
     def _solve(self, program: Program, exact: bool) -> Run:
-        """While the trees leave a wide gap, rough solutions serve."""
+        """Solve one tree. Unless the trees are `exact`, a rough solution serves while they leave a wide gap."""
         run = self._run
-        inner = run.nested(program, tol=run.tol / 10, atol=None if run.atol is None else run.atol / 10)
+        inner = run.nested(
+            program, tol=run.tol / _TOL_DIVISOR, atol=None if run.atol is None else run.atol / _TOL_DIVISOR
+        )
         if not exact and math.isfinite(run.upper - run.lower):
-            inner.atol = max(inner.atol or 0.0, (run.upper - run.lower) / 100)
+            inner.atol = max(inner.atol or 0.0, (run.upper - run.lower) / _GAP_DIVISOR)
         with contextlib.suppress(Finished):
             solve_with(Extensive() if program.core.integer.any() else Nested(), inner)
         self._counts.update(inner.counts())
         return inner
 
     def _widest(self) -> list[Split]:
-        """The longest weighted edge of each fork, and one more for every 16 that it has."""
+        """The longest weighted edges of each fork: one, and more if it has many cells."""
         splits: list[Split] = []
         for fork in (fork for level in levels(self._root, CONVEX) for fork in level if fork):
             own = sorted(fork.widest(), key=lambda split: -split.score)
-            splits += own[: len(own) // 16 + 1]
+            splits += own[: len(own) // _CELLS_PER_SPLIT + 1]
         return splits
 
     def _by_error(self, trees: list[BoundingTree], solved: list[Run]) -> list[Split]:
-        """The cells that hold most of the error, unless that says little of the gap."""
+        """The splits of the cells that hold most of the error, or none if the errors say little about the gap."""
         run, splits = self._run, list[Split]()
         self._gaps.append(run.upper - run.lower)
-        stuck = len(self._gaps) > 2 and self._gaps[-1] > 0.95 * self._gaps[-3]
+        stuck = len(self._gaps) > 2 and self._gaps[-1] > _STUCK_SHARE * self._gaps[-3]
         if self._options.refine == "edge" or stuck or any(each.policy is None or each.x is None for each in solved):
             return []
         for tree, inner in zip(trees, solved, strict=True):
@@ -107,10 +130,11 @@ class Bracketing:
                 splits += node_errors(self._noise, self._roles, tree, inner.policy, run.threads)
         splits.sort(key=lambda split: -split.score)
         totals = np.cumsum([0, *(split.score for split in splits)])
-        return splits[: totals.searchsorted(0.6 * totals[-1])] if totals[-1] > (run.upper - run.lower) / 20 else []
+        explains_gap = totals[-1] > (run.upper - run.lower) / _ERROR_DIVISOR
+        return splits[: totals.searchsorted(_ERROR_SHARE * totals[-1])] if explains_gap else []
 
     def _refine(self, splits: list[Split]) -> None:
-        """Later stages come first, so that the copies of a fork inherit its splits."""
+        """Make the splits. Later stages come first, so that the copies of a fork inherit its splits."""
         depth = {fork: t for t, level in enumerate(levels(self._root, CONVEX)) for fork in level}
         for _, fork, part, region, edge in sorted(splits, key=lambda split: -depth[split.fork]):
             if region in fork.regions[part]:

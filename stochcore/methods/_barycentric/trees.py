@@ -1,4 +1,4 @@
-"""The lower and the upper tree of a tree of partitions."""
+"""A partition of the noise for each history of cells, and the lower and upper scenario trees that it gives."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ MOST_PARTS = 30  # of a stage: each is an axis of an array, and NumPy iterates o
 
 
 class Split(NamedTuple):
+    """A proposal to split one edge of a cell. A higher score promises to close more of the gap."""
+
     score: float
     fork: Fork
     part: int
@@ -28,20 +30,25 @@ class Split(NamedTuple):
 
 
 class Fork:
-    """How one stage's noise is partitioned after some history of cells. `below` has an axis for each part's cells."""
+    """How one stage's noise is partitioned after some history of cells.
+
+    `regions` lists the cells of each part. `below` holds the next stage's fork for each combination of cells, and has
+    an axis for each part after a first of length 1.
+    """
 
     def __init__(self, parts: list[NoisePart], regions: list[list[Region]], below: Fork | None) -> None:
         self.parts, self.regions = parts, regions
         self.below = np.full([1, *map(len, regions)], below, dtype=object)
 
     def copy(self) -> Fork:
-        """One that shares nothing with this, nor within itself."""
+        """A deep copy, in which no two histories share a fork."""
         twin = Fork(self.parts, [list(own) for own in self.regions], None)
         for place, fork in np.ndenumerate(self.below):
             twin.below[place] = fork and fork.copy()
         return twin
 
     def split(self, part: int, region: Region, edge: tuple[int, int, int], shared: bool) -> None:
+        """Replace a cell by its halves. They share the forks that follow if `shared`, and otherwise get copies."""
         k, halves = self.regions[part].index(region), region.halves(*edge)
         self.regions[part][k : k + 1] = halves
         for _ in halves[1:]:
@@ -62,7 +69,10 @@ class Fork:
         return found
 
     def widest(self) -> Iterator[Split]:
-        """Each cell's longest edge, weighted by its probability (5.6.4)."""
+        """Each cell's longest edge, weighted by the cell's probability.
+
+        This is the rule of Frauendorfer, Kuhn and Schürle (2011, section 5.6.4).
+        """
         for k, (part, regions) in enumerate(zip(self.parts, self.regions, strict=True)):
             for region, role in ((r, role) for r in regions for role in (CONVEX, CONCAVE) if not r.exact):
                 corners = part.corners(region, role)
@@ -76,7 +86,7 @@ class Fork:
 
 
 def first_forks(noise: Noise) -> Fork:
-    """That of the first stage, which has no noise. All histories share the later ones."""
+    """The fork of the first stage, which has no noise, before any split. All histories share the later forks."""
     fork = None
     for parts in reversed(noise.parts):
         fork = Fork(parts, [list(part.roots) for part in parts], fork)
@@ -100,7 +110,7 @@ def levels(root: Fork, role: int) -> Iterator[Counter[Fork]]:
 
 
 def node_count(root: Fork) -> int:
-    """Of the larger tree."""
+    """The number of nodes in the larger of the two trees."""
     return max(sum(level.total() for level in levels(root, role)) - 1 for role in (CONVEX, CONCAVE))
 
 
@@ -125,21 +135,20 @@ class BoundingTree:
             before: dict[Fork, list[int]] = {}
             for node, fork in enumerate(forks):
                 before.setdefault(fork, []).append(node)
-            above, chances, steps, forks = [], [], [], []
+            above, conditional, steps, forks = [], [], [], []
             for fork, nodes in before.items():
                 corners = fork.corners(role)
                 weights, step, following = self._children(fork, corners, span.stop - span.start)
                 self.fans.append(Fan(fork, t, slice(len(forks), len(forks) + len(nodes) * len(weights)), corners))
                 above.append(np.repeat(nodes, len(weights)))
-                chances.append(np.tile(weights, len(nodes)))
+                conditional.append(np.tile(weights, len(nodes)))
                 steps.append(np.tile(step, (1, len(nodes), 1)))
                 forks += following * len(nodes)
             parents.append(np.concatenate(above))
-            reached = reached[parents[t]] * np.concatenate(chances)
+            reached = reached[parents[t]] * np.concatenate(conditional)
             linear = linear[:, parents[t]] + np.concatenate(steps, axis=1) @ noise.response[span]
-            bent = np.tile(
-                noise.mean_path, (*linear.shape[:2], 1)
-            )  # a copy that is not used stays where curves are defined
+            # A copy that is not used stays at the mean, where the curves are defined.
+            bent = np.tile(noise.mean_path, (*linear.shape[:2], 1))
             for own, whole, used in zip(bent, linear, roles.used, strict=True):
                 own[:, used] = whole[:, used]
                 chain.apply_curves(t, own[:, span])
@@ -150,6 +159,7 @@ class BoundingTree:
     def _children(
         self, fork: Fork, corners: list[tuple[Corners, Ints]], width: int
     ) -> tuple[Floats, Floats, list[Fork]]:
+        """For each child of a node before a fork: its probability, both copies of its noise, and its next fork."""
         sizes = [len(owners) for _, owners in corners]
         picks = np.indices([1, *sizes]).reshape(len(sizes) + 1, -1)
         weights, step = np.ones(math.prod(sizes)), np.zeros((2, math.prod(sizes), width))

@@ -13,19 +13,21 @@ from stochcore.methods._method import Method
 from stochcore.methods._run import Run
 from stochcore.methods._sss.refinement import Partition, Refinement
 
-MOST_COMPONENTS = 1000
+MOST_COMPONENTS = 1000  # a cell has a corner for each, and its moments take their number squared for every scenario
+_BYTES_PER_NUMBER = 32  # allowed for a scenario's value, its barycentric coordinate and their working copies
 
 
 @dataclass(frozen=True, kw_only=True)
 class SSS(Method):
     """Deterministic bounds from the means and covariances of simplicial cells of scenarios, which it splits.
 
-    It suits very many scenarios of a few random values. The first stage may have integers. An iteration solves the
-    lower bounding problem, and then splits cells at its decision.
+    This is the simplicial sequential solution of Edirisinghe (2011, section 6.4). It suits very many scenarios of a few
+    random values. The first stage may have integers. An iteration solves the lower bounding problem, and then splits
+    cells at its decision.
 
     Attributes:
         splits: The most in an iteration. By default they go on until the gap at the decision has fallen to a third.
-        passes: Whether a decision is also valued on every scenario, when that is quicker than the splits before it.
+        passes: Whether a decision is also evaluated on every scenario, when that is quicker than the splits before it.
             Without that, `objective` is the bound on the decision's value.
     """
 
@@ -46,7 +48,7 @@ class SSS(Method):
         components = sum(program.process.dimensions)
         if components > MOST_COMPONENTS:
             return f"a simplex around {components:,} random values has more than {MOST_COMPONENTS + 1:,} corners"
-        if 32 * program.scenarios * (components + 2) > memory_limit():
+        if _BYTES_PER_NUMBER * program.scenarios * (components + 2) > memory_limit():
             return f"{format_count(program.scenarios)} scenarios do not fit in memory; {ADVICE}"
         return None
 

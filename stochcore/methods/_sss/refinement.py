@@ -1,4 +1,4 @@
-"""The iterations of simplicial sequential solution."""
+"""The iterations of simplicial sequential solution. Formula numbers are those of Edirisinghe (2011)."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
 from stochcore._types import Floats
 from stochcore.bounds._cell import Cell, Corners
+from stochcore.bounds._round_off import units_for
 from stochcore.bounds._saddle import Roles, SecondStage
 from stochcore.methods._diagnosis import declare_infeasible
 from stochcore.methods._lshaped.search import pilot_decision, solve_by_cuts
@@ -25,9 +26,28 @@ from stochcore.methods._run import Finished, Run
 if TYPE_CHECKING:
     from stochcore.methods._sss import SSS
 
-_MOST_EDGES = 64  # of a cell, whose nonlinearity is measured
-_SPLIT_WORK, _LAST_PASS = 2 * 10**6, 10**8  # work is counted in programs times their size
-_MOST_BLIND_CELLS = 256
+_MOST_EDGES = 64  # of a cell, whose nonlinearity is measured; each takes an LP, and may give a better split
+_LEAST_BEND = 1e-3  # of a cell's gap; if no edge bends more, the measurement says little, and the widest edge is split
+_MOST_BLIND_CELLS = 256  # before an unbounded lower problem is given up for the true one, which is slower but certain
+_INSIDE = 1e-9  # the scaled distance from a simplex within which a point counts as in it, in spite of round-off
+
+# Work is counted in LPs times their size. A pass over all scenarios is made if it takes no more work than the splits
+# before it, so larger figures here give more passes, which close the upper bound sooner.
+_SPLIT_WORK, _LPS_PER_SPLIT = 2 * 10**6, 50
+_LAST_PASS = 10**8  # the most work for a final pass, which makes the objective exact
+
+# These set how exactly the lower problem is solved. Finer solves take longer, and give better decisions to split at.
+_TOL_DIVISOR = 10  # of the run's tolerance
+_GAP_DIVISOR = 20  # of the gap that the cells leave, while that is wider
+_FIRST_TOL = 1e-3  # while no gap is known
+_MOST_GROUPS = 32  # cuts an iteration of that solve; more save iterations, and make its master larger
+
+# These end the splits at one decision. Going on saves lower problems, but may refine for a decision that will not last.
+_GAP_REDUCTION = 3  # the factor by which the gap is to fall
+_TOL_SHARE = 0.8  # of the run's tolerance, which leaves the rest to the lower problem's own gap
+_LEAST_SPLITS = 8  # that are allowed; with more cells than this, as many splits as there are cells
+_CELLS_PER_CHECK = 64  # for every so many cells, one more split goes by between sums of the gap, which are slow
+_MOST_IDLE = 2  # iterations in a row with no split, of which the last is solved exactly, before the run ends
 
 
 class Partition:
@@ -37,11 +57,11 @@ class Partition:
         self.points, self.probabilities = program.process.outcomes(0, int(program.scenarios))
         self.cells = {Cell.around(self.points, self.probabilities): None}  # in order
         (root,) = self.cells
-        self.units = np.ptp(root.corners.vertices, axis=0) + 1e-6 * np.abs(root.corners.mean) + 1e-100
+        self.units = units_for(root.corners.vertices, root.corners.mean)
         self.impossible = self.points[self.probabilities == 0]
 
     def corners(self) -> Corners:
-        """Those of all cells, and then the scenarios of probability zero."""
+        """The corners of all cells, followed by the scenarios of probability zero."""
         rest = Corners(self.impossible, np.zeros(len(self.impossible)), self.impossible)
         return Corners(*map(np.concatenate, zip(*(cell.corners for cell in self.cells), rest, strict=True)))
 
@@ -51,12 +71,12 @@ class Partition:
 
         for number, cell in enumerate(self.cells):
             offsets = np.vstack([((cell.corners.vertices - point) / self.units).T, np.ones(len(cell.corners.weights))])
-            if nnls(offsets, np.eye(len(offsets))[-1])[1] < 1e-9:
+            if nnls(offsets, np.eye(len(offsets))[-1])[1] < _INSIDE:
                 return number
         return None
 
 
-class Valued(NamedTuple):
+class CellBounds(NamedTuple):
     """A cell's part in the bounds at one decision. The largest gap comes first, and then the likeliest cell."""
 
     priority: tuple[float, float, int]
@@ -66,11 +86,13 @@ class Valued(NamedTuple):
 
 
 class Refinement:
+    """Alternates between solving the lower bounding problem and splitting cells at its decision."""
+
     def __init__(self, run: Run, partition: Partition, options: SSS) -> None:
         self._run, self._partition, self._options, self._splits = run, partition, options, options.splits
         self._pass_work = run.program.scenarios * run.program.stage(1).size
         self._sweep: Sweep | None = None
-        self._valued: Floats | None = None
+        self._evaluated: Floats | None = None
         self.roles, corners = Roles(run.program), partition.corners()
         typical = np.vstack([corners.centers, corners.vertices])
         self.stage = stage = SecondStage(self.roles, self.roles.join(typical, typical), run.threads, run.deadline)
@@ -87,9 +109,9 @@ class Refinement:
             self._pass(run.x, _LAST_PASS)
 
     def _pass(self, x: Floats, most_work: float) -> None:
-        """Value a decision on every scenario, if that is allowed and takes no more than so much work."""
+        """Evaluate a decision on every scenario, if that is allowed and takes no more than `most_work`."""
         run = self._run
-        if self._options.passes and x is not self._valued and self._pass_work <= most_work:
+        if self._options.passes and x is not self._evaluated and self._pass_work <= most_work:
             self._sweep = self._sweep or Sweep(
                 RecourseSolver(run.program.stage(1), run.program.process, run.threads),
                 run.program.process,
@@ -98,17 +120,18 @@ class Refinement:
             self._counts["passes"] += 1
             if math.isfinite(value := self._sweep.objective(run.program, x, run.deadline, run.tick)):
                 run.offer(x, value)
-            self._valued = x
+            self._evaluated = x
 
     def _iterate(self) -> None:
         run, x, gap, idle = self._run, self._run.start, math.inf, 0
         if x is None and (x := pilot_decision(run)) is not None:
             gap = self._refine_at(x)
-        while idle < 2:
+        while idle < _MOST_IDLE:
             # While the cells leave a wide gap, a rough solution serves as well as an exact one.
-            floor = run.allowed_width(run.upper, run.x) / 10
-            rough = max(gap / 20, floor) if gap < math.inf else None
-            lower = self.solve_lower(self._partition.corners(), x, run.tol / 10 if rough else max(run.tol, 1e-3), rough)
+            floor = run.allowed_width(run.upper, run.x) / _TOL_DIVISOR
+            rough = max(gap / _GAP_DIVISOR, floor) if gap < math.inf else None
+            tol = run.tol / _TOL_DIVISOR if rough else max(run.tol, _FIRST_TOL)
+            lower = self.solve_lower(self._partition.corners(), x, tol, rough)
             if lower.status == "infeasible":
                 declare_infeasible(run)
                 return
@@ -120,7 +143,8 @@ class Refinement:
             run.bound(lower.lower)
             gap = self._refine_at(x)
             if not run.converged:
-                self._pass(x, (self._counts["splits"] - before) * (_SPLIT_WORK + 50 * run.program.stage(1).size))
+                split_work = _SPLIT_WORK + _LPS_PER_SPLIT * run.program.stage(1).size
+                self._pass(x, (self._counts["splits"] - before) * split_work)
             run.end_iteration()
             idle = 0 if self._counts["splits"] > before else idle + 1
             gap = 0.0 if idle else gap
@@ -130,43 +154,44 @@ class Refinement:
         run = self._run
         process = StagewiseIndependent.listing(self.roles.join(corners.centers, corners.vertices), corners.weights)
         inner = run.nested(self.roles.program(process), tol=tol, atol=atol, start=start)
-        solve_by_cuts(inner, self.stage.recourse, groups=min(len(corners.weights), 32))
+        solve_by_cuts(inner, self.stage.recourse, groups=min(len(corners.weights), _MOST_GROUPS))
         self._counts["masters"] += inner.counts()["masters"]
         return inner
 
-    def value(self, x: Floats, cells: list[Cell]) -> list[Valued]:
+    def _bounds_at(self, x: Floats, cells: list[Cell]) -> list[CellBounds]:
+        """Each cell's part in the lower and the upper bound on the second-stage cost of x (6.48)."""
         vertices, weights, centers = map(np.concatenate, zip(*(cell.corners for cell in cells), strict=True))
         both = self.roles.join(np.vstack([centers, vertices]), np.vstack([vertices, centers]))
         costs = self.stage.costs(x, both).reshape(2, -1)
         starts = np.cumsum([0, *(len(cell.corners.weights) for cell in cells[:-1])])
         with np.errstate(invalid="ignore"):
-            lowers, uppers = np.nan_to_num(
-                np.add.reduceat(costs * weights, starts, axis=1), False, np.inf, np.inf, -np.inf
-            )
+            sums = np.add.reduceat(costs * weights, starts, axis=1)
+        lowers, uppers = np.nan_to_num(sums, copy=False, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         found = []
         for cell, lower, upper in zip(cells, lowers.tolist(), uppers.tolist(), strict=True):
             gap = 0.0 if cell.exact or lower == upper else upper - lower
-            found.append(Valued((-gap, -float(cell.corners.weights.sum()), next(self._serial)), cell, lower, upper))
+            found.append(CellBounds((-gap, -float(cell.corners.weights.sum()), next(self._serial)), cell, lower, upper))
         return found
 
     def _refine_at(self, x: Floats) -> float:
         """Split the cell with the largest weighted gap (6.67), again and again. Returns the gap that is left at x."""
-        run, heap = self._run, self.value(x, list(self._partition.cells))
+        run, heap = self._run, self._bounds_at(x, list(self._partition.cells))
         heapq.heapify(heap)
         first, goal = run.program.first_stage.value(x), None
-        for left in reversed(range((self._splits or max(len(heap), 8)) + 1)):
-            if left % (len(heap) // 64 + 1) == 0 or goal is None:  # the sums take longer than a split
+        for left in reversed(range((self._splits or max(len(heap), _LEAST_SPLITS)) + 1)):
+            if left % (len(heap) // _CELLS_PER_CHECK + 1) == 0 or goal is None:
                 upper, gap = first + sum(each.upper for each in heap), -sum(each.priority[0] for each in heap)
                 if math.isfinite(upper):
                     run.offer(x, upper)
-                goal = gap / 3 if goal is None or goal == math.inf else goal
-                enough = max(0.8 * run.allowed_width(upper, x), 0.0 if self._splits or goal == math.inf else goal)
+                goal = gap / _GAP_REDUCTION if goal is None or goal == math.inf else goal
+                reduced = 0.0 if self._splits or goal == math.inf else goal
+                enough = max(_TOL_SHARE * run.allowed_width(upper, x), reduced)
                 if run.converged or gap <= enough or any(each.lower == math.inf for each in heap):
                     break
             if not left or not heap[0].priority[0] < 0:
                 break
             worst = heapq.heappop(heap)
-            for each in self.value(x, self._split(worst.cell, self._edge(x, worst))):
+            for each in self._bounds_at(x, self._split(worst.cell, self._edge(x, worst))):
                 heapq.heappush(heap, each)
         return gap
 
@@ -183,9 +208,9 @@ class Refinement:
         self._counts["splits"] += 1
         return parts
 
-    def _edge(self, x: Floats, valued: Valued) -> tuple[int, int]:
+    def _edge(self, x: Floats, bounded: CellBounds) -> tuple[int, int]:
         """The edge whose chord is furthest from the cost at the point where it would be split; or else the widest."""
-        corners = valued.cell.corners
+        corners = bounded.cell.corners
         i, j, spreads = corners.spreads(self._partition.units)
         order = np.argsort(-spreads, kind="stable")[:_MOST_EDGES]
         i, j, (vertices, weights, _) = i[order], j[order], corners
@@ -201,11 +226,14 @@ class Refinement:
                 if broken.any():
                     return int(i[broken.argmax()]), int(j[broken.argmax()])
                 bends += np.abs(weights[i] * costs[i] + weights[j] * costs[j] - total * costs[len(vertices) :])
-        best = bends.argmax() if bends.max() > -1e-3 * valued.priority[0] else 0
+        best = bends.argmax() if bends.max() > -_LEAST_BEND * bounded.priority[0] else 0
         return int(i[best]), int(j[best])
 
     def _refine_blindly(self) -> None:
-        """The lower problem is unbounded, which the true one need not be. If splits do not help, solve that one."""
+        """Split every cell's widest edge, because the lower problem is unbounded and so gives no decision.
+
+        The true problem need not be unbounded. If splits do not help, it is solved as it stands.
+        """
         run, cells = self._run, [cell for cell in self._partition.cells if not cell.exact]
         if not cells or len(self._partition.cells) > _MOST_BLIND_CELLS:
             solve_by_cuts(run)
