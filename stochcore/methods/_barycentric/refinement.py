@@ -12,7 +12,7 @@ import numpy as np
 from stochcore._problem.program import Program, format_count
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles
 from stochcore.methods._barycentric.corrections import Corrector
-from stochcore.methods._barycentric.errors import node_errors
+from stochcore.methods._barycentric.node_errors import node_errors
 from stochcore.methods._barycentric.noise import Noise
 from stochcore.methods._barycentric.trees import MOST_PARTS, BoundingTree, Split, first_forks, levels, node_count
 from stochcore.methods._extensive import Extensive
