@@ -20,10 +20,10 @@ FLAGS = (
 )
 if os.environ.get("STOCHCORE_DEBUG") == "1":
     FLAGS += ["/Zi"] if sys.platform == "win32" else ["-O1", "-g1"]
-SIMPLEX = ["factor", "solve", "simplex", "certify", "vector", "branch"]
+SIMPLEX = ["factor", "solve", "simplex", "certify", "vector", "branch", "stage_solver"]
 C_SOURCES = {
-    "_resolver": [*SIMPLEX, "pool", "lane"],
-    "_passes": [*SIMPLEX, "cuts", "lazy", "passes"],
+    "_stage_solver": [*SIMPLEX, "pool", "lane"],
+    "_passes": [*SIMPLEX, "cuts", "cut_rows", "worker", "passes"],
     "_argmax": ["argmax"],
     "_duals": ["argmax"],
     "_minorants": ["proximal"],

@@ -3,7 +3,7 @@
 #include "support.h"
 #include "vector.h"
 
-#define BLOCK 256 /* functions that are evaluated at a time */
+#define BLOCK 256 /* functions that are evaluated at a time: fewer calls, or values that stay in the cache */
 
 static int block_size(const sc_planes *p, int first) {
     return p->count - first < BLOCK ? sc_padded(p->count - first) : BLOCK;
@@ -60,7 +60,7 @@ static int push(sc_planes *p, double intercept, const double *slope, size_t step
 }
 
 /* The last cut takes the place of cut k. */
-static int drop(sc_model *m, int k) {
+static int drop(sc_cut_model *m, int k) {
     sc_planes *p = &m->cuts;
     if (!push(&m->dropped, p->table[k], p->table + p->room + k, p->room)) return 0;
     const int last = --p->count;
@@ -71,7 +71,7 @@ static int drop(sc_model *m, int k) {
     return 1;
 }
 
-int sc_model_add(sc_model *m, double intercept, const double *slope, const double *point, int select) {
+int sc_cut_model_add(sc_cut_model *m, double intercept, const double *slope, const double *point, int select) {
     sc_planes *cuts = &m->cuts, *points = &m->points;
     const int newest = cuts->count;
     if (newest == cuts->room && !resize(&m->holdings, next_room(cuts), sizeof *m->holdings)) return 0;
@@ -103,12 +103,12 @@ int sc_model_add(sc_model *m, double intercept, const double *slope, const doubl
     return 1;
 }
 
-void sc_model_clear(sc_model *m) {
+void sc_cut_model_clear(sc_cut_model *m) {
     while (m->cuts.count) m->cuts.table[--m->cuts.count] = -INFINITY;
     while (m->points.count) m->points.table[--m->points.count] = -INFINITY;
 }
 
-void sc_model_release(sc_model *m) {
+void sc_cut_model_release(sc_cut_model *m) {
     free(m->cuts.table), free(m->points.table), free(m->dropped.table);
     free(m->holdings), free(m->holder), free(m->height);
 }

@@ -26,13 +26,14 @@ void sc_planes_read(const sc_planes *, int k, double *slope);
  * are put aside, since a policy may come to states where they matter. */
 typedef struct {
     sc_planes cuts, points, dropped;
-    int *holdings, *holder;
-    double *height;
-} sc_model;
+    int *holdings;  /* by cut: how many points it holds */
+    int *holder;    /* by point: the cut that is highest there */
+    double *height; /* by point: that cut's value */
+} sc_cut_model;
 
 /* Returns 0 if memory is short. Without a point, the cut is kept for good. */
-int sc_model_add(sc_model *, double intercept, const double *slope, const double *point, int select);
-void sc_model_clear(sc_model *);
-void sc_model_release(sc_model *);
+int sc_cut_model_add(sc_cut_model *, double intercept, const double *slope, const double *point, int select);
+void sc_cut_model_clear(sc_cut_model *);
+void sc_cut_model_release(sc_cut_model *);
 
 #endif

@@ -1,48 +1,60 @@
 #include "lane.h"
 
-#include "branch.h"
 #include "pool.h"
 
-#define FACTOR_COST 3.0 /* about how many pivots a factorization and fresh duals are worth */
-#define PROBE_EVERY 16  /* how often the start that seems slower gets another chance */
+/* An outcome starts from the pool or from its own last basis, whichever has lately needed less work. */
+#define FACTOR_COST 3.0      /* about how many pivots a factorization and fresh duals are worth */
+#define WORK_MEMORY 8        /* solves that the running means of work remember: steadier, or quicker to adapt */
+#define NEGLIGIBLE_WORK 1e-9 /* a mean below this becomes zero, so that it never decays into slow subnormal numbers */
+#define PROBE_EVERY 16       /* how often the start that seems slower is tried again, at the price of a slow solve */
+#define HOPELESS_RATIO 8     /* from this many times the work of own bases, the pool is not tried again */
+
+/* The basis that fitted the last outcome is tested first, which saves scoring the pool if outcomes come in order. */
+#define MOST_REPEATS 7   /* the cap on the count of repeats, so that a change of habit is soon noticed */
+#define ENOUGH_REPEATS 5 /* the count from which that test is likely to pay for itself */
+
+/* A new basis costs a factorization, so the pool takes one only for a whole credit, which reuse earns back. */
+#define FIRST_CREDIT 4             /* at each new decision */
+#define MOST_CREDIT 16             /* which limits a burst of new bases */
+#define CREDIT_FOR_REUSE 0.25      /* for an outcome that a pooled basis solved with no pivot */
+#define CREDIT_WHEN_FULL (1. / 64) /* for any other outcome, once a new basis would push out an old one */
+#define NEARLY_USUAL_PIVOTS 2      /* a basis that took fewer pivots than usual, by more than this, adds too little */
+#define COMPONENTS_A_SOLVE 3       /* a bunching table costs about one solve for this many random components */
+
+/* The nodes of a branch and bound, before the outside solver's cuts and presolve are likely to pay. The allowance
+ * halves after a search that fails and doubles after one that ends, within these limits. */
 #define FEWEST_NODES 200
 #define MOST_NODES 2000
 
+/* An outcome of the current chunk that went to the outside solver. */
+typedef struct {
+    uint64_t hash;
+    int place;
+} outside_outcome;
+
 struct sc_lane {
     const sc_stage *stage;
-    double *numbers; /* the stage's, for the outcome being solved */
-    sc_program program;
-    sc_simplex simplex;
+    sc_stage_solver solver;
     sc_pool pool;
-    sc_brancher *brancher;
-    int patience; /* nodes for the next search: fewer while searches fail */
-    long long version, now;
-    int last;                   /* the basis that settled the last outcome by its table, or -1 */
-    int repeats;                /* from 0 to 7: how often lately that was the same as the one before */
-    double credit;              /* the pool takes a new basis when this reaches 1 */
+    int node_allowance;
+    long long version, now;     /* the stage's version that the lane has seen, and a count of its outcomes */
+    int last;                   /* the basis whose table answered the last outcome, or -1 */
+    int repeats;                /* how often lately that was the same basis as the one before */
+    double credit;              /* toward a new basis in the pool */
     double pool_work, own_work; /* running means of the pivots that each kind of start has needed */
+    outside_outcome *outside;
+    int outside_count, outside_room;
 };
 
-sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
+sc_lane *sc_lane_new(const sc_stage *stage, int pool_capacity, size_t pool_budget) {
     sc_lane *lane = calloc(1, sizeof *lane);
     if (!lane) return NULL;
-    lane->stage = g, lane->version = g->version - 1, lane->patience = MOST_NODES;
-    double *numbers = lane->numbers = malloc(sc_stage_numbers(g) * sizeof *numbers);
-    if (numbers) {
-        const double *entries = numbers + sc_stage_offset_place(g) + 1;
-        memcpy(numbers, g->base, sc_stage_numbers(g) * sizeof *numbers);
-        lane->program = (sc_program){
-            .rows = g->rows, .variables = g->variables, .width = g->width, .fixed = g->fixed,
-            .dense_row = g->dense_row, .dense = g->dense,
-            .columns = {g->column_start, g->column_index, entries},
-            .by_row = {g->row_start, g->row_index, entries + g->column_start[g->variables]},
-            .lower = numbers, .upper = numbers + g->width, .cost = numbers + 2 * (size_t)g->width,
-        };
-        if (sc_simplex_init(&lane->simplex, &lane->program, &g->stop) &&
-            (!g->integers || (lane->brancher = sc_brancher_new(g, g->width))) &&
-            sc_pool_init(&lane->pool, g, pool_capacity, pool_budget))
-            return lane;
-    }
+    lane->stage = stage;
+    lane->version = stage->version - 1;
+    lane->node_allowance = MOST_NODES;
+    if (sc_stage_solver_init(&lane->solver, stage, (sc_spare_rows){0, 0, NULL}, &stage->stop) &&
+        (stage->outside_only || sc_pool_init(&lane->pool, stage, pool_capacity, pool_budget)))
+        return lane;
     sc_lane_free(lane);
     return NULL;
 }
@@ -50,174 +62,279 @@ sc_lane *sc_lane_new(const sc_stage *g, int pool_capacity, size_t pool_budget) {
 void sc_lane_free(sc_lane *lane) {
     if (!lane) return;
     sc_pool_release(&lane->pool);
-    sc_brancher_free(lane->brancher);
-    sc_simplex_release(&lane->simplex);
-    free(lane->numbers), free(lane);
+    sc_stage_solver_release(&lane->solver);
+    free(lane->outside);
+    free(lane);
 }
 
+/* Takes in the decision that the stage has moved to. */
 static void catch_up(sc_lane *lane) {
-    const sc_stage *g = lane->stage;
-    if (lane->version == g->version) return;
-    lane->version = g->version;
-    lane->program.primal_unit = g->primal_unit, lane->program.dual_unit = g->dual_unit;
-    lane->last = -1, lane->credit = 4;
-    memcpy(lane->numbers, g->base, 2 * (size_t)g->width * sizeof *lane->numbers);
+    const sc_stage *stage = lane->stage;
+    if (lane->version == stage->version || stage->outside_only) return;
+    lane->version = stage->version;
+    lane->last = -1;
+    lane->credit = FIRST_CREDIT;
+    sc_stage_solver_reset_bounds(&lane->solver, 0, stage->variables);
     sc_pool_rescore(&lane->pool);
 }
 
-static void realize(sc_lane *lane, const double *outcome) {
-    const sc_stage *g = lane->stage;
-    for (int t = 0; t < g->targets; t++) lane->numbers[g->target[t]] = sc_stage_target(g, t, outcome);
+/* ---- Starting the simplex ---- */
+
+/* Solves from a basis that is given by its states, or from the slack basis if they are null. */
+static sc_status solve_from_states(sc_lane *lane, const int8_t *states, const float *weights) {
+    sc_simplex *simplex = &lane->solver.simplex;
+    simplex->pivots = 0;
+    return sc_simplex_restore(simplex, states, weights) ? sc_simplex_solve(simplex, NULL) : SC_UNDECIDED;
 }
 
-static sc_status solve_restored(sc_lane *lane, const int8_t *states, const float *weights) {
-    lane->simplex.pivots = 0;
-    return sc_simplex_restore(&lane->simplex, states, weights) ? sc_simplex_solve(&lane->simplex, NULL) : SC_UNDECIDED;
+static sc_status solve_from_pool(sc_lane *lane, int k) {
+    sc_simplex *simplex = &lane->solver.simplex;
+    sc_basis *basis = &lane->pool.bases[k];
+    basis->used = lane->now;
+    sc_simplex_adopt(simplex, &basis->factor, basis->state, basis->weight);
+    if (!lane->stage->shares_factors && !sc_simplex_refactor(simplex, &simplex->own))
+        return solve_from_states(lane, NULL, NULL);
+    return sc_simplex_solve(simplex, lane->stage->shares_duals ? basis->reduced : NULL);
 }
 
-static sc_status solve_pooled(sc_lane *lane, int k) {
-    const sc_stage *g = lane->stage;
-    sc_simplex *s = &lane->simplex;
-    sc_basis *b = &lane->pool.bases[k];
-    b->used = lane->now;
-    sc_simplex_adopt(s, &b->factor, b->state, b->weight);
-    if (!g->shares_factors && !sc_simplex_refactor(s, &s->own)) return solve_restored(lane, NULL, NULL);
-    return sc_simplex_solve(s, g->shares_duals ? b->reduced : NULL);
+/* The pooled basis to start from, or -1. Sets `fits` if its table shows that it is optimal. */
+static int choose_from_pool(sc_lane *lane, const double *outcome, int *fits) {
+    if (!lane->pool.count) return -1;
+    *fits = lane->repeats >= ENOUGH_REPEATS && lane->last >= 0 && sc_pool_fits(&lane->pool, lane->last, outcome);
+    return *fits ? lane->last : sc_pool_choose(&lane->pool, outcome, fits);
 }
 
-static int report(const sc_stage *g, const double *reduced, sc_chunk *chunk) {
-    const double *duals = reduced + g->variables - g->rows;
-    double *out = chunk->duals + (size_t)chunk->dual_rows * g->reported;
-    for (int i = 0; i < g->reported; i++) out[i] = duals[g->reported_row[i]] * g->reported_scale[i];
-    return chunk->dual_rows++;
-}
+static void credit_reuse(sc_lane *lane) { lane->credit += lane->credit < MOST_CREDIT ? CREDIT_FOR_REUSE : 0; }
 
-static void settle_by_table(sc_lane *lane, int k, const double *outcome, sc_chunk *chunk, int at) {
-    sc_basis *b = &lane->pool.bases[k];
-    double value = b->value[0];
-    for (int c = 0; c < b->dimension; c++) value += b->value[c + 1] * outcome[c];
-    chunk->values[at] = value, chunk->statuses[at] = SC_OPTIMAL;
-    if (chunk->duals) {
-        if (b->reported_at < 0) b->reported_at = report(lane->stage, b->reduced, chunk);
-        chunk->choice[at] = b->reported_at;
-    }
-    lane->repeats += k == lane->last ? lane->repeats < 7 : -(lane->repeats > 0);
-    lane->last = k, b->used = lane->now;
-    lane->credit += lane->credit < 16 ? 0.25 : 0;
-    lane->pool_work *= 0.875;
-    if (lane->pool_work < 1e-9) lane->pool_work = 0;
-}
-
-/* What the pool gains from an optimal solve that started from its basis k, or from elsewhere if k is -1. */
-static void learn(sc_lane *lane, int k, const double *outcome) {
-    sc_simplex *s = &lane->simplex;
+/* Lets the pool gain from an optimal solve that started from its basis k, or from elsewhere if k is -1. */
+static void update_pool(sc_lane *lane, int k, const double *outcome) {
+    sc_simplex *simplex = &lane->solver.simplex;
     sc_pool *pool = &lane->pool;
-    if (k >= 0 && !s->pivots && !s->flipped) {
-        sc_basis *b = &pool->bases[k];
-        lane->credit += lane->credit < 16 ? 0.25 : 0;
-        /* A table costs about a third of a solve for each component, so a basis has to earn it. */
-        if (++b->hits == 1 + b->dimension / 3 && !memcmp(b->state, s->state, (size_t)b->width))
-            sc_pool_tabulate(pool, k, s);
-    } else {
-        /* A new basis costs a factorization and helps less the more there are, unless bases are being reused.
-         * One that was far from the pool helps most. */
-        lane->credit += sc_pool_is_full(pool) ? 1.0 / 64 : 2.0 / (2 + pool->count);
-        if (lane->credit >= 1 && (k < 0 || s->pivots + 2 >= lane->pool_work)) {
-            lane->credit -= 1;
-            sc_pool_add(pool, s, outcome, lane->now);
-        }
+    if (k >= 0 && !simplex->pivots && !simplex->flipped) {
+        sc_basis *basis = &pool->bases[k];
+        credit_reuse(lane);
+        const int has_earned_table = ++basis->hits == 1 + basis->dimension / COMPONENTS_A_SOLVE;
+        if (has_earned_table && !memcmp(basis->state, simplex->state, (size_t)basis->width))
+            sc_pool_tabulate(pool, k, simplex);
+        return;
+    }
+    /* A new basis helps less the more there are, and helps most if it was far from the pool. */
+    lane->credit += sc_pool_is_full(pool) ? CREDIT_WHEN_FULL : 2.0 / (2 + pool->count);
+    if (lane->credit >= 1 && (k < 0 || simplex->pivots + NEARLY_USUAL_PIVOTS >= lane->pool_work)) {
+        lane->credit -= 1;
+        sc_pool_add(pool, simplex, outcome, lane->now);
     }
 }
 
 static sc_status resolve(void *owner, int tighter) {
-    sc_simplex *s = &((sc_lane *)owner)->simplex;
-    return sc_simplex_solve(s, tighter ? s->reduced : NULL);
+    sc_simplex *simplex = owner;
+    return sc_simplex_solve(simplex, tighter ? simplex->reduced : NULL);
 }
 
 static sc_status branch(sc_lane *lane, sc_counts *counts) {
-    double *numbers = lane->numbers;
-    sc_search search = {&lane->simplex, numbers, numbers + lane->stage->width, resolve, lane, lane->patience};
-    const sc_status status = sc_branch(lane->brancher, &search);
-    const int next = status == SC_UNDECIDED ? lane->patience / 2 : lane->patience * 2;
-    counts->branches += lane->patience - search.nodes;
-    lane->patience = next < FEWEST_NODES ? FEWEST_NODES : next > MOST_NODES ? MOST_NODES : next;
+    int nodes = lane->node_allowance;
+    const sc_status status = sc_stage_solver_branch(&lane->solver, resolve, &lane->solver.simplex, &nodes);
+    const int next = status == SC_UNDECIDED ? lane->node_allowance / 2 : lane->node_allowance * 2;
+    counts->branches += lane->node_allowance - nodes;
+    lane->node_allowance = next < FEWEST_NODES ? FEWEST_NODES : next > MOST_NODES ? MOST_NODES : next;
     return status;
 }
 
-static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, sc_counts *counts) {
-    const sc_stage *g = lane->stage;
-    sc_simplex *s = &lane->simplex;
-    const double *outcome = chunk->outcomes + (size_t)at * g->dimension;
-    int8_t *states = chunk->remembered ? chunk->states + (size_t)at * g->variables : NULL;
-    float *weights = states ? chunk->weights + (size_t)at * g->rows : NULL;
-    const int worth_remembering = states && lane->pool_work > FACTOR_COST / 2;
-    const int probing = ++lane->now % PROBE_EVERY == 0 && lane->pool_work < 8 * lane->own_work;
-    const int own = worth_remembering && chunk->remembered[at] && (lane->own_work <= lane->pool_work) != probing;
+/* ---- Writing answers into the chunk ---- */
 
-    int k = -1, fits = 0;
-    if (!own && lane->pool.count) {
-        fits = lane->repeats >= 5 && lane->last >= 0 && sc_pool_fits(&lane->pool, lane->last, outcome);
-        k = fits ? lane->last : sc_pool_choose(&lane->pool, outcome, &fits);
+/* Returns the row of the chunk's table that the duals get. */
+static int report_duals(const sc_stage *stage, const double *duals, sc_chunk *chunk) {
+    double *out = chunk->duals + (size_t)chunk->dual_rows * stage->reported;
+    for (int i = 0; i < stage->reported; i++)
+        out[i] = duals[stage->reported_row[i]] * stage->row_scale[stage->reported_row[i]];
+    return chunk->dual_rows++;
+}
+
+static void report(const sc_stage *stage, const sc_answer *answer, sc_chunk *chunk, int at) {
+    chunk->statuses[at] = (int8_t)answer->status;
+    chunk->values[at] = answer->value;
+    if (chunk->duals) chunk->choice[at] = report_duals(stage, answer->duals, chunk);
+    for (int c = 0; c < stage->shown; c++) {
+        const int j = stage->shown_column[c];
+        chunk->solutions[(size_t)at * stage->shown + c] = answer->x[j] * stage->column_scale[j];
     }
-    if (fits && !g->integers && !g->shown) {
-        settle_by_table(lane, k, outcome, chunk, at);
+    if (!answer->basis) return;
+    chunk->remembered[at] = 1;
+    memcpy(chunk->states + (size_t)at * stage->variables, answer->basis, (size_t)stage->variables);
+    for (int i = 0; i < stage->rows; i++) chunk->weights[(size_t)at * stage->rows + i] = 1;
+}
+
+/* Bunching: the table of basis k has shown that it is optimal, so the value is an affine function of the outcome. */
+static void report_bunched(sc_lane *lane, int k, const double *outcome, sc_chunk *chunk, int at) {
+    sc_basis *basis = &lane->pool.bases[k];
+    double value = basis->value[0];
+    for (int c = 0; c < basis->dimension; c++) value += basis->value[c + 1] * outcome[c];
+    chunk->values[at] = value;
+    chunk->statuses[at] = SC_OPTIMAL;
+    if (chunk->duals) {
+        if (basis->reported_at < 0)
+            basis->reported_at = report_duals(lane->stage, basis->reduced + sc_stage_columns(lane->stage), chunk);
+        chunk->choice[at] = basis->reported_at;
+    }
+    lane->repeats += k == lane->last ? lane->repeats < MOST_REPEATS : -(lane->repeats > 0);
+    lane->last = k;
+    basis->used = lane->now;
+    credit_reuse(lane);
+    lane->pool_work *= 1 - 1.0 / WORK_MEMORY;
+    if (lane->pool_work < NEGLIGIBLE_WORK) lane->pool_work = 0;
+}
+
+/* ---- Outcomes that go to the outside solver ---- */
+
+/* The FNV-1a hash. */
+static uint64_t hash_of(const unsigned char *bytes, size_t count) {
+    uint64_t hash = 14695981039346656037ULL;
+    for (size_t k = 0; k < count; k++) hash = (hash ^ bytes[k]) * 1099511628211ULL;
+    return hash;
+}
+
+/* The place of an equal outcome that the outside solver has had in this chunk; or else -1, and this one is noted.
+ * An outside solve is expensive, and a sample of a small distribution is mostly repeats. */
+static int find_repeat(sc_lane *lane, const sc_chunk *chunk, int at) {
+    const size_t bytes = (size_t)lane->stage->dimension * sizeof *chunk->outcomes;
+    const unsigned char *outcomes = (const unsigned char *)chunk->outcomes, *own = outcomes + at * bytes;
+    const uint64_t hash = hash_of(own, bytes);
+    for (int k = 0; k < lane->outside_count; k++)
+        if (lane->outside[k].hash == hash && !memcmp(outcomes + lane->outside[k].place * bytes, own, bytes))
+            return lane->outside[k].place;
+    if (lane->outside_room < chunk->count) {
+        outside_outcome *larger = realloc(lane->outside, (size_t)chunk->count * sizeof *larger);
+        if (!larger) return -1;
+        lane->outside = larger;
+        lane->outside_room = chunk->count;
+    }
+    lane->outside[lane->outside_count++] = (outside_outcome){hash, at};
+    return -1;
+}
+
+static void report_repeat(const sc_stage *stage, sc_chunk *chunk, int at, int first) {
+    const size_t shown = (size_t)stage->shown;
+    chunk->statuses[at] = chunk->statuses[first];
+    chunk->values[at] = chunk->values[first];
+    if (chunk->duals) chunk->choice[at] = chunk->choice[first];
+    for (size_t c = 0; c < shown; c++) chunk->solutions[at * shown + c] = chunk->solutions[first * shown + c];
+}
+
+/* Reports the stage solver's answer to an outcome on which the simplex has ended with `status`. */
+static void conclude(sc_lane *lane, sc_status status, sc_chunk *chunk, int at, const sc_outside_solver *outside,
+                     sc_counts *counts) {
+    const sc_stage *stage = lane->stage;
+    if (status == SC_UNDECIDED) {
+        if (stage->stop) return;
+        const int first = find_repeat(lane, chunk, at);
+        if (first >= 0) {
+            report_repeat(stage, chunk, at, first);
+            counts->bunched++;
+            return;
+        }
+    }
+    const sc_request request = {
+        .stage = stage,
+        .state = stage->state,
+        .outcome = chunk->outcomes + (size_t)at * stage->dimension,
+        .radius = INFINITY,
+        .integral = 1,
+        .warm = 1,
+        .wants_basis = chunk->remembered && !stage->integers && !stage->outside_only,
+    };
+    const sc_answer answer = sc_stage_solver_answer(&lane->solver, status, &request, outside, counts);
+    if (answer.status != SC_UNDECIDED) report(stage, &answer, chunk, at);
+}
+
+/* ---- One outcome ---- */
+
+/* Own bases cost a factorization each, so they are kept only while starts from the pool need some pivots. */
+static int own_bases_pay(const sc_lane *lane) { return lane->pool_work > FACTOR_COST / 2; }
+
+static int starts_from_own_basis(const sc_lane *lane, const sc_chunk *chunk, int at) {
+    const int probing = lane->now % PROBE_EVERY == 0 && lane->pool_work < HOPELESS_RATIO * lane->own_work;
+    const int seems_quicker = lane->own_work <= lane->pool_work;
+    return chunk->remembered && own_bases_pay(lane) && chunk->remembered[at] && seems_quicker != probing;
+}
+
+/* Solves the relaxation from the outcome's own basis, from the pool's basis k, or else cold; and notes the work. */
+static sc_status solve_relaxation(sc_lane *lane, sc_chunk *chunk, int at, int own, int k) {
+    const sc_stage *stage = lane->stage;
+    sc_simplex *simplex = &lane->solver.simplex;
+    int8_t *states = chunk->remembered ? chunk->states + (size_t)at * stage->variables : NULL;
+    float *weights = states ? chunk->weights + (size_t)at * stage->rows : NULL;
+    const sc_status status =
+        k >= 0 ? solve_from_pool(lane, k) : solve_from_states(lane, own ? states : NULL, own ? weights : NULL);
+    double *work = own ? &lane->own_work : &lane->pool_work;
+    *work += (simplex->pivots + (own || !stage->shares_factors ? FACTOR_COST : 0) - *work) / WORK_MEMORY;
+    if (status == SC_UNDECIDED) {
+        if (own) chunk->remembered[at] = 0;
+    } else if (states && own_bases_pay(lane) && (!own || simplex->pivots || simplex->flipped)) {
+        sc_simplex_save(simplex, states, weights);
+        chunk->remembered[at] = 1;
+    }
+    return status;
+}
+
+static void solve_one(sc_lane *lane, sc_chunk *chunk, int at, const sc_outside_solver *outside, sc_counts *counts) {
+    const sc_stage *stage = lane->stage;
+    const double *outcome = chunk->outcomes + (size_t)at * stage->dimension;
+    int fits = 0;
+    lane->now++;
+    const int own = starts_from_own_basis(lane, chunk, at), k = own ? -1 : choose_from_pool(lane, outcome, &fits);
+    if (fits && !stage->integers && !stage->shown) {
+        report_bunched(lane, k, outcome, chunk, at);
         counts->bunched++;
         return;
     }
 
-    realize(lane, outcome);
-    sc_status status =
-        k >= 0 ? solve_pooled(lane, k) : solve_restored(lane, own ? states : NULL, own ? weights : NULL);
-    if (own)
-        lane->own_work += (s->pivots + FACTOR_COST - lane->own_work) / 8;
-    else
-        lane->pool_work += (s->pivots + (g->shares_factors ? 0 : FACTOR_COST) - lane->pool_work) / 8;
-    counts->pivots += s->pivots;
-    chunk->statuses[at] = (int8_t)status;
-    if (status == SC_UNDECIDED) {
-        if (own) chunk->remembered[at] = 0;
-        return;
+    sc_stage_solver_set_outcome(&lane->solver, outcome);
+    sc_status status = solve_relaxation(lane, chunk, at, own, k);
+    counts->pivots += lane->solver.simplex.pivots;
+    /* Updating the pool may overwrite the solution, so it comes after the report, or before the branching. */
+    const int updates_pool = status == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1);
+    if (stage->integers && status != SC_INFEASIBLE) {
+        if (updates_pool) {
+            update_pool(lane, k, outcome);
+            status = sc_simplex_solve(&lane->solver.simplex, NULL);
+        }
+        status = status == SC_OPTIMAL ? branch(lane, counts) : SC_UNDECIDED;
     }
-    if (states && lane->pool_work > FACTOR_COST / 2 && (!own || s->pivots || s->flipped)) {
-        sc_simplex_save(s, states, weights);
-        chunk->remembered[at] = 1;
-    }
-    /* Adding to the pool may overwrite the solution. */
-    const int learns = status == SC_OPTIMAL && (!own || lane->now % PROBE_EVERY == PROBE_EVERY - 1);
-    if (g->integers && status != SC_INFEASIBLE) {
-        if (learns) learn(lane, k, outcome), status = sc_simplex_solve(s, NULL);
-        chunk->statuses[at] = (int8_t)(status = status == SC_OPTIMAL ? branch(lane, counts) : SC_UNDECIDED);
-        if (status == SC_UNDECIDED) return;
-    }
-    counts->resolved++;
-    chunk->values[at] = s->objective + (status == SC_OPTIMAL ? lane->numbers[sc_stage_offset_place(g)] : 0);
-    if (chunk->duals) chunk->choice[at] = report(g, s->reduced, chunk);
-    for (int c = 0; c < g->shown; c++)
-        chunk->solutions[(size_t)at * g->shown + c] = s->x[g->shown_column[c]] * g->shown_scale[c];
-    if (learns && !g->integers) learn(lane, k, outcome);
+    conclude(lane, status, chunk, at, outside, counts);
+    if (updates_pool && !stage->integers) update_pool(lane, k, outcome);
 }
 
-void sc_lane_solve(sc_lane *lane, sc_chunk *chunk, sc_counts *counts) {
+int sc_lane_solve(sc_lane *lane, sc_chunk *chunk, const sc_outside_solver *outside, sc_counts *counts) {
     catch_up(lane);
-    chunk->dual_rows = 0;
+    chunk->dual_rows = lane->outside_count = 0;
     for (int k = 0; k < lane->pool.count; k++) lane->pool.bases[k].reported_at = -1;
     memset(chunk->statuses, SC_UNDECIDED, (size_t)chunk->count);
-    for (int at = 0; at < chunk->count && !lane->stage->stop; at++) solve_one(lane, chunk, at, counts);
+    for (int at = 0; at < chunk->count; at++) {
+        if (lane->stage->stop) return 0;
+        if (lane->stage->outside_only)
+            conclude(lane, SC_UNDECIDED, chunk, at, outside, counts);
+        else
+            solve_one(lane, chunk, at, outside, counts);
+        if (chunk->statuses[at] == SC_UNDECIDED) return 0;
+    }
+    return 1;
 }
 
 void sc_lane_study(sc_lane *lane, const double *outcomes, int count) {
+    sc_simplex *simplex = &lane->solver.simplex;
+    if (lane->stage->outside_only) return;
     catch_up(lane);
     for (int at = 0, fits; at < count && !sc_pool_is_full(&lane->pool) && !lane->stage->stop; at++) {
         const double *outcome = outcomes + (size_t)at * lane->stage->dimension;
         const int k = lane->pool.count ? sc_pool_choose(&lane->pool, outcome, &fits) : -1;
-        realize(lane, outcome);
-        if ((k < 0 ? solve_restored(lane, NULL, NULL) : solve_pooled(lane, k)) != SC_OPTIMAL) continue;
-        if (k < 0 || lane->simplex.pivots || lane->simplex.flipped)
-            sc_pool_add(&lane->pool, &lane->simplex, outcome, ++lane->now);
+        sc_stage_solver_set_outcome(&lane->solver, outcome);
+        if ((k < 0 ? solve_from_states(lane, NULL, NULL) : solve_from_pool(lane, k)) != SC_OPTIMAL) continue;
+        if (k < 0 || simplex->pivots || simplex->flipped) sc_pool_add(&lane->pool, simplex, outcome, ++lane->now);
     }
 }
 
 void sc_lane_borrow(sc_lane *lane, const sc_lane *lender) {
+    if (lane->stage->outside_only) return;
     catch_up(lane);
     sc_pool_borrow(&lane->pool, &lender->pool);
     if (lender->version != lane->version) sc_pool_rescore(&lane->pool);

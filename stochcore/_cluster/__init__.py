@@ -1,4 +1,4 @@
-"""Lanes on other processes.
+"""Placing lanes of work on threads, or on other processes. A `WorkerPool` does both.
 
 Whatever owns lanes is a `Resident`: it has a copy on each worker, built once from a recipe. A task is a pickled call in
 which residents and problem data stand as keys. A lane always goes to the same worker, and so meets its own bases again.
@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 from stochcore import _checks
 from stochcore._cluster.coordinator import Cluster, gained
 from stochcore._cluster.host import Context, Resident
+from stochcore._cluster.worker_pool import Job, WorkerPool
 from stochcore._cluster.workers import DaskWorkers, PoolWorkers, Workers
 from stochcore._errors import InputError
 
-__all__ = ["Cluster", "Context", "Resident", "gained", "spread"]
+__all__ = ["Cluster", "Context", "Job", "Resident", "WorkerPool", "gained", "spread"]
 
 T = TypeVar("T")
 

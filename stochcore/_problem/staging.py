@@ -1,9 +1,9 @@
 """A multistage program as a sequence of stages, each of which needs only the state that the one before hands on.
 
 The state is every earlier column that is still to be used. A random component that a later right-hand side or bound
-needs, or that is autoregressive, becomes such a column (Shapiro 2011, 1.2). One that a later cost or coefficient needs
-cannot, since the future would not be convex in it. It is remembered instead: each of its values has its own future.
-So is one that a function is taken of.
+needs, or that is autoregressive, becomes such a column (Shapiro 2011, 1.2). A random value in a later cost or
+coefficient cannot be a state, because the cost-to-go is not convex in it, and nor can one that a function is taken of.
+Such a value is "remembered": each history of it gets a node, with its own cuts.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from stochcore._types import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """One stage. The program's own columns and rows come first, and its outcome is the `inputs` of the drivers."""
+    """One stage with its state. The user's own columns and rows come first. Its outcome is the drivers' `inputs`."""
 
     stage: StageProgram
     inputs: Ints  # the stage's own components, and then some remembered ones
@@ -36,7 +36,10 @@ class Subproblem:
 
 
 class Staging:
-    """A path's drivers are its components, less the lags that the state's columns add back."""
+    """The subproblems of a program, and which of its random components are remembered.
+
+    The subproblems take a path's `drivers`: its components, less the lags that the state's columns add back.
+    """
 
     def __init__(self, program: Program) -> None:
         self.chain = chain = Chain.of(program.process)
@@ -75,6 +78,7 @@ class Staging:
         return paths - paths @ self._lags.T if self._lags.nnz else paths
 
     def _hold_in_columns(self, components: Ints) -> None:
+        """Give each component a column that a row sets to its value, and have later stages use that column."""
         if not len(components):
             return
         whole, stages = self._whole, self._revealed[components]
@@ -159,6 +163,7 @@ class _Whole:
         self.terms = replace(terms, kind=kind, row=np.where(moved, -1, terms.row), column=column)
 
     def turn_bounds_into_rows(self, moving: Bools) -> None:
+        """A column's bound that has one of the `moving` terms becomes a row, since only a row can take a state."""
         for side, (kind, new_kind) in enumerate(zip(BOUNDS[:2], BOUNDS[2:], strict=True)):
             terms, row_of, none = self.terms, np.full(len(self._cost) + 1, -1), (-np.inf, np.inf)[side]
             columns = np.unique(terms.column[moving & (terms.kind == kind)])
@@ -171,6 +176,7 @@ class _Whole:
             self.terms = replace(terms, kind=np.where(moved, new_kind, terms.kind), row=row, column=column)
 
     def move_into_matrix(self, moving: Bools, column_of: Ints) -> None:
+        """Replace the `moving` terms by entries and costs of the columns that hold their components."""
         offsets, sides = self.terms[moving].of_kind(Kind.OFFSET), self.terms[moving & (self.terms.row >= 0)]
         np.add.at(self._cost, column_of[offsets.component], offsets.weight * self._units[column_of[offsets.component]])
         sides = sides[(sides.kind == Kind.ROW_LOWER) == np.isfinite(self._rows[0, sides.row])]
@@ -179,6 +185,7 @@ class _Whole:
         self.terms, self.term_stages = self.terms[~moving], self.term_stages[~moving]
 
     def cut_up(self, spans: list[slice], memories: list[Ints]) -> list[Subproblem]:
+        """Split the program by stage. `spans` has each stage's components, and `memories` those that it hands on."""
         entries, random, count = self._entries, self.terms.of_kind(Kind.MATRIX), len(spans)
         used_until, bounds = self._column_stages.copy(), self._columns.copy()
         np.maximum.at(

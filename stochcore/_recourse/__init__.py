@@ -1,5 +1,6 @@
-"""Solving one stage for many outcomes.
+"""Solving one stage again and again, for many outcomes and incoming states.
 
-An `Engine` deals work to lanes, whose number does not depend on the threads. A `Lane` tries the compiled re-solver,
-and gives whatever that cannot certify to HiGHS. A `Sweep` runs an engine over every scenario of a finite problem.
+The stage solver of `csrc/stage_solver.h` does every such solve: by the compiled simplex, or else by an
+`OutsideStageSolver`. A `RecourseSolver` drives it for the second of two stages, and a `GraphSolver` for the stages of a
+`PolicyGraph`. Both deal work to lanes, whose number does not depend on the threads, and a `WorkerPool` runs the lanes.
 """

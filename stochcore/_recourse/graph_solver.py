@@ -1,33 +1,38 @@
-"""Lanes that walk the same layers and share their cuts."""
+"""The stages of a policy graph, solved by lanes that share their cuts."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stochcore._cluster import Cluster, Context, Resident, gained
+from stochcore._cluster import Cluster, Job, Resident, WorkerPool
+from stochcore._recourse.outside_solver import OutsideStageSolver
 from stochcore._recourse.policy_graph import PolicyGraph, PolicyStage
-from stochcore._threads import run_tasks
 from stochcore._types import Floats, Ints
-from stochcore.kernels._passes import CompiledGraph, CompiledWalker
+from stochcore.kernels._passes import CompiledGraph, WorkerState
 from stochcore.risk._measures import reweighted
 
 T = TypeVar("T")
 Cuts = tuple[Ints, Floats]
-"""A stage's cuts: the model that each belongs to, and its intercept and slope."""
-Failure = tuple[int, int, Floats]
+"""A stage's cuts: the model that each belongs to, and a row of its intercept and its slope."""
+Infeasibility = tuple[int, int, Floats]
+"""A stage that was infeasible, with its outcome and its incoming state."""
+_Addition = tuple[int, Ints, Floats, Floats | None]
+"""The arguments of `CompiledGraph.add`."""
 
+# More lanes allow more threads, but each has to find its own bases.
 _MOST_LANES = 16
-_LANE_WORK = 50_000  # programs times their size, below which another lane is not worth waking
+_LANE_WORK = 200_000  # programs times their size; there are twice as many lanes as the root of such amounts
 
 
 class Decided(NamedTuple):
-    """`values` include the future and `costs` do not. Both are infinite where there is no decision."""
+    """`values` include the cost-to-go and `costs` do not. Both are infinite where there is no decision."""
 
     statuses: Ints
     values: Floats
@@ -37,26 +42,23 @@ class Decided(NamedTuple):
     duals: Floats
 
 
-def _solve(graph: Sequence[PolicyStage], stage: int, *arguments: object) -> tuple[int, float, Floats, Floats]:
-    return graph[stage].solve_by_highs(*arguments)  # type: ignore[arg-type]
-
-
-def _reweight(graph: Sequence[PolicyStage], stage: int, costs: Floats, probabilities: Floats) -> Floats:
-    measure = graph[stage].measure
-    assert measure is not None
-    return reweighted(measure, costs, probabilities)
-
-
 class _Report(NamedTuple):
-    """What a lane on another process has to tell."""
+    """What a lane has to tell. Only one on another process has to list the cuts that it has made."""
 
     result: Any
     uncommitted: list[Any]
-    failure: Failure | None
+    infeasibility: Infeasibility | None
+
+
+class _Change(NamedTuple):
+    """Cuts that every copy of a solver adds. `select` is None unless they are the ones that its lanes have made."""
+
+    additions: list[_Addition]
+    select: bool | None
 
 
 class GraphSolver(Resident):
-    """How work is dealt to lanes depends on the work alone. A team that has been cut off cannot be used again.
+    """How work is dealt to lanes depends on the work alone. A solver that has been cut off cannot be used again.
 
     On a cluster, every process keeps the cuts, and makes the same changes to them in the same order.
     """
@@ -68,52 +70,39 @@ class GraphSolver(Resident):
         anchors: Sequence[Floats | None] = (),
         cluster: Cluster | None = None,
     ) -> None:
-        self._recipe, self._cluster = partial(GraphSolver, graph, cuts, anchors), cluster
+        """`anchors` has a typical incoming state for each stage, from whose basis its decisions start."""
+        self._recipe = partial(GraphSolver, graph, cuts, anchors)
         self.stages = graph.stages if isinstance(graph, PolicyGraph) else graph
-        self.compiled = CompiledGraph(
-            [policy_stage.kernel for policy_stage in self.stages], anchors or [None] * len(self.stages)
-        )
+        self.compiled = CompiledGraph([stage.kernel for stage in self.stages], anchors or [None] * len(self.stages))
         for stage, part in enumerate(cuts):
             self.compiled.add(stage, *part)
-        self.threads, self.deadline = 1, math.inf
+        self.pool, self.deadline = WorkerPool(1, cluster), math.inf
         self.tick: Callable[[], None] | None = None
-        self.log: list[Any] = []
-        self._walkers: dict[int, CompiledWalker] = {}
+        self.log: list[_Change] = []
+        self._workers: dict[int, WorkerState] = {}
         self._reports: dict[int, _Report] = {}
-        self._elsewhere: Counter[str] = Counter()
 
     def recipe(self) -> Callable[[], GraphSolver]:
         return self._recipe
 
-    def replay(self, change: tuple[list[Any], bool | None]) -> None:
-        """Cuts to add, and unless they are the team's own, how they are committed."""
-        additions, select = change
-        for walker in self._walkers.values() if select is not None else ():
-            walker.discard()
-        for stage, models, cuts, points in additions:
-            self.compiled.add(stage, models, cuts, points, select=bool(select))
-
-    def add(self, stage: int, models: Ints, cuts: Floats) -> None:
-        """Cuts that are kept for good."""
-        self._change(([(stage, models, cuts, None)], None))
-
-    def _change(self, change: tuple[list[Any], bool | None]) -> None:
-        self.replay(change)
-        if self._cluster is not None:
-            self.log.append(change)
+    def work_with(self, threads: int, deadline: float, tick: Callable[[], None] | None) -> GraphSolver:
+        """Set how later calls are run, and return the solver."""
+        self.pool.threads, self.deadline, self.tick = threads, deadline, tick
+        return self
 
     def counts(self) -> Counter[str]:
-        totals = self._elsewhere.copy()
-        for walker in self._walkers.values():
-            totals.update(walker.counts)
+        totals = self.pool.elsewhere.copy()
+        for worker in self._workers.values():
+            totals.update(worker.counts)
         return totals
 
-    def failures(self) -> list[Failure]:
-        lanes: Any = self._reports or self._walkers
-        return [lanes[k].failure for k in sorted(lanes) if lanes[k].failure]
+    def infeasibilities(self) -> list[Infeasibility]:
+        """The latest infeasible stage of each lane that has met one."""
+        lanes: Any = self._workers if self.pool.cluster is None else self._reports
+        return [lanes[k].infeasibility for k in sorted(lanes) if lanes[k].infeasibility]
 
     def cuts(self) -> list[Cuts]:
-        """All that were ever made, in order of their models."""
+        """All that were ever made, for each stage in order of their models."""
         found = []
         for stage in range(len(self.stages)):
             kept, dropped = self.compiled.contents(stage), self.compiled.contents(stage, "dropped")
@@ -122,44 +111,36 @@ class GraphSolver(Resident):
             found.append((models[order], cuts[order]))
         return found
 
-    def each(self, work: Callable[..., T], inputs: Sequence[tuple[Any, ...]] = ((),)) -> list[T]:
-        """Call `work` with a lane's walker and its inputs, for each of those. On a cluster, it has to be picklable."""
-        if self._cluster is None:
-            return self._run(work, list(enumerate(inputs)))
-        reports, counts = self._cluster.map(partial(self._serve, work), inputs, self.deadline, self.tick)
-        self._reports.update(enumerate(reports))
-        self._elsewhere.update(counts)
-        return [report.result for report in reports]
-
-    def _serve(self, work: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[_Report], dict[str, int]]:
-        before, (self.threads, self.tick) = self.counts(), context
-        results, walkers = self._run(work, items), [self._walkers[number] for number, _ in items]
-        reports = [_Report(result, w.uncommitted(), w.failure) for result, w in zip(results, walkers, strict=True)]
-        return reports, gained(self.counts(), before)
-
-    def _run(self, work: Callable[..., T], items: list[tuple[int, Any]]) -> list[T]:
-        for number in sorted({number for number, _ in items} - self._walkers.keys()):
-            hooks = partial(_solve, self.stages), partial(_reweight, self.stages)
-            self._walkers[number] = CompiledWalker(self.compiled, *hooks)
-        return run_tasks(
-            lambda k: work(self._walkers[items[k][0]], *items[k][1]),
-            len(items),
-            threads=self.threads,
-            cancel=self.compiled.stop,
-            deadline=self.deadline,
-            tick=self.tick,
-        )
-
-    def bound(self) -> float:
-        """The first lane's, once it has had work. That is one small program, which is not worth a thread."""
-        return self._walkers[0].bound() if self._cluster is None else self.each(CompiledWalker.bound)[0]
+    def add(self, stage: int, models: Ints, cuts: Floats) -> None:
+        """Add cuts that are kept for good."""
+        self._change(_Change([(stage, models, cuts, None)], None))
 
     def commit(self, select: bool) -> None:
-        for walker in self._walkers.values():
-            walker.commit(select)
+        """Share the cuts that the lanes have made, in the order of the lanes. `select` drops those that never bind."""
+        for worker in self._workers.values():
+            worker.commit(select)
         if additions := [each for k in sorted(self._reports) for each in self._reports[k].uncommitted]:
-            self._change((additions, select))
+            self._change(_Change(additions, select))
             self._reports = {k: report._replace(uncommitted=[]) for k, report in self._reports.items()}
+
+    def replay(self, change: _Change) -> None:
+        for worker in self._workers.values() if change.select is not None else ():
+            worker.discard()
+        for stage, models, cuts, points in change.additions:
+            self.compiled.add(stage, models, cuts, points, select=bool(change.select))
+
+    def _change(self, change: _Change) -> None:
+        self.replay(change)
+        if self.pool.cluster is not None:
+            self.log.append(change)
+
+    def forward_and_backward(self, uniforms: Floats) -> None:
+        """A pass for each row, side by side. A number from 1 to 2 picks a successor regardless of probability."""
+        self._each(WorkerState.forward_and_backward, [(row,) for row in uniforms])
+
+    def bound(self, first: bool = False) -> float:
+        """The root's value. Only the `first` may need cuts, so a later one is not worth a thread."""
+        return self._each(WorkerState.bound, [()])[0] if first or self.pool.cluster else self._workers[0].bound()
 
     def decide(
         self,
@@ -171,26 +152,76 @@ class GraphSolver(Resident):
         warm: bool = False,
         relaxed: bool = False,
     ) -> Decided:
-        """With `whole`, also each solution and its duals. With `warm`, ties may be broken in any way.
+        """With `whole`, this also gives each solution and its duals. With `warm`, ties may be broken in any way.
 
         A stage with integers has no duals, unless it is `relaxed`.
         """
-        policy_stage, spans = self.stages[stage], self._spans(len(nodes), len(nodes) * self.stages[stage].stage.size)
-        states, outcomes = np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
-
+        own, states, outcomes = self.stages[stage], np.ascontiguousarray(states), np.ascontiguousarray(outcomes)
+        spans = _spans(len(nodes), len(nodes) * own.stage.size)
         inputs = [(stage, nodes[span], states[span], outcomes[span], warm, whole, relaxed) for span in spans]
-        found = Decided(*map(np.concatenate, zip(*self.each(CompiledWalker.decide, inputs), strict=True)))
-        row_scale = np.nan if policy_stage.stage.lp.integer.any() and not relaxed else policy_stage.row_scale
-        return found._replace(x=found.x * policy_stage.column_scale, duals=found.duals * row_scale) if whole else found
+        found = Decided(*map(np.concatenate, zip(*self._each(WorkerState.decide, inputs), strict=True)))
+        row_scale = np.nan if own.stage.lp.integer.any() and not relaxed else own.row_scale
+        return found._replace(x=found.x * own.column_scale, duals=found.duals * row_scale) if whole else found
 
-    def look_ahead(self, stage: int, nodes: Ints, states: Floats, children: int, learn: bool) -> Floats:
-        """The value of each node's children, of which there are so many in all; or the cuts that it gains from them."""
-        spans = self._spans(len(nodes), children * self.stages[stage + 1].stage.size)
-        return np.concatenate(
-            self.each(CompiledWalker.look_ahead, [(stage, nodes[s], states[s], learn) for s in spans])
-        )
+    def cost_to_go(self, stage: int, nodes: Ints, states: Floats) -> Floats:
+        """For each node, the risk-adjusted value of its successors at an outgoing state."""
+        return self._over_successors(WorkerState.cost_to_go, stage, nodes, states)
 
-    @staticmethod
-    def _spans(count: int, work: int) -> list[slice]:
-        lanes = max(min(2 * math.isqrt(work // (4 * _LANE_WORK)), count, _MOST_LANES), 1)
-        return [slice(count * k // lanes, count * (k + 1) // lanes) for k in range(lanes)]
+    def add_cuts(self, stage: int, nodes: Ints, states: Floats) -> int:
+        """Make the cuts that nodes lack at outgoing states, and return how many. They wait for `commit`."""
+        return int(self._over_successors(WorkerState.add_cuts, stage, nodes, states).sum())
+
+    def _over_successors(self, work: Callable[..., Floats], stage: int, nodes: Ints, states: Floats) -> Floats:
+        successors = self.stages[stage].successors
+        spans = _spans(len(nodes), int(successors.count_of(nodes).sum()) * self.stages[successors.stage].stage.size)
+        return np.concatenate(self._each(work, [(stage, nodes[span], states[span]) for span in spans]))
+
+    def _each(self, work: Callable[..., T], inputs: Sequence[tuple[Any, ...]]) -> list[T]:
+        """Call a method of `WorkerState` on a lane for each of the inputs."""
+        is_remote = self.pool.cluster is not None
+        reports = self.pool.map(_OnWorkers(self, work, is_remote), inputs, self.deadline, self.tick)
+        if is_remote:
+            self._reports.update(enumerate(reports))
+        return [report.result for report in reports]
+
+
+@dataclass
+class _OnWorkers(Job[_Report]):
+    """One call of a method of `WorkerState` on each lane."""
+
+    solver: GraphSolver
+    work: Callable[..., Any]
+    is_remote: bool
+
+    def begin(self, lanes: list[int], threads: int) -> None:
+        solver = self.solver
+        for lane in sorted(set(lanes) - solver._workers.keys()):
+            hooks = partial(_outside_solver, solver.stages), partial(_reweighted, solver.stages)
+            solver._workers[lane] = WorkerState(solver.compiled, *hooks)
+
+    def run(self, lane: int, *inputs: Any) -> _Report:
+        worker = self.solver._workers[lane]
+        result = self.work(worker, *inputs)
+        return _Report(result, worker.uncommitted() if self.is_remote else [], worker.infeasibility)
+
+    def cancel(self) -> None:
+        self.solver.compiled.stop()
+
+    def counts(self) -> Counter[str]:
+        return self.solver.counts()
+
+
+def _outside_solver(stages: Sequence[PolicyStage], stage: int) -> OutsideStageSolver:
+    return stages[stage].outside_solver()
+
+
+def _reweighted(stages: Sequence[PolicyStage], stage: int, costs: Floats, probabilities: Floats) -> Floats:
+    measure = stages[stage].measure
+    assert measure is not None
+    return reweighted(measure, costs, probabilities)
+
+
+def _spans(count: int, work: int) -> list[slice]:
+    """Deal `count` items to as many lanes as their work is worth."""
+    lanes = max(min(2 * math.isqrt(work // _LANE_WORK), count, _MOST_LANES), 1)
+    return [slice(count * k // lanes, count * (k + 1) // lanes) for k in range(lanes)]

@@ -1,8 +1,8 @@
-"""A multistage problem in the form of the compiled passes."""
+"""A multistage problem as a policy graph (Dowson 2020), in the form that the stage solver and the passes take."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,23 +17,25 @@ from stochcore._problem.nodes import StageNodes, nodes_by_stage_of
 from stochcore._problem.program import Program, StageProgram
 from stochcore._problem.stage_dependence import Chain
 from stochcore._problem.staging import Staging, Subproblem
-from stochcore._recourse.compiled import CompiledForm
-from stochcore._recourse.fallback import Fallback
+from stochcore._recourse.compiled import NONE, CompiledForm
+from stochcore._recourse.outside_solver import CutColumns, OutsideStageSolver
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints, Sparse
-from stochcore.kernels._passes import CompiledLayer
+from stochcore.kernels._passes import CompiledPolicyStage
+from stochcore.kernels._stage_data import CostToGo, Nodes, OutgoingState, StateLinks, Successors
 from stochcore.risk import MeanCVaR, Measure
 
-_MOST_KIN = 32  # each gets a cut whenever one of them does
-_STEEPEST = 2.0**20  # the most by which a later cost exceeds that of the cost-to-go's column
-_IDLE_SIDE = 2.0**12  # times the sides that force a quantity
-_NO_TERMS = Terms.of([])
+_MOST_SHARING = 32  # nodes that all get a cut whenever one does: fewer solves, but more cuts to scan
+_STEEPEST = 2.0**20  # the most by which a later cost exceeds that of the cost-to-go's column, for cuts to stay rows
+_RADIUS_FACTOR = 8  # times the large sides: a wider first limit needs fewer widenings, and makes coarser cuts
+_IDLE_SIDE = 2.0**12  # times the sides that force a quantity; a side beyond that does not count for the limit
+_BY_HOOK = -1.0  # in place of a CVaR weight
 
 
 def extended(
     lp: LinearProgram, cost: Floats, lower: float, rows: Sparse = None, sides: Any = ((), ())
 ) -> LinearProgram:
-    """With more columns, which have no upper bound, and more rows over all the columns."""
+    """The program with more columns, which have no upper bound, and with more rows over all its columns."""
     count = len(cost)
     matrix = sparse.csr_array((lp.matrix.data, lp.matrix.indices, lp.matrix.indptr), (lp.rows, lp.columns + count))
     return LinearProgram(
@@ -47,7 +49,7 @@ def extended(
     )
 
 
-def with_program(stage: StageProgram, lp: LinearProgram) -> StageProgram:
+def _with_program(stage: StageProgram, lp: LinearProgram) -> StageProgram:
     """The stage with a program that `extended` has made from its own."""
     old = stage.technology
     starts = np.append(old.indptr, np.full(lp.rows - stage.lp.rows, old.nnz))
@@ -55,118 +57,123 @@ def with_program(stage: StageProgram, lp: LinearProgram) -> StageProgram:
 
 
 class PolicyStage:
-    """A plan whose program `lp` has columns for the future after its own. The last `groups` are held up by cuts."""
+    """A subproblem, whose program `lp` has columns for the cost-to-go after its own. Cuts hold up the last `groups`.
+
+    `next_sharing` has the rings of cut-sharing nodes. Without it the stage stands alone, as a single node that nothing
+    leads to.
+    """
 
     def __init__(
         self,
         subproblem: Subproblem,
         lp: LinearProgram,
-        stage_nodes: StageNodes,
+        nodes: StageNodes,
         radius: float,
         *,
         groups: int = 0,
-        following: StageNodes | None = None,
-        kin: Ints | None = None,
+        next_sharing: Ints | None = None,
         measure: Measure | None = None,
     ) -> None:
         self.subproblem, self.groups, self.measure = subproblem, groups, measure
-        self.stage = stage = with_program(subproblem.stage, lp)
-        self.center = center = (
-            np.median(stage_nodes.outcomes, axis=0) if len(stage_nodes.outcomes) > 1 else stage_nodes.outcomes[0]
-        )
-        alone = StageProgram(lp, stage.terms, sparse.csr_array((lp.rows, 0)), _NO_TERMS)
-        form = CompiledForm(alone, center, np.abs(stage_nodes.outcomes).max(axis=0), np.empty(0, np.int64))
+        self.successors = nodes.successors
+        self.stage = stage = _with_program(subproblem.stage, lp)
+        self._center = np.median(nodes.outcomes, axis=0) if len(nodes.outcomes) > 1 else nodes.outcomes[0]
+        unlinked = StageProgram(lp, stage.terms, sparse.csr_array(stage.technology.shape), Terms.of([]))
+        form = CompiledForm(unlinked, self._center, np.abs(nodes.outcomes).max(axis=0))
         self.row_scale, self.column_scale = form.row_scale, form.column_scale
-        known, random = stage.technology, stage.technology_terms
-        rows = np.append(np.arange(lp.rows).repeat(np.diff(known.indptr)), random.row)
-        weight, tail = (measure.weight, measure.tail) if type(measure) is MeanCVaR else (-1.0 if measure else 0.0, 1.0)
-        self.kernel = CompiledLayer(
+        cvar = (measure.weight, measure.tail) if type(measure) is MeanCVaR else (_BY_HOOK if measure else 0.0, 1.0)
+        self.kernel = CompiledPolicyStage(
             form.kernel,
-            incoming=known.shape[1],
-            groups=groups,
-            own_columns=subproblem.stage.lp.columns,
-            state_column=subproblem.state_columns,
-            state_scale=form.column_scale[subproblem.state_columns],
-            link_row=rows,
-            link_state=np.append(known.indices, random.column),
-            link_component=np.append(np.full(known.nnz, -1), random.component),
-            link_weight=np.append(known.data, random.weight) * form.row_scale[rows],
-            outcomes=stage_nodes.outcomes if kin is not None else (),
-            node_of=stage_nodes.node_of if kin is not None else (),
-            child_start=following.child_start if following else (0, 0),
-            child=following.child if following else (),
-            chance=following.chance if following else (),
-            next_kin=(0,) if kin is None else kin,
-            weight=weight,
-            tail=tail,
-            radius=radius,
+            _links_of(stage, form.row_scale),
+            OutgoingState(subproblem.state_columns, form.column_scale[subproblem.state_columns], radius),
+            CostToGo(subproblem.stage.lp.columns, groups, *cvar),
+            Nodes(np.empty(0), NONE, Successors.none(1), np.zeros(1, np.int64))
+            if next_sharing is None
+            else Nodes(nodes.outcomes, nodes.node_of, nodes.successors, next_sharing),
         )
 
-    def solve_by_highs(
-        self, cuts: list[Floats], state: Floats, outcome: Floats, radius: float, integral: bool = False
-    ) -> tuple[int, float, Floats, Floats]:
-        """The walkers' fallback: the stage with all of a node's cuts, and its answer scaled as the kernel's are."""
-        lp, columns = self.stage.lp, self.subproblem.state_columns
-        table, future = np.vstack(cuts), np.arange(lp.columns - self.groups, lp.columns)
-        rows = np.zeros((len(table), len(columns) + self.groups))
-        rows[:, : len(columns)] = -table[:, 1:]
-        group = np.arange(len(cuts)).repeat([len(part) for part in cuts])
-        rows[:, len(columns) :] = (group[:, None] == np.arange(self.groups)) * lp.cost[future]
-        size = np.abs(rows).max(axis=1, initial=0)
-        size[size == 0] = 1
-        entries = sparse.coo_array(rows / size[:, None])
-        matrix = sparse.csr_array(
-            (entries.data, (entries.row, np.append(columns, future)[entries.col])), (len(rows), lp.columns)
-        )
-        whole = extended(lp, np.empty(0), 0.0, matrix, (table[:, 0] / size, np.full(len(table), np.inf)))
-        lower, upper = whole.column_lower.copy(), whole.column_upper.copy()
-        lower[columns] = np.where(lower == -np.inf, np.minimum(upper, 0) - radius, lower)[columns]
-        upper[columns] = np.where(upper == np.inf, np.maximum(lower, 0) + radius, upper)[columns]
-        if not len(cuts[0]):
-            lower[future] = upper[future] = 0
-        whole = replace(whole if integral else whole.relaxed(), column_lower=lower, column_upper=upper)
-        fallback = Fallback(with_program(self.stage, whole), outcome)
-        status, value, duals = fallback.solve(state, outcome)
-        return status, value, fallback.x / self.column_scale, duals[: lp.rows] / self.row_scale
+    def outside_solver(self) -> OutsideStageSolver:
+        """A new one, for a lane to keep."""
+        columns = self.stage.lp.columns
+        cut_columns = CutColumns(self.subproblem.state_columns, np.arange(columns - self.groups, columns))
+        return OutsideStageSolver(self.stage, self._center, cut_columns)
+
+
+def _links_of(stage: StageProgram, row_scale: Floats) -> StateLinks:
+    """The fixed entries of the technology matrix, and then its random terms."""
+    known, random = stage.technology, stage.technology_terms
+    rows = np.append(np.arange(stage.lp.rows).repeat(np.diff(known.indptr)), random.row)
+    return StateLinks(
+        row=rows,
+        state=np.append(known.indices, random.column),
+        component=np.append(np.full(known.nnz, -1), random.component),
+        weight=np.append(known.data, random.weight) * row_scale[rows],
+    )
 
 
 class PolicyGraph(Resident):
-    """`chain` has finite noise. A stage has at most `groups` cuts at a time, and one under risk or with integers."""
+    """The stages and nodes of a program under `chain`, whose noise is finite.
+
+    A node gets at most `groups` cuts at a time, and one under a risk measure or with integers. With `share`, nodes also
+    share cuts if their successors differ in the technology matrix.
+    """
 
     def __init__(self, program: Program, staging: Staging, chain: Chain, groups: int, share: bool = True) -> None:
         self.program, self.staging, self.chain, self.most_groups = program, staging, chain, groups
         self._share = share
-        self.nodes_by_stage = nodes_by_stage = nodes_by_stage_of(staging, chain)
-        core, terms, subproblems = program.core, program.terms, staging.subproblems
-        self.radius = _first_radius(core, terms.of_kind(*BOUNDS).at(staging.extent))
-        self.stages, units = [], _future_units(program, staging)
-        for t, (subproblem, stage_nodes) in enumerate(zip(subproblems, nodes_by_stage, strict=True)):
-            check_deadline()
-            following, measure = nodes_by_stage[t + 1] if t + 1 < len(nodes_by_stage) else None, program.measure(t + 1)
-            count = (
-                0
-                if following is None
-                else 1
-                if measure or core.integer.any()
-                else min(groups, int(np.diff(following.child_start).max()))
-            )
-            kin = np.arange(stage_nodes.nodes) if following is None else _kin(subproblems[t + 1], following, share)
-            lp = extended(subproblem.stage.lp, np.full(count, units[t]), -np.inf)
-            self.stages.append(
-                PolicyStage(
-                    subproblem,
-                    lp,
-                    stage_nodes,
-                    self.radius,
-                    groups=count,
-                    following=following,
-                    kin=kin,
-                    measure=measure,
-                )
-            )
+        self.nodes_by_stage = nodes_by_stage_of(staging, chain)
+        self.radius = _first_radius(program.core, program.terms.of_kind(*BOUNDS).at(staging.extent))
+        self.stages = [self._stage(t, unit) for t, unit in enumerate(_cost_to_go_units(program, staging).tolist())]
 
     def recipe(self) -> Callable[[], PolicyGraph]:
         return partial(policy_graph_of, self.program, self.chain, self.most_groups, self._share)
+
+    @property
+    def sizes(self) -> list[int]:
+        """For each stage, a rough measure of the work in solving it once."""
+        return [policy_stage.stage.size for policy_stage in self.stages]
+
+    @property
+    def arrivals(self) -> list[int]:
+        """For each stage, the edges that lead to it. The root counts as one."""
+        return [1, *(len(nodes.successors.outcome) for nodes in self.nodes_by_stage[:-1])]
+
+    @property
+    def branching(self) -> list[float]:
+        """For each stage, how many of its outcomes a node of the stage before leads to, on average."""
+        return [1.0, *(len(nodes.successors.outcome) / nodes.nodes for nodes in self.nodes_by_stage[:-1])]
+
+    def _stage(self, t: int, unit: float) -> PolicyStage:
+        check_deadline()
+        subproblem, nodes, measure = self.staging.subproblems[t], self.nodes_by_stage[t], self.program.measure(t + 1)
+        is_final, has_one_cut = t + 1 == self.program.stages, measure or self.program.core.integer.any()
+        widest = int(np.diff(nodes.successors.start).max())
+        groups = 0 if is_final else 1 if has_one_cut else min(self.most_groups, widest)
+        lp = extended(subproblem.stage.lp, np.full(groups, unit), -np.inf)
+        rings = np.arange(nodes.nodes) if is_final or nodes.nodes == 1 else self._cut_sharing_rings(nodes.successors)
+        return PolicyStage(subproblem, lp, nodes, self.radius, groups=groups, next_sharing=rings, measure=measure)
+
+    def _cut_sharing_rings(self, successors: Successors) -> Ints:
+        """Each node's neighbor in a ring of those whose successors have the same feasible duals, one by one."""
+        stage, following = self.staging.subproblems[successors.stage].stage, self.nodes_by_stage[successors.stage]
+        used = [stage.terms] if self._share else [stage.terms, stage.technology_terms]
+        data = following.outcomes[:, np.unique(Terms.joined(used).component)]
+        families: dict[tuple[bytes, ...], list[int]] = {}
+        for node, edges in enumerate(map(slice, successors.start, successors.start[1:])):
+            check_deadline()
+            outcomes = successors.outcome[edges]
+            parts = data[outcomes], following.node_of[outcomes], successors.probability[edges] > 0
+            families.setdefault(tuple(part.tobytes() for part in parts), []).append(node)
+        rings = np.arange(len(successors.start) - 1)
+        for family in families.values():
+            for start in range(0, len(family), _MOST_SHARING):
+                ring = family[start : start + _MOST_SHARING]
+                rings[ring] = np.roll(ring, 1)
+        return rings
+
+
+def policy_graph_of(program: Program, chain: Chain, groups: int, share: bool = True) -> PolicyGraph:
+    return PolicyGraph(program, Staging(program), chain, groups, share)
 
 
 def _first_radius(core: LinearProgram, random_sides: Floats) -> float:
@@ -178,10 +185,12 @@ def _first_radius(core: LinearProgram, random_sides: Floats) -> float:
     lower, upper = np.append(core.column_lower, core.row_lower), np.append(core.column_upper, core.row_upper)
     forcing = np.concatenate([lower[lower > 0], upper[upper < 0], random_sides])
     sizes = np.abs(np.concatenate([lower, upper, random_sides]))
-    return 8 * typical(sizes[sizes <= _IDLE_SIDE * typical(forcing, 0.9)] if forcing.any() else sizes, 0.9)
+    if forcing.any():
+        sizes = sizes[sizes <= _IDLE_SIDE * typical(forcing, 0.9)]
+    return _RADIUS_FACTOR * typical(sizes, 0.9)
 
 
-def _future_units(program: Program, staging: Staging) -> Floats:
+def _cost_to_go_units(program: Program, staging: Staging) -> Floats:
     """For each stage, the cost of a unit of its cost-to-go's column: a typical cost, kept near the later ones.
 
     A cut is a row with that column and the cut's slopes in it, and a discount or a penalty can move those very far.
@@ -194,31 +203,3 @@ def _future_units(program: Program, staging: Staging) -> Floats:
     later = np.maximum.accumulate(largest[::-1])[::-1][1:]
     highest = np.exp2(np.ceil(np.log2(np.where(later > 0, later, typical(costs)))))
     return np.clip(typical(costs), highest / _STEEPEST, highest)
-
-
-def policy_graph_of(program: Program, chain: Chain, groups: int, share: bool = True) -> PolicyGraph:
-    return PolicyGraph(program, Staging(program), chain, groups, share)
-
-
-def _kin(subproblem: Subproblem, stage_nodes: StageNodes, share: bool) -> Ints:
-    """Rings of the nodes whose children, in `level`, are the same; or with `share`, but for their technology matrix."""
-    count = len(stage_nodes.child_start) - 1
-    used: Sequence[Terms] = (
-        [subproblem.stage.terms] if share else [subproblem.stage.terms, subproblem.stage.technology_terms]
-    )
-    data = stage_nodes.outcomes[:, np.unique(Terms.joined(used).component)]
-    families: dict[tuple[bytes, ...], list[int]] = {}
-    for node, span in enumerate(map(slice, stage_nodes.child_start, stage_nodes.child_start[1:]) if count > 1 else ()):
-        check_deadline()
-        children = stage_nodes.child[span]
-        key = (
-            data[children].tobytes(),
-            stage_nodes.node_of[children].tobytes(),
-            (stage_nodes.chance[span] > 0).tobytes(),
-        )
-        families.setdefault(key, []).append(node)
-    ring = np.arange(count)
-    for family in families.values():
-        for start in range(0, len(family), _MOST_KIN):
-            ring[family[start : start + _MOST_KIN]] = np.roll(family[start : start + _MOST_KIN], 1)
-    return ring

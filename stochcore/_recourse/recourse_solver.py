@@ -1,59 +1,52 @@
-"""The engine and its lanes."""
+"""The second stage of a two-stage problem, solved for many outcomes at one decision after another."""
 
 from __future__ import annotations
 
 import math
 import threading
-import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stochcore._cluster import Cluster, Context, Resident, gained
+from stochcore._cluster import Cluster, Job, Resident, WorkerPool
 from stochcore._problem.program import StageProgram
 from stochcore._problem.stage_dependence import Process
-from stochcore._recourse.compiled import LARGEST, NONE, CompiledForm
-from stochcore._recourse.fallback import Fallback
-from stochcore._threads import check_deadline, run_tasks
+from stochcore._recourse.compiled import NONE, CompiledForm
+from stochcore._recourse.outside_solver import OutsideStageSolver
+from stochcore._threads import OutOfTime
 from stochcore._types import Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
-from stochcore.kernels._resolver import OPTIMAL, UNDECIDED, CompiledLane
+from stochcore.kernels._stage_data import Answers, Reported, SavedBases
+from stochcore.kernels._stage_solver import CompiledLane, Stopped
 
 T = TypeVar("T")
-Memory = tuple[NDArray[Any], ...]
-"""The last bases of some outcomes, so that each can start from its own when it comes back."""
 
+LARGEST = 30_000
+"""Stages with more rows go to the outside solver: the compiled simplex makes a pass over the rows for each pivot."""
+
+# More lanes allow more threads, but each has to find its own bases.
 _MOST_LANES = 64
-_POOL_BASES = 256
-_POOL_BYTES = 2**21
+_LANE_WORK = 250_000  # outcomes times the stage's size; there are twice as many lanes as the root of such amounts
+_INTEGER_WORK, _OUTSIDE_WORK = 50, 1000  # how many times more work a solve is with integers, or by an outside solver
 
+# A larger pool of bases saves pivots, but takes longer to score and falls out of the cache.
+_POOL_BASES, _POOL_BYTES = 256, 2**21
+_ALL_POOLS_BYTES = 32 * _POOL_BYTES  # for all the lanes that are kept
+_LENDER_BYTES = 4 * _POOL_BYTES  # for the bases that all lanes start with
+_CALLER_POOL_BASES = 16  # on the caller's own lane, where each solve follows a move that has the pool scored again
 
-class Answers(NamedTuple):
-    """A chunk's answers. An infeasible outcome has its margin of infeasibility for a value, and a ray for duals.
+# Outcomes that are handled at a time: enough to pay for a call, and few enough for their arrays to stay in the cache.
+_CHUNK_NUMBERS, _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**17, 64, 2**14
 
-    Outcome s has the duals `duals[choice[s]]`, on the engine's `reported_rows`. With integers they mean nothing.
-    """
-
-    statuses: Ints
-    values: Floats
-    choice: Ints
-    duals: Floats
-    solutions: Floats  # in the engine's `shown` columns
-
-
-class _Call(NamedTuple):
-    x: Floats
-    work: Callable[..., Any]
-    kept: int  # how many lanes, or 0
-    pilot: Floats | None
+_CALLERS_LANE = -1
 
 
 class _Outline(NamedTuple):
-    """All that an engine needs of a process."""
+    """All that a `RecourseSolver` needs of a process."""
 
     center: Floats
     sizes: Floats
@@ -65,8 +58,34 @@ class _Outline(NamedTuple):
         return self.sizes
 
 
+class Lane:
+    """A stage solver with its own pool of bases. Its answers depend only on what it has been asked, in order."""
+
+    def __init__(self, compiled: CompiledLane, reported: Reported) -> None:
+        self.compiled, self._reported = compiled, reported
+
+    def solve(self, outcomes: Floats, *, duals: bool = False, bases: SavedBases | None = None) -> Answers:
+        count, dual_rows = len(outcomes), len(outcomes) * duals
+        answers = Answers(
+            statuses=np.empty(count, np.int8),
+            values=np.empty(count),
+            choice=np.empty(dual_rows, np.int32),
+            duals=np.empty((dual_rows, len(self._reported.rows))),
+            solutions=np.zeros((count, len(self._reported.columns))),
+        )
+        try:
+            used = self.compiled.solve(outcomes, answers, bases)
+        except Stopped:
+            raise OutOfTime from None
+        return answers._replace(duals=answers.duals[:used])
+
+
 class RecourseSolver(Resident):
-    """Solves `stage` for outcomes of `process`, at one decision after another."""
+    """Solves `stage` for outcomes of `process`.
+
+    Duals are kept for the `reported` rows, by default those that the decision enters. Values are kept for the `shown`
+    columns.
+    """
 
     def __init__(
         self,
@@ -78,28 +97,44 @@ class RecourseSolver(Resident):
         shown: Ints = NONE,
         cluster: Cluster | None = None,
     ) -> None:
-        self.stage, self.threads, self.shown, self._cluster = stage, threads, shown, cluster
-        self.center, self._extent, self._primed = process.mean(), process.extent(), False
+        self.stage, self.pool = stage, WorkerPool(threads, cluster)
+        self.center, self._extent = process.mean(), process.extent()
         linking = np.union1d(np.flatnonzero(np.diff(stage.technology.indptr)), stage.technology_terms.row)
-        self.reported_rows = linking if reported is None else reported
+        self._reported = Reported(linking if reported is None else reported, shown)
         self.x = np.zeros(stage.technology.shape[1])
-        self._cancelled = False
-        self.form = None
-        if stage.lp.rows <= LARGEST:
-            self.form = CompiledForm(stage, self.center, self._extent, self.reported_rows, shown)
-        self._lender: CompiledLane | None = None
+        self.outside_only = stage.lp.rows > LARGEST
+        self.form = CompiledForm(stage, self.center, self._extent, self._reported, self.outside_only)
         self._lanes: dict[int, Lane] = {}
+        self._lender: CompiledLane | None = None
         self._retired: Counter[str] = Counter()
         self._lock = threading.Lock()
+        self._cancelled = self._has_worked = False
 
     def recipe(self) -> Callable[[], RecourseSolver]:
-        outline = _Outline(self.center, self._extent)
-        return partial(RecourseSolver, self.stage, outline, 1, reported=self.reported_rows, shown=self.shown)
+        outline, (rows, columns) = _Outline(self.center, self._extent), self._reported
+        return partial(RecourseSolver, self.stage, outline, 1, reported=rows, shown=columns)
+
+    @property
+    def reported_rows(self) -> Ints:
+        return self._reported.rows
 
     @property
     def chunk_size(self) -> int:
-        """How many outcomes to handle at a time, for the arrays to stay in the cache."""
-        return max(min(2**17 // (len(self.center) + len(self.reported_rows) + 1), 2**14), 64)
+        """How many outcomes to handle at a time."""
+        numbers = len(self.center) + len(self.reported_rows) + 1
+        return max(min(_CHUNK_NUMBERS // numbers, _LARGEST_CHUNK), _SMALLEST_CHUNK)
+
+    def default_lanes(self, outcomes: int) -> int:
+        factor = _OUTSIDE_WORK if self.outside_only else _INTEGER_WORK if self.stage.lp.integer.any() else 1
+        return min(2 * math.isqrt(outcomes * self.stage.size * factor // _LANE_WORK) or 1, outcomes, _MOST_LANES)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        totals = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
+        own = (lane.compiled.counts for lane in list(self._lanes.values()))
+        for counts in (self._retired, self.pool.elsewhere, *own):
+            totals.update(counts)
+        return dict(totals)
 
     @cached_property
     def accumulator(self) -> CutAccumulator:
@@ -115,17 +150,15 @@ class RecourseSolver(Resident):
         self.accumulator.add(sums, solved.duals, solved.choice[chosen], each, *parts)
         return self.accumulator.cuts(sums)
 
-    def default_lanes(self, outcomes: int) -> int:
-        """More lanes allow more threads, but each has to find its own bases."""
-        size = self.stage.size * (1000 if not self.form else 50 if self.stage.lp.integer.any() else 1)
-        return min(2 * math.isqrt(outcomes * size // 250_000) or 1, outcomes, _MOST_LANES)
+    def room_for_bases(self, count: int) -> SavedBases:
+        """For `count` outcomes. Pages that are never written take up no memory."""
+        lp = self.stage.lp
+        states, weights = np.zeros((count, lp.rows + lp.columns), np.int8), np.zeros((count, lp.rows), np.float32)
+        return SavedBases(np.zeros(count, np.int8), states, weights)
 
     @property
-    def counters(self) -> dict[str, int]:
-        totals = Counter({"bunched": 0, "resolved": 0, "highs": 0, "pivots": 0})
-        for counts in (self._retired, *(lane.counts() for lane in list(self._lanes.values()))):
-            totals.update(counts)
-        return dict(totals)
+    def bytes_per_basis(self) -> int:
+        return sum(part.nbytes for part in self.room_for_bases(1))
 
     def map(
         self,
@@ -144,125 +177,77 @@ class RecourseSolver(Resident):
         Lanes that are not kept are freed. New lanes all start with the same bases: those of the typical outcome, and of
         the latest `pilot` outcomes. On a cluster, `work` has to be picklable.
         """
-        call, inputs = _Call(x, work, lanes if keep else 0, pilot), inputs or [()] * lanes
-        if self._cluster is None:
-            return self._run(call, list(enumerate(inputs)), deadline, tick)
-        primes, self._primed = pilot is not None or not self._primed, True
-        results, counts = self._cluster.map(partial(self._serve, call), inputs, deadline, tick, everywhere=primes)
-        self._retired.update(counts)
-        return results
-
-    def _serve(self, call: _Call, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
-        before, self.threads = self.counters, context.threads
-        return self._run(call, items, math.inf, context.tick), gained(self.counters, before)
-
-    def _run(self, call: _Call, items: list[tuple[int, Any]], deadline: float, tick: Any) -> list[Any]:
-        x, work, kept, pilot = call
-
-        def task(k: int) -> Any:
-            with self._lock:
-                if self.form and self._lender is None:
-                    self._lender = CompiledLane(self.form.kernel, _POOL_BASES, 4 * _POOL_BYTES)
-                    self._lender.study(self.center[None] if pilot is None else np.vstack([self.center, pilot]))
-            if not items:
-                return None
-            number, given = items[k]
-            result = work(number, self._lane(number, kept or 1), *given)
-            if not kept:
-                with self._lock:
-                    self._retire(number)
-            return result
-
-        if self._cancelled:  # work that was left behind may still hold the old lanes
-            for number in list(self._lanes):
-                self._retire(number)
-        if pilot is not None:
-            self._lender = None
-        self.x, self._cancelled = x, False
-        if self.form:
-            self.form.kernel.move_to(np.ascontiguousarray(x, float))
-        shared: dict[str, Any] = {"threads": self.threads, "deadline": deadline, "tick": tick}
-        return run_tasks(task, len(items) or 1, cancel=self._cancel, **shared)[: len(items)]
+        job = _AtDecision(self, x, work, lanes if keep else 0, pilot)
+        has_new_bases, self._has_worked = pilot is not None or not self._has_worked, True
+        return self.pool.map(job, inputs or [()] * lanes, deadline, tick, everywhere=has_new_bases)
 
     def solve_here(self, x: Floats, outcomes: Floats) -> Answers:
         """Solve a few outcomes, with duals, on the calling thread."""
-        return self._lane_at(x).solve(outcomes, duals=True)
+        return self._callers_lane(x).solve(outcomes, duals=True)
 
     def try_one(self, x: Floats, outcome: Floats, duals: Floats) -> float | None:
-        """A quick `solve_here`: the value, with `duals` filled in, or None unless the kernel finds an optimum."""
-        compiled = self._lane_at(x).compiled
-        return None if compiled is None else compiled.solve_one(outcome, duals)
+        """A quick `solve_here`: the value, with `duals` filled in; or None unless the simplex finds an optimum."""
+        return self._callers_lane(x).compiled.solve_one(outcome, duals)
 
-    def _lane_at(self, x: Floats) -> Lane:
+    def _callers_lane(self, x: Floats) -> Lane:
+        self._move_to(x)
+        if _CALLERS_LANE not in self._lanes:
+            self._lanes[_CALLERS_LANE] = Lane(self._new_lane(_CALLER_POOL_BASES, _POOL_BYTES), self._reported)
+        return self._lanes[_CALLERS_LANE]
+
+    def _move_to(self, x: Floats) -> None:
         self.x = x
-        if self.form:
-            self.form.kernel.move_to(np.ascontiguousarray(x, float))
-        if -1 not in self._lanes:  # a small pool, since every move means scoring all of it again
-            self._lanes[-1] = Lane(self, CompiledLane(self.form.kernel, 16, _POOL_BYTES) if self.form else None)
-        return self._lanes[-1]
+        self.form.kernel.move_to(np.ascontiguousarray(x, float))
 
-    def new_memory(self, count: int) -> Memory:
-        """Room for the bases of `count` outcomes. Pages that are never written take up no memory."""
-        lp = self.stage.lp
-        states, weights = np.zeros((count, lp.rows + lp.columns), np.int8), np.zeros((count, lp.rows), np.float32)
-        return np.zeros(count, np.int8), states, weights
-
-    @property
-    def memory_per_outcome(self) -> int:
-        return 1 + 5 * self.stage.lp.rows + self.stage.lp.columns
-
-    def _lane(self, number: int, sharing: int) -> Lane:
-        if number not in self._lanes:
-            budget = min(_POOL_BYTES, 32 * _POOL_BYTES // sharing)
-            compiled = CompiledLane(self.form.kernel, _POOL_BASES, budget, self._lender) if self.form else None
-            self._lanes[number] = Lane(self, compiled)
-        return self._lanes[number]
+    def _new_lane(self, bases: int, budget: int, lender: CompiledLane | None = None) -> CompiledLane:
+        stage, center = self.stage, self.center  # a lane that held `self` would keep its pool alive in a cycle
+        return CompiledLane(self.form.kernel, lambda _: OutsideStageSolver(stage, center), bases, budget, lender)
 
     def _retire(self, number: int) -> None:
-        if (lane := self._lanes.pop(number, None)) is not None:
-            self._retired.update(lane.counts())
-
-    def _cancel(self) -> None:
-        self._cancelled = True
-        if self.form:
-            self.form.kernel.stop()
+        with self._lock:
+            if (lane := self._lanes.pop(number, None)) is not None:
+                self._retired.update(lane.compiled.counts)
 
 
-class Lane:
-    """Owns a pool of bases and a HiGHS model. Its answers depend only on what it has been asked, in order."""
+@dataclass
+class _AtDecision(Job[T]):
+    """One call of `RecourseSolver.map`. `kept` is the number of lanes, or 0 if they are freed after their work."""
 
-    def __init__(self, recourse: RecourseSolver, compiled: CompiledLane | None) -> None:
-        self._recourse = weakref.proxy(recourse)  # no cycle, so that the pool is freed with the engine
-        self.compiled = compiled
-        self._fallback: Fallback | None = None
-        self._by_highs = self._repeats = 0
+    solver: RecourseSolver
+    x: Floats
+    work: Callable[..., T]
+    kept: int
+    pilot: Floats | None
+
+    def begin(self, lanes: list[int], threads: int) -> None:
+        solver = self.solver
+        for number in list(solver._lanes) if solver._cancelled else ():  # work that was left behind may still hold them
+            solver._retire(number)
+        if self.pilot is not None:
+            solver._lender = None
+        solver._cancelled = False
+        solver._move_to(self.x)
+
+    def warm_up(self) -> None:
+        """Find the bases that every new lane borrows."""
+        solver = self.solver
+        if solver._lender is None:
+            solver._lender = solver._new_lane(_POOL_BASES, _LENDER_BYTES)
+            solver._lender.study(solver.center[None] if self.pilot is None else np.vstack([solver.center, self.pilot]))
+
+    def run(self, lane: int, *inputs: Any) -> T:
+        solver = self.solver
+        if lane not in solver._lanes:
+            budget = min(_POOL_BYTES, _ALL_POOLS_BYTES // (self.kept or 1))
+            solver._lanes[lane] = Lane(solver._new_lane(_POOL_BASES, budget, solver._lender), solver._reported)
+        result = self.work(lane, solver._lanes[lane], *inputs)
+        if not self.kept:
+            solver._retire(lane)
+        return result
+
+    def cancel(self) -> None:
+        self.solver._cancelled = True
+        self.solver.form.kernel.stop()
 
     def counts(self) -> dict[str, int]:
-        own = self.compiled.counts if self.compiled else {}
-        return {**own, "bunched": own.get("bunched", 0) + self._repeats, "highs": self._by_highs}
-
-    def solve(self, outcomes: Floats, *, duals: bool = False, memory: Memory | None = None) -> Answers:
-        count, rows = len(outcomes), self._recourse.reported_rows
-        statuses, values = np.full(count, UNDECIDED, np.int8), np.empty(count)
-        choice, table = np.empty(count * duals, np.int32), np.empty((count * duals, len(rows)))
-        solutions, used = np.zeros((count, len(self._recourse.shown))), 0
-        if self.compiled:
-            used = self.compiled.solve(outcomes, statuses, values, choice, table if duals else None, memory, solutions)
-        firsts: dict[bytes, int] = {}  # HiGHS is dear, and a sample of a small law is mostly repeats
-        for s in (statuses == UNDECIDED).nonzero()[0]:
-            if (first := firsts.setdefault(outcomes[s].tobytes(), s)) != s:
-                for answers in (statuses, values, solutions, choice) if duals else (statuses, values, solutions):
-                    answers[s] = answers[first]
-                self._repeats += 1
-                continue
-            check_deadline()
-            self._fallback = self._fallback or Fallback(self._recourse.stage, self._recourse.center)
-            statuses[s], values[s], found = self._fallback.solve(self._recourse.x, outcomes[s])
-            self._by_highs += 1
-            solutions[s] = self._fallback.x[self._recourse.shown]
-            if duals:
-                choice[s], table[used] = used, found[rows]
-                used += 1
-            if self.compiled and memory and statuses[s] == OPTIMAL and not self._recourse.stage.lp.integer.any():
-                memory[0][s], memory[1][s], memory[2][s] = 1, self._fallback.states(), 1
-        return Answers(statuses, values, choice, table[:used], solutions)
+        return self.solver.counters

@@ -17,7 +17,7 @@ from stochcore._recourse.recourse_solver import Lane, RecourseSolver
 from stochcore._statistics import Moments, probability_limit, reach_of, unseen_margin
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
-from stochcore.kernels._resolver import INFEASIBLE, UNBOUNDED
+from stochcore.kernels._stage_solver import INFEASIBLE, UNBOUNDED
 
 # More batches give a better interval from their means, and larger ones gain more from spread points.
 _LEAST_BATCHES = 32

@@ -13,19 +13,22 @@ from stochcore._prepare import at_decision
 from stochcore._problem.program import Program
 from stochcore._problem.requirements import Requirements
 from stochcore._problem.stage_dependence import Process
-from stochcore._recourse.recourse_solver import Answers, Lane, Memory, RecourseSolver
+from stochcore._recourse.recourse_solver import Lane, RecourseSolver
 from stochcore._types import Bools, Floats, Ints
-from stochcore.kernels._resolver import INFEASIBLE, OPTIMAL, UNBOUNDED
+from stochcore.kernels._stage_data import Answers, SavedBases
+from stochcore.kernels._stage_solver import INFEASIBLE, OPTIMAL, UNBOUNDED
 from stochcore.risk._mean_risk import value_of
 from stochcore.risk._measures import Measure, reweighted
 
 CUTS_NEED = Requirements(two_stages=True, continuous_recourse=True, finite=True, most_scenarios=10**9)
 """What it takes to build exact cuts on the expected second stage."""
 
-_MEMORY_BYTES = 2**29  # for the scenarios' own bases
+_MEMORY_BYTES = 2**29  # for the scenarios' own bases; those that do not fit start from the pool on every pass
 _CACHED_NUMBERS = 2**23  # outcomes are listed once if they fit in this many numbers, else on every pass
-_RAYS = 256  # how many of a chunk's worst scenarios are turned into feasibility cuts
-_MOST_FEASIBILITY_CUTS = 64
+_RAYS = 256  # of a chunk's worst scenarios become feasibility cuts: more find more directions, but cost more
+_MOST_FEASIBILITY_CUTS = 64  # from one pass: more save passes, and make the master larger
+_FLAT = 1e-9  # a feasibility cut with no larger slope says that no decision helps
+_SAME_DIGITS = 9  # feasibility cuts whose slopes agree to so many decimals have the same direction
 
 
 class FeasibilityCuts(NamedTuple):
@@ -36,7 +39,7 @@ class FeasibilityCuts(NamedTuple):
     slopes: Floats
 
     @staticmethod
-    def best(parts: "list[FeasibilityCuts]", noise: float = 1e-9) -> "FeasibilityCuts":
+    def best(parts: "list[FeasibilityCuts]", noise: float = _FLAT) -> "FeasibilityCuts":
         """The most violated cut in each direction, scaled to a largest coefficient of 1, most violated first."""
         scenarios, margins, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         sizes = np.abs(slopes).max(axis=1, initial=0)
@@ -44,7 +47,7 @@ class FeasibilityCuts(NamedTuple):
         margins, slopes = margins / sizes, slopes / sizes[:, None]
         first: dict[bytes, int] = {}
         for k in np.argsort(-margins, kind="stable"):
-            first.setdefault((slopes[k].round(9) + 0.0).tobytes(), int(k))
+            first.setdefault((slopes[k].round(_SAME_DIGITS) + 0.0).tobytes(), int(k))
         kept = list(first.values())[:_MOST_FEASIBILITY_CUTS]
         return FeasibilityCuts(scenarios[kept], margins[kept], slopes[kept])
 
@@ -108,10 +111,10 @@ class Sweep(Resident):
         self._lanes = min(lanes or recourse.default_lanes(count), count)
         self._repeated = repeated
         self._caches = repeated and count * (len(recourse.center) + 2) <= _CACHED_NUMBERS
-        self._remembers = repeated and recourse.form is not None
-        self._remembered = _MEMORY_BYTES // recourse.memory_per_outcome // self._lanes  # scenarios in each lane
+        self._remembers = repeated and not recourse.outside_only
+        self._remembered = _MEMORY_BYTES // recourse.bytes_per_basis // self._lanes  # scenarios in each lane
         self._cached: dict[int, _Chunk] = {}
-        self._memories: dict[int, Memory] = {}
+        self._bases: dict[int, SavedBases] = {}
         self._accumulator = recourse.accumulator
 
     def recipe(self) -> Callable[[], "Sweep"]:
@@ -168,7 +171,7 @@ class Sweep(Resident):
     ) -> float:
         """That of a program with these scenarios at its decision x, under its risk measure."""
         first, costs = program.first_stage.value(x), self.costs(x, deadline, tick)
-        if program.objective is None:  # the first stage counts once, also if the chances do not sum to 1
+        if program.objective is None:  # the first stage counts once, also if the probabilities do not sum to 1
             return first + value_of(None, costs, self.probabilities)
         return value_of(program.objective, first + costs, self.probabilities)
 
@@ -188,9 +191,9 @@ class Sweep(Resident):
                 chunk = _Chunk(start, *self._process.outcomes(start, stop), groups.astype(np.int32))
                 if self._caches:
                     self._cached[start] = chunk
-            if self._remembers and start not in self._memories and stop - span.start <= self._remembered:
-                self._memories[start] = self.recourse.new_memory(stop - start)
-            yield chunk, lane.solve(chunk.outcomes, duals=duals, memory=self._memories.get(start))
+            if self._remembers and start not in self._bases and stop - span.start <= self._remembered:
+                self._bases[start] = self.recourse.room_for_bases(stop - start)
+            yield chunk, lane.solve(chunk.outcomes, duals=duals, bases=self._bases.get(start))
             self.solved += stop - start
 
     def _share(self, number: int, lane: Lane, reweighting: Floats | None = None) -> _Share:

@@ -15,7 +15,7 @@ from stochcore._problem.stage_dependence import Process, StagewiseIndependent
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
-from stochcore.kernels._resolver import INFEASIBLE
+from stochcore.kernels._stage_solver import INFEASIBLE
 
 CONVEX, CONCAVE = 0, 1  # the two roles that a random component can have
 

@@ -18,13 +18,14 @@ from stochcore._problem.problem import Problem, program_of, with_program
 from stochcore._problem.product_distribution import Drawn, Marginal, ProductDistribution, Table
 from stochcore._problem.requirements import ADVICE, Requirements
 from stochcore._problem.stage_dependence import Chain, StagewiseIndependent
-from stochcore._recourse.fallback import Fallback
+from stochcore._recourse.outside_solver import OutsideStageSolver
 from stochcore._types import Floats, Ints
 from stochcore.bounds._cell import Corners
 from stochcore.bounds._round_off import NEGLIGIBLE_WEIGHT
 from stochcore.bounds._saddle import CONCAVE, CONVEX, Roles, SecondStage, saddle_obstacle, slopes
 from stochcore.bounds._support import Support
-from stochcore.kernels._resolver import OPTIMAL
+from stochcore.kernels._stage_data import Request
+from stochcore.kernels._stage_solver import OPTIMAL
 
 _NEEDS = Requirements(two_stages=True, continuous_recourse=True, normalized=True)
 _MOST_LISTED = 10**7  # scenarios that are listed to find the moments of a function of them; more would fill the memory
@@ -216,16 +217,16 @@ class DecisionSubject(Subject):
         return self.first_cost + self.second.costs(self.x, self.roles.join(convex, concave))
 
     @cached_property
-    def _fallback(self) -> Fallback:
-        return Fallback(self.second.recourse.stage, self.second.recourse.center)
+    def _outside_solver(self) -> OutsideStageSolver:
+        return OutsideStageSolver(self.second.recourse.stage, self.second.recourse.center)
 
     def tangent(self, convex: Floats, concave: Floats, role: int) -> tuple[float, Floats] | None:
         outcome = self.roles.join(convex[None], concave[None])
-        status, cost, duals = self._fallback.solve(self.x, outcome[0])
-        if status != OPTIMAL:
+        found = self._outside_solver.solve(Request(self.x, outcome[0]))
+        if found.status != OPTIMAL:
             return None
-        slope = slopes(self.second.recourse.stage, outcome, self.x[None], self._fallback.x[None], duals[None])[0]
-        return self.first_cost + cost, slope[self.roles.places[role, self.used[role]]]
+        slope = slopes(self.second.recourse.stage, outcome, self.x[None], found.x[None], found.duals[None])[0]
+        return self.first_cost + found.value, slope[self.roles.places[role, self.used[role]]]
 
     def measure(self, convex: Floats, concave: Floats, weights: Floats, universal: bool) -> DiscreteMeasure:
         points, problem = self.roles.join(convex, concave), None

@@ -3,7 +3,7 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 from stochcore._types import Floats, Ints
-from stochcore.kernels._resolver import AffineMap
+from stochcore.kernels._stage_solver import AffineMap
 
 class Rows:
     @property

@@ -10,7 +10,7 @@ from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int16_t, int32_t
 from libc.string cimport memcpy
 
-from stochcore.kernels._resolver cimport AffineMap
+from stochcore.kernels._stage_solver cimport AffineMap
 
 
 cdef extern from "support.h" nogil:

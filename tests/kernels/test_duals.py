@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from stochcore.kernels._duals import DualTable
-from stochcore.kernels._resolver import AffineMap
 from stochcore.kernels._select import screened_columns
+from stochcore.kernels._stage_solver import AffineMap
 
 SEEDS = st.integers(0, 10**6)
 

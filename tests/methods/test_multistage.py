@@ -11,6 +11,7 @@ import stochcore as sc
 from stochcore._policy.rules import Decider, InnerRules
 from stochcore._policy.valuation import control_variate_costs, path_costs, unfold
 from stochcore._recourse.graph_solver import GraphSolver
+from stochcore.kernels._stage_data import Request
 from stochcore.methods import SDDP, Nested
 
 from support.plans import USES, Plan
@@ -259,7 +260,7 @@ def test_lazy_cuts_give_what_highs_gives_with_all_of_them(options):
     for warm in (False, True):
         found = decider.decide(1, np.zeros(len(states), np.int32), states, outcomes, warm=warm)
         by_highs = [
-            layer.solve_by_highs([cuts[models == g] for g in range(3)], *pair, np.inf)[1]
+            layer.outside_solver().solve(Request(*pair, tuple(cuts[models == g] for g in range(3)))).value
             for pair in zip(states, outcomes, strict=True)
         ]
         np.testing.assert_allclose(found.values, by_highs, rtol=1e-8, atol=1e-5)

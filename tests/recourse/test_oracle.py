@@ -161,7 +161,7 @@ def test_the_engine_works_again_after_being_cut_short():
 def test_the_portable_path_gives_the_same_bits(folder_of):
     folder = folder_of(*random_case(2, **FAMILIES["larger"] | {"branches": 200, "noise": 0.2}).smps())
     program = (
-        "import sys, stochcore as sc; from stochcore.kernels._resolver import vector_path\n"
+        "import sys, stochcore as sc; from stochcore.kernels._stage_solver import vector_path\n"
         "r = sc.solve(sc.read(sys.argv[1]), 'lshaped'); print(vector_path(), r.lower, r.x.tolist(), r.counters)"
     )
     outputs = [

@@ -4,7 +4,6 @@ from stochcore._problem.sampling import Purpose, stream
 from stochcore._recourse.policy_graph import PolicyGraph
 from stochcore.methods._multistage.sampling import ForwardSampler
 from stochcore.methods._multistage.training import Training
-from stochcore.methods._multistage.work import edge_counts
 
 # Passes along single paths make cuts cheaply between the sweeps. More of them save sweeps if nodes share their cuts.
 _PATHS = 2  # in each pass, side by side
@@ -32,8 +31,7 @@ def solve_nested(training: Training, groups: int) -> None:
 
 
 def _passes_between_sweeps(graph: PolicyGraph, tree_nodes: float) -> int:
-    counts = edge_counts(graph)
-    if tree_nodes / sum(counts.edges) <= _MUCH_SHARING:
+    if tree_nodes / sum(graph.arrivals) <= _MUCH_SHARING:
         return _FEWEST_PASSES
-    passes_in_a_sweep = tree_nodes / sum(counts.children) / _PATHS
+    passes_in_a_sweep = tree_nodes / sum(graph.branching) / _PATHS
     return max(int(min(_SHARE_OF_SWEEP * passes_in_a_sweep, _MOST_PASSES)), _FEWEST_PASSES)

@@ -18,19 +18,6 @@ SMALL_TREE = 2 * 10**7
 _COLD_START = 3  # how many warm solves one decision of a policy is worth, since it starts from a fixed basis
 
 
-class EdgeCounts(NamedTuple):
-    """For each stage, how many edges lead into it, and their mean number for each node that they leave."""
-
-    edges: list[int]
-    children: list[float]
-
-
-def edge_counts(graph: PolicyGraph) -> EdgeCounts:
-    edges = [len(nodes.child) for nodes in graph.nodes_by_stage]
-    parents = [len(nodes.child_start) - 1 for nodes in graph.nodes_by_stage]
-    return EdgeCounts(edges, [count / among for count, among in zip(edges, parents, strict=True)])
-
-
 class Workload(NamedTuple):
     """The work of the steps that training and evaluation are made of."""
 
@@ -41,12 +28,12 @@ class Workload(NamedTuple):
 
     @classmethod
     def of(cls, graph: PolicyGraph) -> Workload:
-        sizes, counts = [policy_stage.stage.size for policy_stage in graph.stages], edge_counts(graph)
+        sizes = graph.sizes
         tree_size = sum(nodes * size for nodes, size in zip(graph.chain.nodes, sizes, strict=True))
         return cls(
-            backward_pass=float(np.dot(counts.children, sizes)),
+            backward_pass=float(np.dot(graph.branching, sizes)),
             path=_COLD_START * sum(sizes),
-            edges=_COLD_START * float(np.dot(counts.edges, sizes)),
+            edges=_COLD_START * float(np.dot(graph.arrivals, sizes)),
             tree=_COLD_START * tree_size,
         )
 

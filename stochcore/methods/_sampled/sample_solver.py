@@ -61,7 +61,7 @@ class WarmSampleSolver:
             distinct, kind = np.unique(outcomes, axis=0, return_inverse=True)
             sample = StagewiseIndependent.listing(distinct, np.bincount(kind, probabilities).astype(float))
         program = replace(program, process=sample)
-        self.latest = run = Run(program=program, tol=tol, atol=atol, threads=self.recourse.threads, start=start)
+        self.latest = run = Run(program=program, tol=tol, atol=atol, threads=self.recourse.pool.threads, start=start)
         costs: list[float] = []
         run.deadline = self._run.deadline
 
@@ -127,7 +127,7 @@ class Replicator(Resident):
             number, inputs = items[k]
             if number not in self._solvers:
                 self._solvers[number] = WarmSampleSolver(self._run)
-            self._solvers[number].recourse.threads = -(-threads // len(items))
+            self._solvers[number].recourse.pool.threads = -(-threads // len(items))
             return [job(self._solvers[number], given) for given in inputs]
 
         return run_tasks(work, len(items), threads=threads, deadline=self._run.deadline, tick=tick)

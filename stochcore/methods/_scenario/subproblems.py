@@ -21,7 +21,8 @@ from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.policy_graph import extended
 from stochcore._recourse.recourse_solver import Lane, RecourseSolver
 from stochcore._types import Floats, Ints
-from stochcore.kernels._resolver import INFEASIBLE
+from stochcore.kernels._stage_data import SavedBases
+from stochcore.kernels._stage_solver import INFEASIBLE
 from stochcore.methods._run import Run
 
 # The knots of the chords that stand for a square, in steps from its center; the last chord goes on without end. More
@@ -54,14 +55,14 @@ class _WarmSubproblems(Resident):
     """The subproblems' own data, and their last bases."""
 
     def __init__(self, recourse: RecourseSolver, data: Floats, duals: bool) -> None:
-        self.recourse, self._data, self._duals, self._memory = recourse, data, duals, recourse.new_memory(len(data))
+        self.recourse, self._data, self._duals, self._memory = recourse, data, duals, recourse.room_for_bases(len(data))
 
     def recipe(self) -> Callable[[], _WarmSubproblems]:
         return partial(_WarmSubproblems, self.recourse, self._data, self._duals)
 
     def solve(self, _: int, lane: Lane, rows: Ints, settings: Floats) -> tuple[Floats, Floats, Floats]:
-        bases = tuple(part[rows] for part in self._memory)
-        solved = lane.solve(np.hstack([self._data[rows], settings]), duals=self._duals, memory=bases)
+        bases = SavedBases._make(part[rows] for part in self._memory)
+        solved = lane.solve(np.hstack([self._data[rows], settings]), duals=self._duals, bases=bases)
         for whole, part in zip(self._memory, bases, strict=True):
             whole[rows] = part
         duals = solved.duals[solved.choice] if self._duals else np.zeros((len(rows), len(self.recourse.reported_rows)))

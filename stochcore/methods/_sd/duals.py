@@ -16,8 +16,8 @@ from stochcore._problem.linear import Kind
 from stochcore._problem.program import StageProgram
 from stochcore._types import Floats, Ints
 from stochcore.kernels._duals import DualTable
-from stochcore.kernels._resolver import AffineMap
 from stochcore.kernels._select import best_columns, screened_columns
+from stochcore.kernels._stage_solver import AffineMap
 
 _BLOCK = 2**18  # products that are worked out at a time; more take fewer calls, and fall out of the processor's cache
 

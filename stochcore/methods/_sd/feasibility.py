@@ -7,7 +7,7 @@ from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._solvers.proximal import ProximalMaster
 from stochcore._threads import check_deadline
 from stochcore._types import Floats
-from stochcore.kernels._resolver import INFEASIBLE
+from stochcore.kernels._stage_solver import INFEASIBLE
 from stochcore.methods._run import Run
 
 # More cuts in one search for a feasible decision solve harder cases, and put off the diagnosis of an infeasible one.

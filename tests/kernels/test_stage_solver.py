@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochcore as sc
-from stochcore.kernels._resolver import CompiledLane
+from stochcore.kernels._stage_solver import CompiledLane
 
 from support.cases import random_case
 
@@ -52,12 +52,12 @@ def test_a_wrong_basis_or_array_is_turned_away(problem_of):
     case = random_case(0, rows=(0, 30), columns=(2, 40), branches=20, noise=9.0)
     oracle = sc.Recourse(problem_of(case), lanes=1)
     expected = oracle.costs(case.point)
-    ((remembered, states, _),) = oracle._sweep._memories.values()
+    ((remembered, states, _),) = oracle._sweep._bases.values()
     assert remembered.sum() > 10
     states[:] = 0  # every variable basic
     np.testing.assert_allclose(oracle.costs(case.point), expected)
     assert oracle.counters["highs"] > 0
 
-    lane = CompiledLane(oracle._sweep.recourse.form.kernel, 4, 10**6)
+    lane = CompiledLane(oracle._sweep.recourse.form.kernel, None, 4, 10**6)
     with pytest.raises(ValueError, match="expected contiguous float64"):
-        lane.solve(np.zeros((2, 500)), np.zeros(2, np.int8), np.zeros(2))
+        lane.solve(np.zeros((2, 500)), None)

@@ -1,0 +1,193 @@
+#include "stage_solver.h"
+
+static int count_dense_rows(const sc_stage *stage) {
+    int count = 0;
+    for (int i = 0; i < stage->rows; i++) count += stage->dense_row[i] >= 0;
+    return count;
+}
+
+static void layout(void *owner, sc_arena *arena) {
+    sc_stage_solver *solver = owner;
+    const sc_stage *stage = solver->stage;
+    const sc_program *program = &solver->program;
+    const size_t entries = (size_t)sc_stage_entries(stage) + (size_t)solver->spare.rows * (solver->spare.columns + 1);
+    SC_TAKE(arena, solver->lower, program->width);
+    SC_TAKE(arena, solver->upper, program->width);
+    SC_TAKE(arena, solver->cost, program->width);
+    SC_TAKE(arena, solver->by_column, entries);
+    SC_TAKE(arena, solver->by_row, entries);
+    SC_TAKE(arena, solver->targets, stage->targets);
+    SC_TAKE(arena, solver->fixed, program->width);
+    if (!solver->spare.rows) return;
+    SC_TAKE(arena, solver->column_start, program->variables + 1);
+    SC_TAKE(arena, solver->column_index, entries);
+    SC_TAKE(arena, solver->row_start, program->rows + 1);
+    SC_TAKE(arena, solver->row_index, entries);
+    SC_TAKE(arena, solver->dense_row, program->rows);
+    SC_TAKE(arena, solver->dense, (size_t)count_dense_rows(stage) * program->width);
+}
+
+/* Copies the stage's columns, with an entry for each spare row at the end of each spare column. */
+static void widen_columns(sc_stage_solver *solver, const double *entries) {
+    const sc_stage *stage = solver->stage;
+    const sc_spare_rows *spare = &solver->spare;
+    int *start = solver->column_start;
+    for (int k = 0; k < spare->columns; k++) start[spare->column[k] + 1] = spare->rows;
+    for (int j = 0; j < stage->variables; j++) {
+        const int added = start[j + 1];
+        int end = start[j];
+        for (int e = stage->column_start[j]; e < stage->column_start[j + 1]; e++, end++) {
+            solver->column_index[end] = stage->column_index[e];
+            solver->by_column[end] = entries[e];
+        }
+        for (int row = 0; row < added; row++) solver->column_index[end++] = stage->rows + row;
+        start[j + 1] = end;
+    }
+    for (int row = 0, j = stage->variables; row < spare->rows; row++, j++) {
+        solver->column_index[start[j]] = stage->rows + row;
+        solver->by_column[start[j]] = -1;
+        start[j + 1] = start[j] + 1;
+    }
+}
+
+/* Copies the pattern of the stage's rows, and appends the spare rows. */
+static void append_rows(sc_stage_solver *solver) {
+    const sc_stage *stage = solver->stage;
+    const sc_spare_rows *spare = &solver->spare;
+    int end = sc_stage_entries(stage);
+    memcpy(solver->row_start, stage->row_start, (size_t)(stage->rows + 1) * sizeof *solver->row_start);
+    memcpy(solver->row_index, stage->row_index, (size_t)end * sizeof *solver->row_index);
+    for (int row = 0; row < spare->rows; row++) {
+        for (int k = 0; k < spare->columns; k++) solver->row_index[end++] = spare->column[k];
+        solver->row_index[end] = stage->variables + row;
+        solver->by_row[end] = -1;
+        solver->row_start[stage->rows + row + 1] = ++end;
+    }
+    for (int i = 0; i < solver->program.rows; i++) {
+        const int k = solver->dense_row[i] = i < stage->rows ? stage->dense_row[i] : -1;
+        if (k >= 0)
+            memcpy(solver->dense + (size_t)k * solver->program.width, stage->dense + (size_t)k * stage->width,
+                   (size_t)stage->variables * sizeof *solver->dense);
+    }
+}
+
+static void copy_matrix(sc_stage_solver *solver) {
+    const sc_stage *stage = solver->stage;
+    sc_program *program = &solver->program;
+    const size_t entries = (size_t)sc_stage_entries(stage);
+    const double *by_column = stage->base + sc_stage_offset_place(stage) + 1;
+    memcpy(solver->by_row, by_column + entries, entries * sizeof *solver->by_row);
+    if (solver->spare.rows) {
+        widen_columns(solver, by_column);
+        append_rows(solver);
+        program->columns = (sc_sparse){solver->column_start, solver->column_index, solver->by_column};
+        program->by_row = (sc_sparse){solver->row_start, solver->row_index, solver->by_row};
+    } else {
+        memcpy(solver->by_column, by_column, entries * sizeof *solver->by_column);
+        program->columns = (sc_sparse){stage->column_start, stage->column_index, solver->by_column};
+        program->by_row = (sc_sparse){stage->row_start, stage->row_index, solver->by_row};
+    }
+    program->dense_row = solver->spare.rows ? solver->dense_row : stage->dense_row;
+    program->dense = solver->spare.rows ? solver->dense : stage->dense;
+}
+
+/* Finds where each of the stage's targets, which are in increasing order, has gone. */
+static void place_targets(sc_stage_solver *solver) {
+    const sc_stage *stage = solver->stage;
+    const int entries = sc_stage_entries(stage), offset_place = (int)sc_stage_offset_place(stage);
+    double *vectors[] = {solver->lower, solver->upper, solver->cost};
+    for (int t = 0, j = 0; t < stage->targets; t++) {
+        const int place = stage->target[t], entry = place - offset_place - 1;
+        if (place < offset_place) {
+            solver->targets[t] = vectors[place / stage->width] + place % stage->width;
+        } else if (place == offset_place) {
+            solver->targets[t] = &solver->offset;
+        } else if (entry >= entries) {
+            solver->targets[t] = solver->by_row + (entry - entries);
+        } else {
+            while (entry >= stage->column_start[j + 1]) j++;
+            solver->targets[t] =
+                solver->by_column + solver->program.columns.start[j] + (entry - stage->column_start[j]);
+        }
+    }
+}
+
+int sc_stage_solver_init(sc_stage_solver *solver, const sc_stage *stage, sc_spare_rows spare,
+                         const volatile int *stop) {
+    sc_program *program = &solver->program;
+    *solver = (sc_stage_solver){.stage = stage, .spare = spare};
+    if (stage->outside_only) return 1;
+    *program = (sc_program){
+        .rows = stage->rows + spare.rows,
+        .variables = stage->variables + spare.rows,
+        .width = sc_padded(stage->variables + spare.rows),
+        .primal_unit = stage->primal_unit,
+        .dual_unit = stage->dual_unit,
+    };
+    if (!(solver->block = sc_carve(layout, solver)) || !sc_simplex_init(&solver->simplex, program, stop)) return 0;
+    if (stage->integers && !(solver->brancher = sc_brancher_new(stage, program->width))) return 0;
+    program->lower = solver->lower;
+    program->upper = solver->upper;
+    program->cost = solver->cost;
+    program->fixed = solver->fixed;
+    sc_stage_solver_reset_bounds(solver, 0, stage->variables);
+    memcpy(solver->cost, stage->base + 2 * (size_t)stage->width, (size_t)stage->variables * sizeof *solver->cost);
+    memcpy(solver->fixed, stage->fixed, (size_t)stage->variables);
+    copy_matrix(solver);
+    place_targets(solver);
+    return 1;
+}
+
+void sc_stage_solver_release(sc_stage_solver *solver) {
+    sc_simplex_release(&solver->simplex);
+    sc_brancher_free(solver->brancher);
+    free(solver->block);
+}
+
+void sc_stage_solver_reset_bounds(sc_stage_solver *solver, int first, int count) {
+    const sc_stage *stage = solver->stage;
+    memcpy(solver->lower + first, stage->base + first, (size_t)count * sizeof *solver->lower);
+    memcpy(solver->upper + first, stage->base + stage->width + first, (size_t)count * sizeof *solver->upper);
+}
+
+void sc_stage_solver_set_outcome(sc_stage_solver *solver, const double *outcome) {
+    const sc_stage *stage = solver->stage;
+    for (int t = 0; t < stage->targets; t++) *solver->targets[t] = sc_stage_target(stage, t, outcome);
+}
+
+const double *sc_stage_solver_spare_row(const sc_stage_solver *solver, int row) {
+    return solver->by_row + solver->row_start[solver->stage->rows + row];
+}
+
+void sc_stage_solver_set_spare_row(sc_stage_solver *solver, int row, const double *entries, double lower) {
+    const sc_spare_rows *spare = &solver->spare;
+    double *by_row = solver->by_row + solver->row_start[solver->stage->rows + row];
+    for (int k = 0; k < spare->columns; k++) {
+        const int place = solver->column_start[spare->column[k] + 1] - spare->rows + row;
+        by_row[k] = solver->by_column[place] = entries ? entries[k] : 0;
+    }
+    solver->lower[solver->stage->variables + row] = lower;
+    solver->upper[solver->stage->variables + row] = INFINITY;
+}
+
+sc_status sc_stage_solver_branch(sc_stage_solver *solver, sc_status (*resolve)(void *, int), void *owner, int *nodes) {
+    sc_search search = {&solver->simplex, solver->lower, solver->upper, resolve, owner, *nodes};
+    const sc_status status = sc_branch(solver->brancher, &search);
+    *nodes = search.nodes;
+    return status;
+}
+
+sc_answer sc_stage_solver_answer(const sc_stage_solver *solver, sc_status status, const sc_request *request,
+                                 const sc_outside_solver *outside, sc_counts *counts) {
+    sc_answer answer = SC_NO_ANSWER;
+    if (status != SC_UNDECIDED) {
+        const sc_simplex *simplex = &solver->simplex;
+        const double value = simplex->objective + (status == SC_OPTIMAL ? solver->offset : 0);
+        answer = (sc_answer){status, value, simplex->x, simplex->reduced + sc_stage_columns(solver->stage), NULL};
+        counts->resolved++;
+    } else if (outside) {
+        outside->solve(outside->context, request, &answer);
+        counts->highs++;
+    }
+    return answer;
+}
