@@ -74,7 +74,7 @@ def test_the_passes_follow_a_node_that_names_itself_as_its_successor():
     )
     floor = np.zeros(1, np.int32), np.zeros((1, 2))
     solver = GraphSolver([graph.stages[0], looping], [floor, floor])
-    for uniforms in np.random.default_rng(0).random((10, 1, 40)):
+    for uniforms in np.random.default_rng(0).random((80, 1, 10)):
         solver.forward_and_backward(uniforms)
         solver.commit(select=True)
     assert solver.bound() == pytest.approx(6 + 4.2 / (1 - discount))
