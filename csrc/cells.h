@@ -11,7 +11,7 @@
 typedef struct {
     double *table; /* coordinate k of point s is at k * stride + s, and is not negative */
     ptrdiff_t stride, count;
-    int corners;
+    int corners; /* the number of vertices */
 } sc_cell;
 
 /* Moves each vertex in turn, starting with `first`, as far in as the points allow (Edirisinghe 2011, 6.73).
@@ -22,7 +22,8 @@ int sc_cell_redefine(sc_cell, double *vertices, int dimension, int first);
  * first, with the new vertex in the place of j; the others have it in the place of i. Returns how many come first. */
 ptrdiff_t sc_cell_split(sc_cell, double *weights, int64_t *members, int i, int j, double share);
 
-/* The weighted sums of the products of each two coordinates, as a square matrix. `portable` changes no digit. */
+/* Fills a square matrix with the weighted sum of the products of each two coordinates. `portable` turns the vector
+ * path off, which changes no digit. */
 void sc_cell_moments(sc_cell, const double *weights, double *products, int portable);
 
 #endif

@@ -2,273 +2,386 @@
 
 #include "support.h"
 
-#define FLAT 1e-11         /* a rate of descent below this share of the terms that make it is round-off */
-#define SMALLEST_RISE 1e-9 /* along a unit direction, as a share of a row's largest slope */
-#define NUDGE 1e-13        /* rows are lowered by about this share of their size, which breaks ties */
+/* A rate of descent below this share of its terms is round-off. Less gives a closer optimum, and risks cycling. */
+#define FLAT 1e-11
+/* A row blocks a unit direction only if it rises by this share of its largest slope. Less admits unstable pivots, and
+ * more lets ignored rows be broken. */
+#define SMALLEST_RISE 1e-9
+/* Each row is lowered by about this share of its size, which breaks ties. More is surer, and moves the optimum more. */
+#define PERTURBATION 1e-13
+/* A step stops at a kink that leaves less than this share of its first rate of descent. More stops sooner, and less
+ * risks a long step along an edge that is flat but for round-off. */
+#define SPENT_RATE 1e-6
 
-/* What a slot of the basis holds still. A tie is a row that equals its group's key. */
+/* The basis has one slot for each column, and this is what a slot holds fixed. A tie is a row that equals its group's
+ * key. In the code, i is a slot, j a column, k a row and g a group. */
 enum { NOTHING, AT_LOWER, AT_UPPER, FIXED, CONSTRAINT, TIE };
 
 typedef struct {
-    const sc_maxima *p;
-    int n, width, height; /* columns; and columns and rows, padded */
-    double weight;        /* of a maximum */
-    double *x, *by_column, *value, *rise, *largest;
-    double *edges; /* edge i raises what slot i holds by 1, and leaves the others */
-    double *rate, *length, *gradient, *terms, *direction, *row, *sum, *crossing, *surplus;
-    int *kind, *held, *group_of, *key, *next;
-    char *active;
+    const sc_maxima *problem;
+    int columns;
+    int width, height;    /* the numbers of columns and of rows, padded */
+    double weight;        /* of each maximum in the mean */
+    double *by_column;    /* the rows' slopes, transposed */
+
+    /* These go by column. */
+    double *x, *direction;
+    double *gradient; /* of the cost plus the mean of the keys */
+    double *terms;    /* the sum of the absolute values of each gradient entry's terms */
+    double *normal;   /* the slopes of what one slot holds */
+    double *tie_edge; /* the sum of the edges of one group's ties */
+    double *residual; /* what the multipliers leave of the gradient, in the final refinement */
+
+    /* These go by slot. */
+    int *kind, *held; /* what the slot holds, and which column or row that is */
+    double *edges;    /* edge i raises what slot i holds by 1, and leaves the others as they are */
+    double *rate;     /* the objective's slope along the edge */
+    double *length;   /* the edge's squared length */
+
+    /* These go by row. */
+    double *value, *rise; /* the value at x, and the slope along the direction */
+    double *largest;      /* the largest absolute slope */
+    int *group_of;
+    char *active; /* whether a slot holds it */
+
+    /* These go by group. */
+    int *key, *next;  /* the row that stands for the maximum, and the one that would overtake it first */
+    double *crossing; /* the step at which that happens */
+    double *surplus;  /* the key's multiplier */
 } descent;
 
 static void layout(void *owner, sc_arena *arena) {
-    descent *d = owner;
-    double **by_place[] = {&d->x, &d->rate, &d->length, &d->gradient, &d->terms, &d->direction, &d->row, &d->sum};
-    for (size_t a = 0; a < sizeof by_place / sizeof *by_place; a++) SC_TAKE(arena, *by_place[a], d->width);
-    SC_TAKE(arena, d->by_column, (size_t)d->n * d->height);
-    SC_TAKE(arena, d->edges, (size_t)d->n * d->width);
-    SC_TAKE(arena, d->value, d->height), SC_TAKE(arena, d->rise, d->height), SC_TAKE(arena, d->largest, d->height);
-    SC_TAKE(arena, d->group_of, d->height), SC_TAKE(arena, d->active, d->height);
-    SC_TAKE(arena, d->kind, d->n), SC_TAKE(arena, d->held, d->n);
-    SC_TAKE(arena, d->crossing, d->p->groups), SC_TAKE(arena, d->surplus, d->p->groups);
-    SC_TAKE(arena, d->key, d->p->groups), SC_TAKE(arena, d->next, d->p->groups);
+    descent *self = owner;
+    double **vectors[] = {&self->x, &self->rate, &self->length, &self->gradient, &self->terms,
+                          &self->direction, &self->normal, &self->tie_edge, &self->residual};
+    for (size_t a = 0; a < SC_LENGTH(vectors); a++) SC_TAKE(arena, *vectors[a], self->width);
+    SC_TAKE(arena, self->by_column, (size_t)self->columns * self->height);
+    SC_TAKE(arena, self->edges, (size_t)self->columns * self->width);
+    SC_TAKE(arena, self->value, self->height);
+    SC_TAKE(arena, self->rise, self->height);
+    SC_TAKE(arena, self->largest, self->height);
+    SC_TAKE(arena, self->group_of, self->height);
+    SC_TAKE(arena, self->active, self->height);
+    SC_TAKE(arena, self->kind, self->columns);
+    SC_TAKE(arena, self->held, self->columns);
+    SC_TAKE(arena, self->crossing, self->problem->groups);
+    SC_TAKE(arena, self->surplus, self->problem->groups);
+    SC_TAKE(arena, self->key, self->problem->groups);
+    SC_TAKE(arena, self->next, self->problem->groups);
 }
 
 SC_INLINE void add(double *restrict y, const double *restrict x, double step, int count) {
     for (int j = 0; j < count; j++) y[j] += step * x[j];
 }
 
-SC_INLINE double *edge(const descent *d, int slot) { return d->edges + (size_t)slot * d->width; }
-SC_INLINE const double *slopes(const descent *d, int k) { return d->p->slopes + (size_t)k * d->n; }
-SC_INLINE int is_tie(const descent *d, int i, int g) { return d->kind[i] == TIE && d->group_of[d->held[i]] == g; }
+SC_INLINE double *edge(const descent *self, int slot) { return self->edges + (size_t)slot * self->width; }
 
-/* out = every row's slopes times a vector, four of its nonzeros at a time. */
-SC_INLINE void multiply(const descent *d, const double *vector, double *restrict out) {
-    memset(out, 0, (size_t)d->height * sizeof *out);
-    for (int j = 0; j < d->n;) {
-        const double *column[4] = {d->by_column, d->by_column, d->by_column, d->by_column};
+SC_INLINE const double *slopes(const descent *self, int k) {
+    return self->problem->slopes + (size_t)k * self->columns;
+}
+
+SC_INLINE int is_tie(const descent *self, int i, int g) {
+    return self->kind[i] == TIE && self->group_of[self->held[i]] == g;
+}
+
+/* Multiplies every row's slopes by a vector, four of its nonzeros at a time. */
+SC_INLINE void multiply(const descent *self, const double *vector, double *restrict out) {
+    memset(out, 0, (size_t)self->height * sizeof *out);
+    for (int j = 0; j < self->columns;) {
+        const double *column[4] = {self->by_column, self->by_column, self->by_column, self->by_column};
         double factor[4] = {0};
-        for (int found = 0; found < 4 && j < d->n; j++)
-            if (vector[j] != 0) column[found] = d->by_column + (size_t)j * d->height, factor[found++] = vector[j];
+        for (int found = 0; found < 4 && j < self->columns; j++) {
+            if (vector[j] == 0) continue;
+            column[found] = self->by_column + (size_t)j * self->height;
+            factor[found++] = vector[j];
+        }
         const double *restrict a = column[0], *restrict b = column[1], *restrict c = column[2], *restrict e = column[3];
-        for (int k = 0; k < d->height; k++)
+        for (int k = 0; k < self->height; k++)
             out[k] += (factor[0] * a[k] + factor[1] * b[k]) + (factor[2] * c[k] + factor[3] * e[k]);
     }
 }
 
-SC_INLINE void count_key(descent *d, int k, double sign) {
-    const double *row = slopes(d, k), share = sign * d->weight;
-    for (int j = 0; j < d->n; j++) d->gradient[j] += share * row[j], d->terms[j] += share * fabs(row[j]);
+/* Adds row k to the gradient as a key, or with a `sign` of -1 takes it out. */
+SC_INLINE void count_key(descent *self, int k, double sign) {
+    const double *row = slopes(self, k), share = sign * self->weight;
+    for (int j = 0; j < self->columns; j++) {
+        self->gradient[j] += share * row[j];
+        self->terms[j] += share * fabs(row[j]);
+    }
 }
 
-SC_INLINE void change_key(descent *d, int g, int k) {
-    count_key(d, d->key[g], -1), count_key(d, d->key[g] = k, 1);
+SC_INLINE void change_key(descent *self, int g, int k) {
+    count_key(self, self->key[g], -1);
+    self->key[g] = k;
+    count_key(self, k, 1);
 }
 
-SC_INLINE void begin(descent *d, const double *x) {
-    const sc_maxima *p = d->p;
+/* Starts at x, with each slot on its own column, and each group's highest row as its key. */
+SC_INLINE void begin(descent *self, const double *x) {
+    const sc_maxima *problem = self->problem;
     uint32_t noise = 1;
-    for (int j = 0; j < d->n; j++) {
-        d->x[j] = x[j], d->held[j] = j, d->length[j] = edge(d, j)[j] = 1;
-        d->kind[j] = p->lower[j] == p->upper[j] ? FIXED : x[j] <= p->lower[j] ? AT_LOWER : NOTHING;
-        if (d->kind[j] == NOTHING && x[j] >= p->upper[j]) d->kind[j] = AT_UPPER;
-        d->gradient[j] = p->cost[j], d->terms[j] = fabs(p->cost[j]);
+    for (int j = 0; j < self->columns; j++) {
+        self->x[j] = x[j];
+        self->held[j] = j;
+        self->length[j] = edge(self, j)[j] = 1;
+        self->kind[j] = problem->lower[j] == problem->upper[j] ? FIXED : x[j] <= problem->lower[j] ? AT_LOWER : NOTHING;
+        if (self->kind[j] == NOTHING && x[j] >= problem->upper[j]) self->kind[j] = AT_UPPER;
+        self->gradient[j] = problem->cost[j];
+        self->terms[j] = fabs(problem->cost[j]);
     }
-    for (int k = 0; k < p->rows; k++) {
-        double value = p->constants[k], size = fabs(value), largest = 0;
-        for (int j = 0; j < d->n; j++) {
-            const double slope = d->by_column[(size_t)j * d->height + k] = slopes(d, k)[j];
-            value += slope * x[j], size += fabs(slope * x[j]), largest = sc_max(fabs(slope), largest);
+    for (int k = 0; k < problem->rows; k++) {
+        double value = problem->constants[k], size = fabs(value), largest = 0;
+        for (int j = 0; j < self->columns; j++) {
+            const double slope = slopes(self, k)[j];
+            self->by_column[(size_t)j * self->height + k] = slope;
+            value += slope * x[j];
+            size += fabs(slope * x[j]);
+            largest = sc_max(fabs(slope), largest);
         }
-        noise = noise * 1664525u + 1013904223u;
-        d->value[k] = (k < p->start[p->groups] ? value : sc_min(value, 0)) - NUDGE * size * (1 + noise * 0x1p-32);
-        d->largest[k] = largest;
+        noise = noise * 1664525u + 1013904223u; /* a linear congruential generator */
+        if (k >= problem->start[problem->groups]) value = sc_min(value, 0); /* the start counts as feasible */
+        self->value[k] = value - PERTURBATION * size * (1 + noise * 0x1p-32);
+        self->largest[k] = largest;
     }
-    for (int g = 0; g < p->groups; g++) {
-        int best = p->start[g];
-        for (int k = best; k < p->start[g + 1]; k++) d->group_of[k] = g, best = d->value[k] > d->value[best] ? k : best;
-        count_key(d, d->key[g] = best, 1);
+    for (int g = 0; g < problem->groups; g++) {
+        int best = problem->start[g];
+        for (int k = best; k < problem->start[g + 1]; k++) {
+            self->group_of[k] = g;
+            best = self->value[k] > self->value[best] ? k : best;
+        }
+        self->key[g] = best;
+        count_key(self, best, 1);
     }
 }
 
-SC_INLINE int is_steeper(const descent *d, const double *along, double square, double rate, double *best) {
+/* Whether an edge with this squared length and rate descends, and more steeply than `best`, which it then sets. */
+SC_INLINE int is_steeper(const descent *self, const double *along, double square, double rate, double *best) {
     if (!(rate < 0 && rate * rate > *best * square)) return 0;
     double size = 0;
-    for (int j = 0; j < d->n; j++) size += fabs(along[j]) * d->terms[j];
+    for (int j = 0; j < self->columns; j++) size += fabs(along[j]) * self->terms[j];
     if (-rate <= FLAT * size) return 0;
     *best = rate * rate / square;
     return 1;
 }
 
-/* The edge along which all ties of a group rise above its key. Returns one of their slots. */
-SC_INLINE int key_edge(descent *d, int g) {
+/* Computes the edge along which all ties of a group rise above its key. Returns one of their slots, or -1. */
+SC_INLINE int key_edge(descent *self, int g) {
     int last = -1;
-    memset(d->sum, 0, (size_t)d->width * sizeof *d->sum);
-    for (int i = 0; i < d->n; i++)
-        if (is_tie(d, i, g)) add(d->sum, edge(d, last = i), 1, d->width);
+    memset(self->tie_edge, 0, (size_t)self->width * sizeof *self->tie_edge);
+    for (int i = 0; i < self->columns; i++) {
+        if (!is_tie(self, i, g)) continue;
+        add(self->tie_edge, edge(self, i), 1, self->width);
+        last = i;
+    }
     return last;
 }
 
-/* Frees the slot with the steepest edge and sets the direction; or returns -1 at an optimum. */
-SC_INLINE int release(descent *d) {
+/* Pricing: frees the slot with the steepest edge and sets the direction. Returns the slot, or -1 at an optimum. */
+SC_INLINE int release(descent *self) {
     double best = 0, sign = 0;
     int slot = -1, group = -1;
-    for (int g = 0; g < d->p->groups; g++) d->surplus[g] = d->weight;
-    for (int i = 0; i < d->n; i++) {
-        const int kind = d->kind[i];
-        const double rate = d->rate[i] = sc_dot(edge(d, i), d->gradient, d->width);
+    for (int g = 0; g < self->problem->groups; g++) self->surplus[g] = self->weight;
+    for (int i = 0; i < self->columns; i++) {
+        const int kind = self->kind[i];
+        const double rate = sc_dot(edge(self, i), self->gradient, self->width);
+        self->rate[i] = rate;
         const double way = kind == FIXED ? 0 : kind == AT_LOWER || (kind == NOTHING && rate < 0) ? 1 : -1;
-        if (kind == TIE) d->surplus[d->group_of[d->held[i]]] += rate;
-        if (is_steeper(d, edge(d, i), d->length[i], way * rate, &best)) slot = i, sign = way;
+        if (kind == TIE) self->surplus[self->group_of[self->held[i]]] += rate;
+        if (is_steeper(self, edge(self, i), self->length[i], way * rate, &best)) {
+            slot = i;
+            sign = way;
+        }
     }
-    for (int g = 0; g < d->p->groups; g++)
-        if (d->surplus[g] < 0 && key_edge(d, g) >= 0 &&
-            is_steeper(d, d->sum, sc_dot(d->sum, d->sum, d->width), d->surplus[g], &best))
-            group = g;
+    for (int g = 0; g < self->problem->groups; g++) {
+        if (!(self->surplus[g] < 0 && key_edge(self, g) >= 0)) continue;
+        const double square = sc_dot(self->tie_edge, self->tie_edge, self->width);
+        if (is_steeper(self, self->tie_edge, square, self->surplus[g], &best)) group = g;
+    }
     if (group >= 0) { /* a tie becomes the key, and its slot holds the old key */
-        const int old = d->key[group];
-        slot = key_edge(d, group), sign = -1;
-        for (int j = 0; j < d->n; j++) edge(d, slot)[j] = -d->sum[j];
-        d->length[slot] = sc_dot(d->sum, d->sum, d->width);
-        d->active[d->held[slot]] = 0;
-        change_key(d, group, d->held[slot]);
-        d->held[slot] = old;
+        const int old = self->key[group];
+        slot = key_edge(self, group);
+        sign = -1;
+        for (int j = 0; j < self->columns; j++) edge(self, slot)[j] = -self->tie_edge[j];
+        self->length[slot] = sc_dot(self->tie_edge, self->tie_edge, self->width);
+        self->active[self->held[slot]] = 0;
+        change_key(self, group, self->held[slot]);
+        self->held[slot] = old;
     }
     if (slot < 0) return -1;
-    if (d->kind[slot] >= CONSTRAINT) d->active[d->held[slot]] = 0;
-    d->kind[slot] = NOTHING;
-    sign /= sqrt(d->length[slot]);
-    for (int j = 0; j < d->n; j++) d->direction[j] = sign * edge(d, slot)[j];
+    if (self->kind[slot] >= CONSTRAINT) self->active[self->held[slot]] = 0;
+    self->kind[slot] = NOTHING;
+    sign /= sqrt(self->length[slot]);
+    for (int j = 0; j < self->columns; j++) self->direction[j] = sign * edge(self, slot)[j];
     return slot;
 }
 
-/* Where a row of the group next overtakes its key. */
-SC_INLINE void find_crossing(descent *d, int g) {
-    const int key = d->key[g];
-    const double top = d->value[key], pace = d->rise[key], size = d->largest[key];
+/* Finds where a row of the group next overtakes its key. The ratios gap / gain are compared without dividing. */
+SC_INLINE void find_crossing(descent *self, int g) {
+    const int key = self->key[g];
+    const double top = self->value[key], pace = self->rise[key], size = self->largest[key];
     double gap = 1, gain = 0;
-    for (int k = d->p->start[g]; k < d->p->start[g + 1]; k++) {
-        const double its_gain = d->rise[k] - pace, its_gap = sc_max(top - d->value[k], 0);
-        if ((its_gap * gain < gap * its_gain) & (its_gain > SMALLEST_RISE * (size + d->largest[k])) & !d->active[k])
-            gap = its_gap, gain = its_gain, d->next[g] = k;
+    for (int k = self->problem->start[g]; k < self->problem->start[g + 1]; k++) {
+        const double its_gain = self->rise[k] - pace, its_gap = sc_max(top - self->value[k], 0);
+        const int sooner = its_gap * gain < gap * its_gain;
+        const int rises = its_gain > SMALLEST_RISE * (size + self->largest[k]);
+        if (sooner & rises & !self->active[k]) {
+            gap = its_gap;
+            gain = its_gain;
+            self->next[g] = k;
+        }
     }
-    d->crossing[g] = gain > 0 ? gap / gain : INFINITY;
+    self->crossing[g] = gain > 0 ? gap / gain : INFINITY;
 }
 
-/* Goes along the direction while the function falls, and says what the slot holds then. Returns 0 if it has no end. */
-SC_INLINE int step(descent *d, int slot) {
-    const sc_maxima *p = d->p;
-    double most = INFINITY, rate = sc_dot(d->direction, d->gradient, d->width);
-    const double flat = 1e-6 * rate;
+/* The ratio test: goes along the direction while the function falls, and records what the slot holds then. Returns 0
+ * if it falls without limit. */
+SC_INLINE int step(descent *self, int slot) {
+    const sc_maxima *problem = self->problem;
+    double most = INFINITY, rate = sc_dot(self->direction, self->gradient, self->width);
+    const double flat = SPENT_RATE * rate;
     int kind = NOTHING, held = 0;
-    multiply(d, d->direction, d->rise);
-    for (int j = 0; j < d->n; j++) {
-        const double pace = d->direction[j], room = pace > 0 ? p->upper[j] - d->x[j] : d->x[j] - p->lower[j];
-        if (fabs(pace) > SMALLEST_RISE && sc_max(room, 0) < most * fabs(pace))
-            most = sc_max(room, 0) / fabs(pace), kind = pace > 0 ? AT_UPPER : AT_LOWER, held = j;
+    multiply(self, self->direction, self->rise);
+    for (int j = 0; j < self->columns; j++) {
+        const double pace = self->direction[j];
+        const double room = pace > 0 ? problem->upper[j] - self->x[j] : self->x[j] - problem->lower[j];
+        if (fabs(pace) > SMALLEST_RISE && sc_max(room, 0) < most * fabs(pace)) {
+            most = sc_max(room, 0) / fabs(pace);
+            kind = pace > 0 ? AT_UPPER : AT_LOWER;
+            held = j;
+        }
     }
-    for (int k = p->start[p->groups]; k < p->rows; k++)
-        if (!d->active[k] && d->rise[k] > SMALLEST_RISE * d->largest[k] && sc_max(-d->value[k], 0) < most * d->rise[k])
-            most = sc_max(-d->value[k], 0) / d->rise[k], kind = CONSTRAINT, held = k;
-    for (int g = 0; g < p->groups; g++) find_crossing(d, g);
-    for (;;) {
+    for (int k = problem->start[problem->groups]; k < problem->rows; k++) {
+        if (self->active[k] || !(self->rise[k] > SMALLEST_RISE * self->largest[k])) continue;
+        const double room = sc_max(-self->value[k], 0);
+        if (room < most * self->rise[k]) {
+            most = room / self->rise[k];
+            kind = CONSTRAINT;
+            held = k;
+        }
+    }
+    for (int g = 0; g < problem->groups; g++) find_crossing(self, g);
+    for (;;) { /* pass the kinks in order */
         int g = 0;
-        for (int h = 1; h < p->groups; h++) g = d->crossing[h] < d->crossing[g] ? h : g;
-        if (!(d->crossing[g] < most)) break;
-        const int k = d->next[g];
+        for (int h = 1; h < problem->groups; h++) g = self->crossing[h] < self->crossing[g] ? h : g;
+        if (!(self->crossing[g] < most)) break;
+        const int k = self->next[g];
         int tied = 0; /* going past this kink would undo the ties that its group has */
-        for (int i = 0; i < d->n; i++) tied |= is_tie(d, i, g);
-        if ((rate += d->weight * (d->rise[k] - d->rise[d->key[g]])) >= flat || tied) {
-            most = d->crossing[g], kind = TIE, held = k;
+        for (int i = 0; i < self->columns; i++) tied |= is_tie(self, i, g);
+        rate += self->weight * (self->rise[k] - self->rise[self->key[g]]);
+        if (rate >= flat || tied) {
+            most = self->crossing[g];
+            kind = TIE;
+            held = k;
             break;
         }
-        change_key(d, g, k), find_crossing(d, g);
+        change_key(self, g, k);
+        find_crossing(self, g);
     }
-    add(d->x, d->direction, most, d->width), add(d->value, d->rise, most, d->height);
-    d->kind[slot] = kind, d->held[slot] = held;
+    add(self->x, self->direction, most, self->width);
+    add(self->value, self->rise, most, self->height);
+    self->kind[slot] = kind;
+    self->held[slot] = held;
     return kind != NOTHING;
 }
 
-/* Puts the slopes of what a slot holds into `row`, and returns its constant. */
-SC_INLINE double load(descent *d, int slot) {
-    const int k = d->held[slot], kind = d->kind[slot];
-    memset(d->row, 0, (size_t)d->width * sizeof *d->row);
+/* Puts the slopes of what a slot holds into `normal`, and returns its constant. */
+SC_INLINE double load(descent *self, int slot) {
+    const int k = self->held[slot], kind = self->kind[slot];
+    memset(self->normal, 0, (size_t)self->width * sizeof *self->normal);
     if (kind < CONSTRAINT) {
-        d->row[k] = 1;
-        return kind == AT_UPPER ? -d->p->upper[k] : -d->p->lower[k];
+        self->normal[k] = 1;
+        return kind == AT_UPPER ? -self->problem->upper[k] : -self->problem->lower[k];
     }
-    add(d->row, slopes(d, k), 1, d->n);
-    if (kind == CONSTRAINT) return d->p->constants[k];
-    const int key = d->key[d->group_of[k]];
-    add(d->row, slopes(d, key), -1, d->n);
-    return d->p->constants[k] - d->p->constants[key];
+    add(self->normal, slopes(self, k), 1, self->columns);
+    if (kind == CONSTRAINT) return self->problem->constants[k];
+    const int key = self->key[self->group_of[k]];
+    add(self->normal, slopes(self, key), -1, self->columns);
+    return self->problem->constants[k] - self->problem->constants[key];
 }
 
-SC_INLINE void pivot(descent *d, int slot) {
-    const int k = d->held[slot], is_bound = d->kind[slot] < CONSTRAINT;
-    double *own = edge(d, slot);
-    load(d, slot);
-    const double inverse = 1 / sc_dot(own, d->row, d->width);
-    for (int j = 0; j < d->n; j++) own[j] *= inverse;
-    d->length[slot] = sc_dot(own, own, d->width);
-    for (int i = 0; i < d->n; i++) {
-        double *other = edge(d, i);
-        const double share = i == slot ? 0 : is_bound ? other[k] : sc_dot(other, d->row, d->width);
+/* Updates the edges for what the slot now holds. */
+SC_INLINE void pivot(descent *self, int slot) {
+    const int k = self->held[slot], is_bound = self->kind[slot] < CONSTRAINT;
+    double *own = edge(self, slot);
+    load(self, slot);
+    const double inverse = 1 / sc_dot(own, self->normal, self->width);
+    for (int j = 0; j < self->columns; j++) own[j] *= inverse;
+    self->length[slot] = sc_dot(own, own, self->width);
+    for (int i = 0; i < self->columns; i++) {
+        double *other = edge(self, i);
+        const double share = i == slot ? 0 : is_bound ? other[k] : sc_dot(other, self->normal, self->width);
         if (share == 0) continue;
-        add(other, own, -share, d->width);
+        add(other, own, -share, self->width);
         if (is_bound) other[k] = 0;
-        d->length[i] = sc_dot(other, other, d->width);
+        self->length[i] = sc_dot(other, other, self->width);
     }
-    if (!is_bound) d->active[k] = 1;
+    if (!is_bound) self->active[k] = 1;
 }
 
-/* One step of iterative refinement against the true rows, for x and for the multipliers. */
-SC_INLINE void finish(descent *d, double *x, double *multipliers) {
-    const sc_maxima *p = d->p;
-    memcpy(x, d->x, (size_t)d->n * sizeof *x);
-    memcpy(d->gradient, p->cost, (size_t)d->n * sizeof *x);
-    memset(multipliers, 0, (size_t)p->rows * sizeof *multipliers);
-    for (int g = 0; g < p->groups; g++) count_key(d, d->key[g], 1), multipliers[d->key[g]] = d->weight;
-    for (int i = 0; i < d->n; i++) {
-        if (d->kind[i] == NOTHING) continue;
-        const double constant = load(d, i);
-        add(x, edge(d, i), -(constant + sc_dot(d->row, d->x, d->width)), d->n);
-        add(d->gradient, d->row, -d->rate[i], d->width);
+/* Writes x and the multipliers, after one step of iterative refinement against the rows without their perturbation. */
+SC_INLINE void finish(descent *self, double *x, double *multipliers) {
+    const sc_maxima *problem = self->problem;
+    memcpy(x, self->x, (size_t)self->columns * sizeof *x);
+    memcpy(self->residual, problem->cost, (size_t)self->columns * sizeof *x);
+    memset(multipliers, 0, (size_t)problem->rows * sizeof *multipliers);
+    for (int g = 0; g < problem->groups; g++) {
+        add(self->residual, slopes(self, self->key[g]), self->weight, self->columns);
+        multipliers[self->key[g]] = self->weight;
     }
-    for (int i = 0; i < d->n; i++) {
-        const int k = d->held[i], kind = d->kind[i];
-        if (kind >= CONSTRAINT) multipliers[k] = -(d->rate[i] + sc_dot(edge(d, i), d->gradient, d->width));
-        if (kind == TIE) multipliers[d->key[d->group_of[k]]] -= multipliers[k];
-        if (kind != NOTHING && kind < CONSTRAINT) x[k] = kind == AT_UPPER ? p->upper[k] : p->lower[k];
+    for (int i = 0; i < self->columns; i++) {
+        if (self->kind[i] == NOTHING) continue;
+        const double constant = load(self, i);
+        add(x, edge(self, i), -(constant + sc_dot(self->normal, self->x, self->width)), self->columns);
+        add(self->residual, self->normal, -self->rate[i], self->width);
+    }
+    for (int i = 0; i < self->columns; i++) {
+        const int k = self->held[i], kind = self->kind[i];
+        if (kind >= CONSTRAINT)
+            multipliers[k] = -(self->rate[i] + sc_dot(edge(self, i), self->residual, self->width));
+        if (kind == TIE) multipliers[self->key[self->group_of[k]]] -= multipliers[k];
+        if (kind != NOTHING && kind < CONSTRAINT) x[k] = kind == AT_UPPER ? problem->upper[k] : problem->lower[k];
     }
 }
 
-SC_INLINE int run(descent *d, int most_pivots, double *x, double *multipliers) {
-    begin(d, x);
+SC_INLINE int run(descent *self, int most_pivots, double *x, double *multipliers) {
+    begin(self, x);
     for (int pivots = 0; pivots <= most_pivots; pivots++) {
-        const int slot = release(d);
-        if (slot < 0) return finish(d, x, multipliers), pivots;
-        if (!step(d, slot)) return memcpy(x, d->direction, (size_t)d->n * sizeof *x), SC_DESCENT_UNBOUNDED;
-        pivot(d, slot);
+        const int slot = release(self);
+        if (slot < 0) {
+            finish(self, x, multipliers);
+            return pivots;
+        }
+        if (!step(self, slot)) {
+            memcpy(x, self->direction, (size_t)self->columns * sizeof *x);
+            return SC_DESCENT_UNBOUNDED;
+        }
+        pivot(self, slot);
     }
     return SC_DESCENT_GAVE_UP;
 }
 
-static int run_portable(descent *d, int most, double *x, double *multipliers) { return run(d, most, x, multipliers); }
+static int run_portable(descent *self, int most, double *x, double *multipliers) {
+    return run(self, most, x, multipliers);
+}
+
 #ifdef SC_HAVE_AVX2
-SC_AVX2 static int run_avx2(descent *d, int most, double *x, double *duals) { return run(d, most, x, duals); }
+SC_AVX2 static int run_avx2(descent *self, int most, double *x, double *multipliers) {
+    return run(self, most, x, multipliers);
+}
 #endif
 
-int sc_descend(const sc_maxima *p, int most_pivots, int portable, double *x, double *multipliers) {
-    descent d = {.p = p, .n = p->columns, .width = sc_padded(p->columns), .height = sc_padded(p->rows)};
+int sc_descend(const sc_maxima *problem, int most_pivots, int portable, double *x, double *multipliers) {
+    descent self = {.problem = problem, .columns = problem->columns,
+                    .width = sc_padded(problem->columns), .height = sc_padded(problem->rows)};
     int (*chosen)(descent *, int, double *, double *) = run_portable;
-    void *block = sc_carve(layout, &d);
+    void *block = sc_carve(layout, &self);
     if (!block) return SC_DESCENT_NO_MEMORY;
-    d.weight = 1.0 / p->groups;
+    self.weight = 1.0 / problem->groups;
     (void)portable;
 #ifdef SC_HAVE_AVX2
     if (!portable && __builtin_cpu_supports("avx2")) chosen = run_avx2;
 #endif
-    const int pivots = chosen(&d, most_pivots, x, multipliers);
+    const int pivots = chosen(&self, most_pivots, x, multipliers);
     free(block);
     return pivots;
 }

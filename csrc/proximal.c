@@ -2,193 +2,259 @@
 
 #include "support.h"
 
-#define MOST SC_MOST_BINDING
-#define DAMPING 1e-10 /* makes a singular Newton system give a long step along its null space */
+/* This share of each diagonal entry is added to the Newton system, so that a singular one gives a long step along its
+ * null space. More is more stable, and takes more steps. */
+#define DAMPING 1e-10
+/* A row or cut joins the working set if it is violated by this many tolerances. More avoids cycling on round-off, and
+ * accepts a less accurate step. */
+#define JOINING_TOLERANCES 4
+/* The method gives up after this many steps. More waste time on programs that a general solver does better. */
+#define MOST_STEPS (8 * SC_MOST_BINDING)
 
-/* Member 0 of the working set is the key: a cut whose multiplier is 1 less those of the others. */
+/* Rows and cuts are numbered together, with the rows first. In the code, i is such a number, k a member of the working
+ * set, and j a column. Member 0 is the key: a cut whose multiplier is 1 less those of the other cuts. */
 typedef struct {
-    const sc_proximal *p;
-    int count, member[MOST];
-    double sign[MOST], residual[MOST], change[MOST], system[MOST][MOST];
-    double *y, *d, *z, *dz, *enter, *leave, *edges;
+    const sc_proximal *problem;
+    int count, member[SC_MOST_BINDING];
+    double sign[SC_MOST_BINDING];     /* 1 for a cut or a row's upper side, and -1 for a lower side */
+    double residual[SC_MOST_BINDING]; /* how far each member is from binding */
+    double change[SC_MOST_BINDING];   /* the Newton step in the multipliers */
+    double system[SC_MOST_BINDING][SC_MOST_BINDING]; /* the Cholesky factor of the Newton system */
+    double *edges;       /* each member's normal, less the key's for a cut, on the columns inside the box */
+    double *multipliers; /* of all rows and cuts */
+
+    /* These go by column. */
+    double *unclipped;     /* the best step for the multipliers, if there were no box */
+    double *step;          /* the same, clipped to the box */
+    double *drift;         /* how `unclipped` changes along the Newton step */
+    double *enter, *leave; /* the lengths of that step at which the column enters and leaves the box */
 } state;
 
-static const double *normal(const sc_proximal *p, int i) {
-    return i < p->rows ? p->matrix + (size_t)i * p->columns : p->slopes + (size_t)(i - p->rows) * p->columns;
+static const double *normal(const sc_proximal *problem, int i) {
+    if (i < problem->rows) return problem->matrix + (size_t)i * problem->columns;
+    return problem->slopes + (size_t)(i - problem->rows) * problem->columns;
 }
 
-static double unit(const sc_proximal *p, int i) { return i < p->rows ? 1 : p->steepness; }
+/* The length of a normal, roughly, which turns a violation into a distance. */
+static double unit(const sc_proximal *problem, int i) { return i < problem->rows ? 1 : problem->steepness; }
 
-/* How far a row is above the side that `sign` names, or a cut above `level`. */
-static double excess(const state *s, int i, double sign, double level) {
-    const sc_proximal *p = s->p;
-    const double used = sc_dot(normal(p, i), s->d, p->columns);
-    if (i >= p->rows) return p->values[i - p->rows] + used - level;
-    return used - (sign > 0 ? p->upper : p->lower)[p->columns + i];
+/* Returns how far a row is above the side that `sign` names, or a cut above `level`. */
+static double excess(const state *self, int i, double sign, double level) {
+    const sc_proximal *problem = self->problem;
+    const double used = sc_dot(normal(problem, i), self->step, problem->columns);
+    if (i >= problem->rows) return problem->values[i - problem->rows] + used - level;
+    return used - (sign > 0 ? problem->upper : problem->lower)[problem->columns + i];
 }
 
-static void join(state *s, int i, double sign) { s->member[s->count] = i, s->sign[s->count++] = sign; }
+static void join(state *self, int i, double sign) {
+    self->member[self->count] = i;
+    self->sign[self->count] = sign;
+    self->count++;
+}
 
-/* Makes the heaviest cut the key, and brings z and d up to the multipliers. */
-static void follow(state *s) {
-    const sc_proximal *p = s->p;
+/* Makes the cut with the largest multiplier the key, and computes the step that the multipliers call for. */
+static void update_step(state *self) {
+    const sc_proximal *problem = self->problem;
     int key = -1;
     double total = 0;
-    for (int k = 0; k < s->count; k++)
-        if (s->member[k] >= p->rows) {
-            total += s->y[s->member[k]];
-            if (key < 0 || s->y[s->member[k]] > s->y[s->member[key]]) key = k;
-        }
-    const int heaviest = s->member[key];
-    s->member[key] = s->member[0], s->sign[key] = s->sign[0];
-    s->member[0] = heaviest, s->sign[0] = 1;
-    memset(s->z, 0, (size_t)p->columns * sizeof *s->z);
-    for (int k = 0; k < s->count; k++) {
-        const int i = s->member[k];
-        if (i >= p->rows) s->y[i] /= total;
-        const double *a = normal(p, i), pull = -s->y[i] / p->weight;
-        for (int j = 0; j < p->columns; j++) s->z[j] += pull * a[j];
+    for (int k = 0; k < self->count; k++) {
+        if (self->member[k] < problem->rows) continue;
+        const double multiplier = self->multipliers[self->member[k]];
+        total += multiplier;
+        if (key < 0 || multiplier > self->multipliers[self->member[key]]) key = k;
     }
-    for (int j = 0; j < p->columns; j++) s->d[j] = sc_min(sc_max(s->z[j], p->lower[j]), p->upper[j]);
+    const int heaviest = self->member[key];
+    self->member[key] = self->member[0];
+    self->sign[key] = self->sign[0];
+    self->member[0] = heaviest;
+    self->sign[0] = 1;
+    memset(self->unclipped, 0, (size_t)problem->columns * sizeof *self->unclipped);
+    for (int k = 0; k < self->count; k++) {
+        const int i = self->member[k];
+        if (i >= problem->rows) self->multipliers[i] /= total;
+        const double *slope = normal(problem, i), pull = -self->multipliers[i] / problem->weight;
+        for (int j = 0; j < problem->columns; j++) self->unclipped[j] += pull * slope[j];
+    }
+    for (int j = 0; j < problem->columns; j++)
+        self->step[j] = sc_min(sc_max(self->unclipped[j], problem->lower[j]), problem->upper[j]);
 }
 
-/* Returns the most violated row or cut, or -1. */
-static int price(const state *s, double level, double *sign) {
-    const sc_proximal *p = s->p;
-    double worst = 4 * p->tolerance;
+/* Returns the most violated row or cut and sets its `sign`, or returns -1. */
+static int price(const state *self, double level, double *sign) {
+    const sc_proximal *problem = self->problem;
+    double worst = JOINING_TOLERANCES * problem->tolerance;
     int found = -1;
-    for (int i = 0; i < p->rows + p->cuts; i++)
-        for (int side = 1; side >= (i < p->rows ? -1 : 1); side -= 2) {
-            if (i < p->rows && isinf((side > 0 ? p->upper : p->lower)[p->columns + i])) continue;
-            const double violation = side * excess(s, i, side, level) / unit(p, i);
-            if (violation > worst) worst = violation, found = i, *sign = side;
+    for (int i = 0; i < problem->rows + problem->cuts; i++)
+        for (int side = 1; side >= (i < problem->rows ? -1 : 1); side -= 2) {
+            const double *sides = (side > 0 ? problem->upper : problem->lower) + problem->columns;
+            if (i < problem->rows && isinf(sides[i])) continue;
+            const double violation = side * excess(self, i, side, level) / unit(problem, i);
+            if (violation > worst) {
+                worst = violation;
+                found = i;
+                *sign = side;
+            }
         }
     return found;
 }
 
-/* Fills `change` and `dz` with the Newton step. Returns 0 if round-off prevents it. */
-static int aim(state *s) {
-    const sc_proximal *p = s->p;
-    const int n = p->columns;
-    const double *key = normal(p, s->member[0]);
-    for (int k = 1; k < s->count; k++) {
-        const double *a = normal(p, s->member[k]), cut = s->member[k] >= p->rows;
-        double *edge = s->edges + (size_t)k * n, *row = s->system[k];
-        for (int j = 0; j < n; j++) edge[j] = a[j] - cut * key[j];
-        const double damping = DAMPING * (sc_dot(edge, edge, n) + DAMPING * pow(unit(p, s->member[k]), 2));
-        for (int j = 0; j < n; j++) edge[j] = s->z[j] > p->lower[j] && s->z[j] < p->upper[j] ? edge[j] : 0;
-        for (int l = 1; l < k; l++) {
-            const double entry = sc_dot(edge, s->edges + (size_t)l * n, n);
-            row[l] = (entry - sc_dot(row + 1, s->system[l] + 1, l - 1)) / s->system[l][l];
+/* Fills `change` and `drift` with the Newton step, which solves (E E' + damping) change = weight * residual, where E
+ * holds the edges. Each member adds a row to the Cholesky factor. Returns 0 if round-off prevents it. */
+static int newton_step(state *self) {
+    const sc_proximal *problem = self->problem;
+    const int columns = problem->columns;
+    const double *key = normal(problem, self->member[0]);
+    for (int k = 1; k < self->count; k++) {
+        const double *slope = normal(problem, self->member[k]), cut = self->member[k] >= problem->rows;
+        double *edge = self->edges + (size_t)k * columns, *row = self->system[k];
+        for (int j = 0; j < columns; j++) edge[j] = slope[j] - cut * key[j];
+        const double least = DAMPING * pow(unit(problem, self->member[k]), 2); /* for an edge of length zero */
+        const double damping = DAMPING * (sc_dot(edge, edge, columns) + least);
+        for (int j = 0; j < columns; j++) {
+            const int inside = self->unclipped[j] > problem->lower[j] && self->unclipped[j] < problem->upper[j];
+            edge[j] = inside ? edge[j] : 0;
         }
-        const double square = sc_dot(edge, edge, n) + damping - sc_dot(row + 1, row + 1, k - 1);
+        for (int l = 1; l < k; l++) {
+            const double entry = sc_dot(edge, self->edges + (size_t)l * columns, columns);
+            row[l] = (entry - sc_dot(row + 1, self->system[l] + 1, l - 1)) / self->system[l][l];
+        }
+        const double square = sc_dot(edge, edge, columns) + damping - sc_dot(row + 1, row + 1, k - 1);
         if (!(square > 0)) return 0;
         row[k] = sqrt(square);
-        s->change[k] = (p->weight * s->residual[k] - sc_dot(row + 1, s->change + 1, k - 1)) / row[k];
+        self->change[k] = (problem->weight * self->residual[k] - sc_dot(row + 1, self->change + 1, k - 1)) / row[k];
     }
-    s->change[0] = 0;
-    for (int k = s->count - 1; k > 0; k--) {
-        s->change[k] /= s->system[k][k];
-        for (int l = 1; l < k; l++) s->change[l] -= s->system[k][l] * s->change[k];
-        if (s->member[k] >= p->rows) s->change[0] -= s->change[k];
+    self->change[0] = 0;
+    for (int k = self->count - 1; k > 0; k--) {
+        self->change[k] /= self->system[k][k];
+        for (int l = 1; l < k; l++) self->change[l] -= self->system[k][l] * self->change[k];
+        if (self->member[k] >= problem->rows) self->change[0] -= self->change[k];
     }
-    memset(s->dz, 0, (size_t)n * sizeof *s->dz);
-    for (int k = 0; k < s->count; k++) {
-        const double *a = normal(p, s->member[k]), pull = -s->change[k] / p->weight;
-        for (int j = 0; j < n; j++) s->dz[j] += pull * a[j];
+    memset(self->drift, 0, (size_t)columns * sizeof *self->drift);
+    for (int k = 0; k < self->count; k++) {
+        const double *slope = normal(problem, self->member[k]), pull = -self->change[k] / problem->weight;
+        for (int j = 0; j < columns; j++) self->drift[j] += pull * slope[j];
     }
     return 1;
 }
 
-/* The best length up to `longest`. The dual's slope falls for as long as some column is inside the box. */
-static double search(state *s, double longest) {
-    const sc_proximal *p = s->p;
-    double slope = sc_dot(s->residual + 1, s->change + 1, s->count - 1) / p->weight, t = 0;
-    for (int j = 0; j < p->columns; j++) {
-        const double rate = s->dz[j] != 0 ? 1 / s->dz[j] : 1;
-        const double low = (p->lower[j] - s->z[j]) * rate, high = (p->upper[j] - s->z[j]) * rate;
-        s->enter[j] = sc_min(low, high), s->leave[j] = sc_max(low, high);
+/* Returns the best length of the Newton step, up to `longest`. The dual is piecewise quadratic along it, and its
+ * slope falls for as long as some column is inside the box. */
+static double line_search(state *self, double longest) {
+    const sc_proximal *problem = self->problem;
+    double slope = sc_dot(self->residual + 1, self->change + 1, self->count - 1) / problem->weight, length = 0;
+    for (int j = 0; j < problem->columns; j++) {
+        const double rate = self->drift[j] != 0 ? 1 / self->drift[j] : 1;
+        const double low = (problem->lower[j] - self->unclipped[j]) * rate;
+        const double high = (problem->upper[j] - self->unclipped[j]) * rate;
+        self->enter[j] = sc_min(low, high);
+        self->leave[j] = sc_max(low, high);
     }
-    while (t < longest) {
+    while (length < longest) {
         double curvature = 0, next = longest;
-        for (int j = 0; j < p->columns; j++)
-            if (s->enter[j] > t)
-                next = sc_min(next, s->enter[j]);
-            else if (s->leave[j] > t)
-                next = sc_min(next, s->leave[j]), curvature += s->dz[j] * s->dz[j];
-        if (curvature > 0 && curvature * (next - t) >= slope) return sc_min(t + slope / curvature, next);
-        slope -= curvature * (next - t), t = next;
+        for (int j = 0; j < problem->columns; j++) {
+            if (self->enter[j] > length) {
+                next = sc_min(next, self->enter[j]);
+            } else if (self->leave[j] > length) {
+                next = sc_min(next, self->leave[j]);
+                curvature += self->drift[j] * self->drift[j];
+            }
+        }
+        if (curvature > 0 && curvature * (next - length) >= slope) return sc_min(length + slope / curvature, next);
+        slope -= curvature * (next - length);
+        length = next;
     }
     return longest;
 }
 
-/* Moves the multipliers, and drops the member whose own reaches zero. Returns 0 if the dual has no end. */
-static int advance(state *s) {
+/* Moves the multipliers, and drops the member whose multiplier reaches zero. Returns 0 if the dual is unbounded. */
+static int advance(state *self) {
     double longest = INFINITY;
     int blocking = -1;
-    for (int k = 0; k < s->count; k++)
-        if (s->sign[k] * s->change[k] < 0 && -s->y[s->member[k]] / s->change[k] < longest)
-            longest = -s->y[s->member[k]] / s->change[k], blocking = k;
-    const double t = search(s, longest);
-    if (!isfinite(t)) return 0;
-    for (int k = 0; k < s->count; k++)
-        s->y[s->member[k]] = s->sign[k] * sc_max(s->sign[k] * (s->y[s->member[k]] + t * s->change[k]), 0);
-    if (t == longest) {
-        s->y[s->member[blocking]] = 0;
-        s->count--, s->member[blocking] = s->member[s->count], s->sign[blocking] = s->sign[s->count];
+    for (int k = 0; k < self->count; k++) {
+        if (!(self->sign[k] * self->change[k] < 0)) continue;
+        const double to_zero = -self->multipliers[self->member[k]] / self->change[k];
+        if (to_zero < longest) {
+            longest = to_zero;
+            blocking = k;
+        }
+    }
+    const double length = line_search(self, longest);
+    if (!isfinite(length)) return 0;
+    for (int k = 0; k < self->count; k++) {
+        const double moved = self->multipliers[self->member[k]] + length * self->change[k];
+        self->multipliers[self->member[k]] = self->sign[k] * sc_max(self->sign[k] * moved, 0);
+    }
+    if (length == longest) {
+        self->multipliers[self->member[blocking]] = 0;
+        self->count--;
+        self->member[blocking] = self->member[self->count];
+        self->sign[blocking] = self->sign[self->count];
     }
     return 1;
 }
 
-static void begin(state *s) {
-    const sc_proximal *p = s->p;
+/* Builds the working set from the guessed multipliers. If they name no cut, the highest one joins. */
+static void begin(state *self) {
+    const sc_proximal *problem = self->problem;
     int top = 0, has_cut = 0;
-    for (int i = 0; i < p->rows + p->cuts; i++) {
-        const double y = s->y[i];
-        const int usable = i < p->rows ? y != 0 && isfinite((y > 0 ? p->upper : p->lower)[p->columns + i]) : y > 0;
-        if (usable && isfinite(y) && s->count < MOST - 1)
-            join(s, i, y > 0 ? 1 : -1), has_cut |= i >= p->rows;
-        else
-            s->y[i] = 0;
+    for (int i = 0; i < problem->rows + problem->cuts; i++) {
+        const double guess = self->multipliers[i];
+        const double *sides = (guess > 0 ? problem->upper : problem->lower) + problem->columns;
+        const int usable = i < problem->rows ? guess != 0 && isfinite(sides[i]) : guess > 0;
+        if (usable && isfinite(guess) && self->count < SC_MOST_BINDING - 1) {
+            join(self, i, guess > 0 ? 1 : -1);
+            has_cut |= i >= problem->rows;
+        } else {
+            self->multipliers[i] = 0;
+        }
     }
     if (has_cut) return;
-    for (int k = 0; k < p->cuts; k++) top = p->values[k] > p->values[top] ? k : top;
-    join(s, p->rows + top, 1), s->y[p->rows + top] = 1;
+    for (int k = 0; k < problem->cuts; k++) top = problem->values[k] > problem->values[top] ? k : top;
+    join(self, problem->rows + top, 1);
+    self->multipliers[problem->rows + top] = 1;
 }
 
-static int iterate(state *s) {
-    const sc_proximal *p = s->p;
-    for (int steps = 0; steps < 8 * MOST; steps++) {
-        follow(s);
-        const double level = excess(s, s->member[0], 1, 0);
-        int settled = 1;
+/* Takes Newton steps until every member binds, and then adds the most violated row or cut, until there is none. */
+static int iterate(state *self) {
+    const sc_proximal *problem = self->problem;
+    for (int steps = 0; steps < MOST_STEPS; steps++) {
+        update_step(self);
+        const double level = excess(self, self->member[0], 1, 0);
+        int all_bind = 1;
         if (!isfinite(level)) break;
-        for (int k = 1; k < s->count; k++) {
-            s->residual[k] = excess(s, s->member[k], s->sign[k], level);
-            settled &= fabs(s->residual[k]) <= p->tolerance * unit(p, s->member[k]);
+        for (int k = 1; k < self->count; k++) {
+            self->residual[k] = excess(self, self->member[k], self->sign[k], level);
+            all_bind &= fabs(self->residual[k]) <= problem->tolerance * unit(problem, self->member[k]);
         }
-        if (settled) {
+        if (all_bind) {
             double sign = 1;
-            const int i = price(s, level, &sign);
+            const int i = price(self, level, &sign);
             if (i < 0) return steps;
-            if (s->count == MOST || s->y[i] != 0) break;
-            s->residual[s->count] = excess(s, i, sign, level);
-            join(s, i, sign);
+            if (self->count == SC_MOST_BINDING || self->multipliers[i] != 0) break;
+            self->residual[self->count] = excess(self, i, sign, level);
+            join(self, i, sign);
         }
-        if (!aim(s) || !advance(s)) break;
+        if (!newton_step(self) || !advance(self)) break;
     }
     return -1;
 }
 
-int sc_proximal_step(const sc_proximal *problem, double *d, double *multipliers) {
-    const size_t n = (size_t)problem->columns;
-    double *block = malloc(((4 + MOST) * n + 1) * sizeof *block);
+int sc_proximal_step(const sc_proximal *problem, double *step, double *multipliers) {
+    const size_t columns = (size_t)problem->columns;
+    double *block = malloc(((4 + SC_MOST_BINDING) * columns + 1) * sizeof *block);
     if (!block) return -1;
-    state s;
-    s.p = problem, s.count = 0, s.y = multipliers, s.d = d;
-    s.z = block, s.dz = block + n, s.enter = block + 2 * n, s.leave = block + 3 * n, s.edges = block + 4 * n;
-    begin(&s);
-    const int steps = iterate(&s);
+    state self;
+    self.problem = problem;
+    self.count = 0;
+    self.multipliers = multipliers;
+    self.step = step;
+    self.unclipped = block;
+    self.drift = block + columns;
+    self.enter = block + 2 * columns;
+    self.leave = block + 3 * columns;
+    self.edges = block + 4 * columns;
+    begin(&self);
+    const int steps = iterate(&self);
     free(block);
     return steps;
 }

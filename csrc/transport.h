@@ -11,27 +11,35 @@
 #include <stdint.h>
 
 typedef struct {
-    const double *table, *matrix; /* a row for each point; the symmetric matrix may be null */
+    const double *table;  /* a row for each point, `stride` apart */
+    const double *matrix; /* the symmetric matrix of all costs, or null */
     ptrdiff_t stride, count, steps, width;
     int norm; /* 1, 2, or 0 for the largest difference */
     double order;
     int portable;
 } sc_points;
 
+/* Some of the points, by their numbers. */
 typedef struct {
     const int64_t *at;
     ptrdiff_t count;
 } sc_list;
 
-/* out[k * stride + l] = cost(own[k], others[l]). */
+/* A change in what it costs to move each point to the nearest one that has been kept. All three go by point. */
+typedef struct {
+    const double *weights;
+    const double *before, *after; /* a null `before` stands for zeros */
+} sc_cost_change;
+
+/* Sets out[k * stride + l] to cost(own[k], others[l]). */
 int sc_transport_costs(const sc_points *, sc_list own, sc_list others, double *out, ptrdiff_t stride);
 
-/* out[k] += the sum over j in `others` of weights[j] * (min(c, after[j]) - min(c, before[j])), where c = cost(own[k], j).
- * A null `before` stands for zeros. */
-int sc_transport_errors(const sc_points *, sc_list own, sc_list others, const double *weights, const double *before,
-                        const double *after, double *out);
+/* Adds to out[k] the sum over j in `others` of weights[j] * (min(c, after[j]) - min(c, before[j])), where c is
+ * cost(own[k], j). */
+int sc_transport_errors(const sc_points *, sc_list own, sc_list others, sc_cost_change, double *out);
 
-/* The two of `others` that are nearest to own[k], and their costs, at 2k and 2k + 1. Of equals, the earlier is nearer. */
+/* Stores the two of `others` that are nearest to own[k], and their costs, at 2k and 2k + 1. A tie goes to the one that
+ * is listed earlier. */
 int sc_transport_nearest(const sc_points *, sc_list own, sc_list others, int64_t *which, double *costs);
 
 #endif

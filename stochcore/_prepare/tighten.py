@@ -19,6 +19,7 @@ from stochcore._problem.program import Program
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints
 from stochcore.kernels._propagate import Propagator
+from stochcore.kernels._structures import IntervalColumns, IntervalRows
 
 # More rounds of propagation give tighter bounds, and each is a pass over the matrix.
 _LEAST_ROUNDS = 8  # always allowed; one more is allowed for each stage, as far as the work permits
@@ -61,7 +62,9 @@ def implied_bounds(data: Intervals, *, dual: bool = True) -> Floats:
     starts, hard = rows.row.searchsorted(np.arange(2 * data.rows + 1)), np.tile(~data.soft, 2).view(np.uint8)
     firm, integer = np.array([data.column_lower[HIGH], data.column_upper[LOW]]), data.integer.astype(np.uint8)
     entry, side, cost = map(np.ascontiguousarray, (rows.entry, rows.side, data.cost))
-    propagator = Propagator(starts, rows.column, entry, side, hard, cost, firm, integer, box)
+    propagator = Propagator(
+        IntervalRows(starts, rows.column, entry, side, hard), IntervalColumns(cost, firm, integer), box
+    )
     for _ in range(min(_LEAST_ROUNDS + data.depth, _LEAST_ROUNDS + _MOST_WORK // (len(rows.row) + 1))):
         check_deadline()
         if not propagator.round(dual) or propagator.crossed:

@@ -22,6 +22,7 @@ from stochcore._types import Floats, Ints
 from stochcore.kernels._accumulate import CutAccumulator
 from stochcore.kernels._stage_data import Answers, Reported, SavedBases
 from stochcore.kernels._stage_solver import CompiledLane, Stopped
+from stochcore.kernels._structures import SolvedScenarios, TechnologyTerms
 
 T = TypeVar("T")
 
@@ -141,13 +142,15 @@ class RecourseSolver(Resident):
         """Turns the duals that lanes report into cuts."""
         terms, rows = self.stage.technology_terms, self.reported_rows
         places = np.searchsorted(rows, terms.row)
-        return CutAccumulator(self.stage.technology[rows], places, terms.column, terms.component, terms.weight)
+        return CutAccumulator(
+            self.stage.technology[rows], TechnologyTerms(places, terms.column, terms.component, terms.weight)
+        )
 
     def single_cuts(self, solved: Answers, chosen: Ints, outcomes: Floats) -> tuple[Floats, Floats]:
         """The value and slope of each chosen outcome's own cut. That of an infeasible one is a feasibility cut."""
         sums, each = self.accumulator.zeros(len(chosen)), np.arange(len(chosen), dtype=np.int32)
         parts = (np.ones(len(chosen)), solved.values[chosen], outcomes[chosen])
-        self.accumulator.add(sums, solved.duals, solved.choice[chosen], each, *parts)
+        self.accumulator.add(sums, solved.duals, SolvedScenarios(solved.choice[chosen], each, *parts))
         return self.accumulator.cuts(sums)
 
     def room_for_bases(self, count: int) -> SavedBases:

@@ -17,6 +17,7 @@ from stochcore._recourse.recourse_solver import Lane, RecourseSolver
 from stochcore._types import Bools, Floats, Ints
 from stochcore.kernels._stage_data import Answers, SavedBases
 from stochcore.kernels._stage_solver import INFEASIBLE, OPTIMAL, UNBOUNDED
+from stochcore.kernels._structures import SolvedScenarios
 from stochcore.risk._mean_risk import value_of
 from stochcore.risk._measures import Measure, reweighted
 
@@ -207,7 +208,9 @@ class Sweep(Resident):
                 self._note_failures(share, chunk, solved)
                 weights = np.where(solved.statuses == OPTIMAL, weights, 0.0)
             self._accumulator.add(
-                share.sums, solved.duals, solved.choice, chunk.groups, weights, solved.values, chunk.outcomes
+                share.sums,
+                solved.duals,
+                SolvedScenarios(solved.choice, chunk.groups, weights, solved.values, chunk.outcomes),
             )
         return share
 

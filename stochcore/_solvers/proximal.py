@@ -9,6 +9,7 @@ from stochcore._problem.linear import LinearProgram
 from stochcore._solvers.quadratic import QuadraticSolution, solve_active_set, solve_sparse
 from stochcore._types import Floats, Ints
 from stochcore.kernels._minorants import proximal_step, step_scale
+from stochcore.kernels._structures import DensePolyhedron, ProximalModel
 
 _LARGEST_DENSE = 400  # columns; the kernel and DAQP are dense, so PIQP is the quicker on more
 _CURVATURE = 1e-3  # on the model's value, which DAQP needs; it changes the weight by less than that share
@@ -61,10 +62,11 @@ class ProximalMaster:
         """
         self._skips -= 1
         if self._dense and len(center) and self._skips < 0:
-            size, reach = step_scale(center, weight, values, slopes)
+            model = ProximalModel(center, weight, values, slopes)
+            size, reach = step_scale(model)
             multipliers = np.concatenate([self._row_multipliers, np.zeros(len(values)) if guess is None else guess])
-            polyhedron, rows = (self._matrix, self._lower, self._upper), len(self._matrix)
-            x = proximal_step(*polyhedron, center, values, slopes, weight, size, _KERNEL_TOLERANCE * reach, multipliers)
+            polyhedron, rows = DensePolyhedron(self._matrix, self._lower, self._upper), len(self._matrix)
+            x = proximal_step(polyhedron, model, size, _KERNEL_TOLERANCE * reach, multipliers)
             if x is not None:
                 self.counters["masters"] += 1
                 self._row_multipliers, self._next_skips = multipliers[:rows], 0
@@ -78,7 +80,8 @@ class ProximalMaster:
         """As `solve`, for the mean of several models. `models` says which one each cut is of, in rising order."""
         tops = np.full(models[-1] + 1, -np.inf)
         np.maximum.at(tops, models, values)
-        size, reach = step_scale(center, weight, values, slopes)  # in these units, all numbers are near 1
+        model = ProximalModel(center, weight, values, slopes)
+        size, reach = step_scale(model)  # in these units, all numbers are near 1
         scaled_values = (values - tops[models]) / (size * reach)
         return self._solve(center, reach, scaled_values, slopes / size, models, size / weight / reach)
 

@@ -12,6 +12,7 @@ from stochcore._types import Floats, Ints
 from stochcore.bounds._enclosing_simplex import fitted, outline
 from stochcore.bounds._round_off import TINY
 from stochcore.kernels import _cells
+from stochcore.kernels._structures import CellPoints
 
 _BLOCK = 4096  # points that are handled together; more need fewer calls, but no longer stay in the cache
 _THREADED = 2**17  # numbers in a cell, from which a thread for each half saves more than it costs to start
@@ -121,7 +122,7 @@ class Cell:
         coordinates, probabilities, members = self._coordinates, self.probabilities, self.members
         if not in_place:
             coordinates, probabilities, members = coordinates.copy(), probabilities.copy(), members.copy()
-        middle = _cells.split(coordinates, probabilities, members, i, j, share)
+        middle = _cells.split(CellPoints(coordinates, probabilities, members), i, j, share)
         point, count = share * self._vertices[i] + (1 - share) * self._vertices[j], len(members)
         parts = [(slice(0, middle), j), (slice(middle, count), i)]
         if middle in (0, count):

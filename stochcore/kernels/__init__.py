@@ -1,8 +1,8 @@
 """Compiled kernels. The stateless ones are public, as array functions that release the GIL.
 
-Each kernel is one Cython file over typed memoryviews. The re-solver is a thin wrapper around the plain C in `csrc/`,
-and stays private. Building with STOCHCORE_BOUNDSCHECK=1 turns Cython's bounds checks on, and running with
-STOCHCORE_PORTABLE=1 turns the vector paths off.
+Each kernel is one Cython file over typed memoryviews. Those that hold state, such as the simplex method, stay private,
+and most of them are thin wrappers around the plain C in `csrc/`. Building with STOCHCORE_BOUNDSCHECK=1 turns Cython's
+bounds checks on, and running with STOCHCORE_PORTABLE=1 turns the vector paths off.
 """
 
 from stochcore.kernels._accumulate import accumulate_cuts

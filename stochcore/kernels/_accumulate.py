@@ -1,4 +1,4 @@
-"""From duals to cuts."""
+"""Cuts, built from the duals of many scenarios."""
 
 from typing import Any
 
@@ -7,37 +7,31 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from stochcore._errors import InputError
-from stochcore._types import Floats, Ints, Sparse
+from stochcore._types import Floats, Sparse
 from stochcore.kernels._arrays import indices, numbers
 from stochcore.kernels._cuts import add_duals
+from stochcore.kernels._structures import SolvedScenarios, TechnologyTerms
 
 
 class CutAccumulator:
     """Builds cuts for a technology matrix with random terms.
 
-    Term e adds `weights[e] * outcome[components[e]]` at `rows[e]`, `columns[e]`. Sums can be gathered in pieces and
-    added up; the matrix is applied once, at the end.
+    Sums of duals can be gathered in pieces and added up. The matrix is applied to them once, at the end.
     """
 
-    def __init__(self, technology: Sparse, rows: Ints, columns: Ints, components: Ints, weights: Floats) -> None:
-        self._rows, self._components = rows.astype(np.int32), components.astype(np.int32)
-        random = sparse.csr_array((weights, (np.arange(len(rows)), columns)), shape=(len(rows), technology.shape[1]))
+    def __init__(self, technology: Sparse, terms: TechnologyTerms) -> None:
+        self._rows, self._components = terms.row.astype(np.int32), terms.component.astype(np.int32)
+        count = len(terms.row)
+        random = sparse.csr_array((terms.weight, (np.arange(count), terms.column)), shape=(count, technology.shape[1]))
         self._transposed = -sparse.vstack([technology, random], format="csr").T
 
     def zeros(self, groups: int) -> Floats:
+        """Empty sums, with a row for each group."""
         return np.zeros((groups, 1 + self._transposed.shape[1]))
 
-    def add(
-        self,
-        sums: Floats,
-        duals: Floats,
-        choice: Ints,
-        groups: Ints,
-        probabilities: Floats,
-        constants: Floats,
-        outcomes: Floats,
-    ) -> None:
-        add_duals(sums, duals, choice, groups, probabilities, constants, outcomes, self._rows, self._components)
+    def add(self, sums: Floats, duals: Floats, scenarios: SolvedScenarios) -> None:
+        """Add each scenario's row of `duals`, times its probability, to its group's row of `sums`."""
+        add_duals(sums, duals, scenarios, self._rows, self._components)
 
     def cuts(self, sums: Floats) -> tuple[Floats, Floats]:
         """Each group's constant and slope."""
@@ -60,7 +54,7 @@ def accumulate_cuts(
     A group's cut is the sum over its scenarios s of `probabilities[s] * (constants[s] - dual_s @ T_s @ x)`.
 
     Args:
-        duals: One dual vector a row.
+        duals: A dual vector in each row.
         probabilities: One for each scenario.
         constants: Each scenario's dual objective at x = 0, such as `dual_s @ h_s`.
         technology: T, dense or sparse.
@@ -90,7 +84,7 @@ def accumulate_cuts(
     entries = values.shape[1]
     pair = random_entries or ((), ())
     rows, columns = (indices("random_entries", pair[axis], entries, matrix.shape[axis]) for axis in (0, 1))
-    accumulator = CutAccumulator(matrix, rows, columns, np.arange(entries), np.ones(entries))
+    accumulator = CutAccumulator(matrix, TechnologyTerms(rows, columns, np.arange(entries), np.ones(entries)))
     sums = accumulator.zeros(int(grouping.max(initial=0)) + 1)
-    accumulator.add(sums, duals, chosen, grouping, probabilities, constants, values)
+    accumulator.add(sums, duals, SolvedScenarios(chosen, grouping, probabilities, constants, values))
     return accumulator.cuts(sums)

@@ -32,12 +32,15 @@ cdef int best_duals(const floating[:, ::1] products, const floating[::1] offsets
 
 
 def argmax_rows(
-    const floating[:, ::1] products, const floating[::1] offsets, const int32_t[::1] rows, int32_t[::1] best
+    const floating[:, ::1] products,  # in: (outcomes, at least duals)
+    const floating[::1] offsets,  # in: (duals,)
+    const int32_t[::1] rows,  # in: (count,)
+    int32_t[::1] best,  # out: (count,)
 ):
-    """best[k] = the first v that maximizes products[rows[k], v] + offsets[v]. Further columns are ignored."""
+    """Set best[k] to the first v that maximizes products[rows[k], v] + offsets[v]. Further columns are ignored."""
     cdef Py_ssize_t k, count = offsets.shape[0]
     cdef bint valid = True
-    if not 0 < count <= min(products.shape[1], 2**31 - 1) or rows.shape[0] != best.shape[0]:
+    if not 0 < count <= min(products.shape[1], INT32_MAX) or rows.shape[0] != best.shape[0]:
         raise ValueError("the arrays' shapes do not agree")
     with nogil:
         for k in range(rows.shape[0]):

@@ -8,7 +8,7 @@ from stochcore._types import Floats, Ints
 
 
 def numbers(name: str, given: ArrayLike, shape: tuple[int | None, ...]) -> Floats:
-    """Finite numbers of a shape in which None is any length."""
+    """Convert an argument to finite floats of a given shape, in which None stands for any length."""
     try:
         array = np.asarray(given).astype(float, order="C", casting="same_kind", copy=False)
     except (TypeError, ValueError):
@@ -21,6 +21,7 @@ def numbers(name: str, given: ArrayLike, shape: tuple[int | None, ...]) -> Float
 
 
 def indices(name: str, given: ArrayLike, count: int, limit: int) -> Ints:
+    """Convert an argument to `count` 32-bit integers, each at least 0 and below `limit`."""
     array = np.asarray(given)
     if array.shape != (count,) or (count and array.dtype.kind not in "iu"):
         raise InputError(f"{name} must hold {count} integers, not {array.dtype} of shape {array.shape}")

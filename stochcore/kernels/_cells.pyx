@@ -22,11 +22,12 @@ cdef bint portable = os.environ.get("STOCHCORE_PORTABLE") == "1"
 
 
 cdef int view(double[:, :] coordinates, Py_ssize_t count, sc_cell* cell) except -1 nogil:
+    """Point `cell` at the coordinates of `count` points."""
     if not coordinates.shape[0] or coordinates.shape[1] != count or not count:
         raise ValueError("the arrays' shapes do not agree, or the cell is empty")
-    if count > 1 and coordinates.strides[1] != 8:
+    if count > 1 and coordinates.strides[1] != sizeof(double):
         raise ValueError("each row of coordinates must be contiguous")
-    cell.table, cell.stride = &coordinates[0, 0], coordinates.strides[0] // 8
+    cell.table, cell.stride = &coordinates[0, 0], coordinates.strides[0] // <Py_ssize_t>sizeof(double)
     cell.count, cell.corners = count, coordinates.shape[0]
     return 0
 
@@ -41,12 +42,26 @@ cdef int redefine_simplex(double[:, ::1] vertices, double[:, :] coordinates, int
     return 0
 
 
-def redefine(double[:, ::1] vertices, double[:, :] coordinates, int first=0):
+def redefine(
+    double[:, ::1] vertices,  # in and out: (vertices, dimension)
+    double[:, :] coordinates,  # in and out: (vertices, points)
+    int first=0,
+):
+    """Move each vertex in turn, starting with `first`, as far in as the points allow."""
     with nogil:
         redefine_simplex(vertices, coordinates, first)
 
 
-def split(double[:, :] coordinates, double[::1] weights, int64_t[::1] members, int i, int j, double share):
+def split(points, int i, int j, double share):
+    """Split the cell of some `CellPoints` at `share` times vertex i plus `1 - share` times vertex j.
+
+    The points on the side of vertex i are put first, and the result is their number. For them the new vertex takes the
+    place of j, and for the others that of i.
+    """
+    cdef:
+        double[:, :] coordinates = points.coordinates
+        double[::1] weights = points.weights
+        int64_t[::1] members = points.members
     cdef sc_cell cell
     view(coordinates, weights.shape[0], &cell)
     cdef ptrdiff_t middle
@@ -57,7 +72,11 @@ def split(double[:, :] coordinates, double[::1] weights, int64_t[::1] members, i
     return middle
 
 
-def moments(double[:, :] coordinates, const double[::1] weights):
+def moments(
+    double[:, :] coordinates,  # in: (vertices, points)
+    const double[::1] weights,  # in: (points,)
+):
+    """Return the second moments of the coordinates, `coordinates * weights @ coordinates.T`."""
     cdef sc_cell cell
     view(coordinates, weights.shape[0], &cell)
     products = np.empty((cell.corners, cell.corners))

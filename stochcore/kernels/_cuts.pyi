@@ -1,13 +1,4 @@
 from stochcore._types import Floats, Ints
+from stochcore.kernels._structures import SolvedScenarios
 
-def add_duals(
-    sums: Floats,
-    duals: Floats,
-    choice: Ints,
-    groups: Ints,
-    probabilities: Floats,
-    constants: Floats,
-    outcomes: Floats,
-    rows: Ints,
-    components: Ints,
-) -> None: ...
+def add_duals(sums: Floats, duals: Floats, scenarios: SolvedScenarios, rows: Ints, components: Ints) -> None: ...

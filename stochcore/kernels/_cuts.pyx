@@ -6,33 +6,35 @@ from libc.stdint cimport int32_t
 def add_duals(
     double[:, ::1] sums,
     const double[:, ::1] duals,
-    const int32_t[::1] choice,
-    const int32_t[::1] groups,
-    const double[::1] probabilities,
-    const double[::1] constants,
-    const double[:, ::1] outcomes,
+    scenarios,
     const int32_t[::1] rows,
     const int32_t[::1] components,
 ):
-    """`sum_duals`, for Python."""
+    """Call `sum_duals` on a `SolvedScenarios`."""
+    cdef:
+        const int32_t[::1] choice = scenarios.choice, groups = scenarios.groups
+        const double[::1] probabilities = scenarios.probabilities, constants = scenarios.constants
+        const double[:, ::1] outcomes = scenarios.outcomes
     with nogil:
         sum_duals(sums, duals, choice, groups, probabilities, constants, outcomes, rows, components)
 
 
+# For each scenario s, with y = duals[choice[s]], this adds to the row sums[groups[s]]:
+#     probabilities[s] * [constants[s] | y | y[rows[e]] * outcomes[s, components[e]] for each random term e]
 cdef int sum_duals(
-    double[:, ::1] sums,
-    const double[:, ::1] duals,
-    const int32_t[::1] choice,
-    const int32_t[::1] groups,
-    const double[::1] probabilities,
-    const double[::1] constants,
-    const double[:, ::1] outcomes,
-    const int32_t[::1] rows,
-    const int32_t[::1] components,
+    double[:, ::1] sums,  # in and out: (groups, 1 + width + terms)
+    const double[:, ::1] duals,  # in: (duals, width)
+    const int32_t[::1] choice,  # in: (scenarios,)
+    const int32_t[::1] groups,  # in: (scenarios,)
+    const double[::1] probabilities,  # in: (scenarios,)
+    const double[::1] constants,  # in: (scenarios,)
+    const double[:, ::1] outcomes,  # in: (scenarios, components)
+    const int32_t[::1] rows,  # in: (terms,)
+    const int32_t[::1] components,  # in: (terms,)
 ) except -1 nogil:
     cdef:
         Py_ssize_t count = choice.shape[0], width = duals.shape[1], terms = rows.shape[0], s, i, e
-        double p, weight = 0, constant = 0
+        double probability, weight = 0, constant = 0
         double* total
         const double* dual
         bint valid = True
@@ -46,15 +48,15 @@ cdef int sum_duals(
     if not valid:
         raise ValueError("an index is out of range")
     for s in range(count):
-        p = probabilities[s]
+        probability = probabilities[s]
         total = &sums[groups[s], 0]
         dual = &duals[choice[s], 0] if width else NULL
-        if p != 0:  # a scenario that has no chance may have no finite numbers
-            weight += p
-            constant += p * constants[s]
+        if probability != 0:  # the numbers of a scenario of probability zero need not be finite
+            weight += probability
+            constant += probability * constants[s]
             for e in range(terms):
-                total[1 + width + e] += p * dual[rows[e]] * outcomes[s, components[e]]
-        # Neighbours often share a dual, which is then added once.
+                total[1 + width + e] += probability * dual[rows[e]] * outcomes[s, components[e]]
+        # Neighboring scenarios often share a dual, which is then added once.
         if weight != 0 and (s + 1 == count or choice[s + 1] != choice[s] or groups[s + 1] != groups[s]):
             total[0] += constant
             for i in range(width):

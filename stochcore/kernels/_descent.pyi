@@ -1,16 +1,7 @@
-from stochcore._types import Floats, Ints
+from stochcore._types import Floats
+from stochcore.kernels._structures import MeanOfMaxima
 
 GAVE_UP: int
-ENDLESS: int
+FOUND_RAY: int
 
-def descend(
-    start: Ints,
-    slopes: Floats,
-    constants: Floats,
-    cost: Floats,
-    lower: Floats,
-    upper: Floats,
-    most_pivots: int,
-    x: Floats,
-    multipliers: Floats,
-) -> int: ...
+def descend(problem: MeanOfMaxima, most_pivots: int, x: Floats, multipliers: Floats) -> int: ...

@@ -1,17 +1,18 @@
 from typing import Any
 
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from stochcore._types import Floats, Ints
 from stochcore.kernels._stage_solver import AffineMap
+from stochcore.kernels._structures import SideTerms, TechnologyTerms
 
-class Rows:
+class GrowingMatrix:
     @property
     def rows(self) -> Floats: ...
 
 class Products:
-    points: Rows
-    gradients: Rows
+    points: GrowingMatrix
+    gradients: GrowingMatrix
     table: NDArray[Any]
     coarse: bool
     cached: int
@@ -23,7 +24,7 @@ class Products:
     def screen(self, offsets: Floats, outcomes: Ints, best: Ints, products: Floats) -> int: ...
 
 class DualTable(Products):
-    slopes: Rows
+    slopes: GrowingMatrix
     def __init__(
         self,
         *,
@@ -31,8 +32,8 @@ class DualTable(Products):
         columns: int,
         linear: AffineMap,
         data_map: AffineMap,
-        sides: tuple[ArrayLike, ...],
-        technology: tuple[ArrayLike, ...],
+        sides: SideTerms,
+        technology: TechnologyTerms,
         most_bytes: int,
     ) -> None: ...
     def add_outcome(self, outcome: Floats) -> None: ...

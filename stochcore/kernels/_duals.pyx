@@ -28,7 +28,7 @@ cdef extern from "argmax.h" nogil:
         const int16_t* coarse_offsets
         const int16_t* coarse_products
         sc_choice* last
-        int32_t* scratch
+        int32_t* shortlists
     long long sc_argmax_screened(const sc_table*, const int32_t*, ptrdiff_t, int32_t*, double*)
     void sc_products(const double*, ptrdiff_t, ptrdiff_t, const double*, double*)
     void sc_argmax_select(int portable)
@@ -36,13 +36,26 @@ cdef extern from "argmax.h" nogil:
 sc_argmax_select(os.environ.get("STOCHCORE_PORTABLE") == "1")
 
 cdef enum:
-    COARSE_LIMIT = 16380  # the sum of two such numbers fits in 16 bits, with a few units to spare
+    COARSE_LIMIT = 16380  # the largest coarse number; the sum of two fits in 16 bits, with a few units to spare
+    OUT_OF_REACH = 3  # units below the coarse range, which is more than the screening's margin of two
+    # A matrix and the table start with room for this many rows, which trades a little memory for a few copies.
+    FIRST_ROWS = 16
+    FIRST_TABLE_ROWS = 64
+    # The table's rows grow by one part in this many. Faster growth copies less often, but slows every scan, because
+    # the processor reads on into a row's unused end.
+    STRIDE_GROWTH = 8
 
-cdef double HEADROOM = 1.25  # of the range of a coarse table, since a product outside it means filling it again
+# The coarse table's range is this many times its largest product. More makes the unit coarser, and less has the whole
+# table filled again more often.
+cdef double HEADROOM = 1.25
+cdef double FIRST_UNIT = 1e-300  # so small that the first product that is not zero sets the unit
+# A dual counts as feasible if a reduced cost has the wrong sign by at most this share of its terms. More lets a dual
+# serve more outcomes, with a bound that may be slightly too high.
+cdef double DUAL_TOLERANCE = 1e-7
 
 
 @cython.final
-cdef class Rows:
+cdef class GrowingMatrix:
     """A matrix that gains rows of zeros."""
 
     cdef:
@@ -51,7 +64,7 @@ cdef class Rows:
         Py_ssize_t count, width
 
     def __cinit__(self, Py_ssize_t width):
-        self.width, self.numbers = width, np.zeros(16 * width + 1)
+        self.width, self.numbers = width, np.zeros(FIRST_ROWS * width + 1)
         self.start = &self.numbers[0]
 
     @property
@@ -69,7 +82,7 @@ cdef class Rows:
         return self.at(self.count - 1)
 
 
-cdef int check(const int32_t[::1] numbers, Py_ssize_t limit) except -1:
+cdef int check_indices(const int32_t[::1] numbers, Py_ssize_t limit) except -1:
     cdef Py_ssize_t k
     for k in range(numbers.shape[0]):
         if not 0 <= numbers[k] < limit:
@@ -78,29 +91,32 @@ cdef int check(const int32_t[::1] numbers, Py_ssize_t limit) except -1:
 
 
 cdef class Products:
-    """Of outcome s and dual v: `points[s] @ gradients[v]`, plus what the `priced` columns can contribute at least.
+    """The part of each dual's bound that depends on the outcome.
 
-    For those, `data` has an outcome's costs, lower bounds and upper bounds, and `used` what a dual takes off the costs.
-    `table` holds the first `cached` outcomes by all duals, within `most_bytes`: if `coarse` in 16-bit multiples of a
-    unit, or else in single precision.
+    The product of outcome s and dual v is `points[s] @ gradients[v]`, plus the least that the `priced` columns, whose
+    costs are random, can contribute. `table` holds the products of the first `cached` outcomes with all duals, within
+    `most_bytes`. If it is `coarse` they are 16-bit multiples of `unit`, and otherwise they are in single precision.
     """
 
     cdef:
-        readonly Rows points, gradients
-        Rows data, used, choices
-        readonly object table
+        readonly GrowingMatrix points  # (outcomes, dimension)
+        readonly GrowingMatrix gradients  # (duals, dimension)
+        GrowingMatrix data  # (outcomes, 3 * priced): the priced columns' costs, lower bounds and upper bounds
+        GrowingMatrix used  # (duals, priced): what a dual takes off those costs
+        GrowingMatrix choices  # (outcomes, 2): the `sc_choice` that the last screening made
+        readonly object table  # (height, stride)
+        int16_t[:, ::1] integers  # the table, if it is coarse
+        float[:, ::1] floats  # the table, if it is not
         readonly bint coarse
         readonly Py_ssize_t cached
         Py_ssize_t most_bytes, height, stride
         double unit
-        int16_t[:, ::1] integers
-        float[:, ::1] floats
-        double[::1] line
+        double[::1] line  # the exact products of the row or column that is being filled
 
     def __init__(self, Py_ssize_t dimension, Py_ssize_t priced, Py_ssize_t most_bytes, bint coarse):
-        self.points, self.gradients = Rows(dimension), Rows(dimension)
-        self.data, self.used, self.choices = Rows(3 * priced), Rows(priced), Rows(2)
-        self.most_bytes, self.coarse, self.unit = most_bytes, coarse and not priced, 1e-300
+        self.points, self.gradients = GrowingMatrix(dimension), GrowingMatrix(dimension)
+        self.data, self.used, self.choices = GrowingMatrix(3 * priced), GrowingMatrix(priced), GrowingMatrix(2)
+        self.most_bytes, self.coarse, self.unit = most_bytes, coarse and not priced, FIRST_UNIT
         self.allocate(0, SC_LANES)
 
     def __len__(self):
@@ -111,6 +127,7 @@ cdef class Products:
         return self.gradients.count
 
     cdef int push_point(self, const double* point, const double* data) except -1:
+        """Add an outcome, with a row in the table if all earlier ones have one and there is room."""
         cdef double* own_point = self.points.append()
         cdef double* own_data = self.data.append()
         cdef Py_ssize_t j, s = self.points.count - 1
@@ -125,7 +142,7 @@ cdef class Products:
         return 0
 
     cdef int fill_column(self) except -1:
-        """That of the newest dual."""
+        """Fill the table's column for the newest dual."""
         cdef Py_ssize_t s, v = self.gradients.count - 1
         self.cached = min(self.cached, self.reserve(self.cached))
         sc_products(self.points.start, self.cached, self.points.width, self.gradients.at(v), &self.line[0])
@@ -138,6 +155,7 @@ cdef class Products:
         return 0
 
     cdef int fill_row(self, Py_ssize_t s) except -1:
+        """Fill the table's row for outcome s. Returns 1 if that changed the unit, and so filled the whole table."""
         cdef Py_ssize_t v, count = self.gradients.count
         cdef double rate = 1 / self.unit
         sc_products(self.gradients.start, count, self.points.width, self.points.at(s), &self.line[0])
@@ -159,7 +177,7 @@ cdef class Products:
         return 0
 
     cdef bint fits(self, Py_ssize_t count) except -1:
-        """Whether the unit suits the start of `line`. If not, it is changed, and the whole table is filled again."""
+        """Whether the unit suits the first `count` of `line`. If not, it is changed and the table is filled again."""
         cdef Py_ssize_t k
         cdef double largest = 0
         for k in range(count):
@@ -171,14 +189,14 @@ cdef class Products:
         return False
 
     cdef Py_ssize_t reserve(self, Py_ssize_t outcomes) except -1:
-        """Make room, within the cap. Returns how many outcomes fit."""
+        """Make room for all duals and this many outcomes, within `most_bytes`. Returns how many outcomes fit."""
         cdef Py_ssize_t cells = self.most_bytes // (2 if self.coarse else 4), stride = self.stride, kept
-        if self.gradients.count > stride:  # by little, since the processor reads on into a row's unused end
-            stride = (self.gradients.count * 9 // 8 // SC_LANES + 1) * SC_LANES
+        if self.gradients.count > stride:
+            stride = ((self.gradients.count + self.gradients.count // STRIDE_GROWTH) // SC_LANES + 1) * SC_LANES
         elif outcomes <= self.height or (self.height + 1) * stride > cells:
             return self.height
         old = self.table
-        self.allocate(min(max(self.height, 2 * outcomes, 64), cells // stride), stride)
+        self.allocate(min(max(self.height, 2 * outcomes, <Py_ssize_t>FIRST_TABLE_ROWS), cells // stride), stride)
         kept = min(self.cached, self.height)
         self.table[:kept, :old.shape[1]] = old[:kept]
         return self.height
@@ -190,14 +208,14 @@ cdef class Products:
         return 0
 
     def refine(self):
-        """Change to single precision."""
+        """Change the table from coarse numbers to single precision."""
         self.coarse = False
         self.allocate(min(self.height, self.most_bytes // 4 // self.stride), self.stride)
         self.cached = min(self.cached, self.height)
         self.fill()
 
     cdef double price(self, Py_ssize_t s, Py_ssize_t v) noexcept nogil:
-        """Minus infinity if the dual is not feasible for the outcome."""
+        """The least that the priced columns contribute, or minus infinity if dual v is not feasible for outcome s."""
         cdef Py_ssize_t j, count = self.used.width
         cdef const double* cost = self.data.at(s)
         cdef const double* used = self.used.at(v)
@@ -207,7 +225,7 @@ cdef class Products:
             bound = cost[count + j] if reduced > 0 else cost[2 * count + j]
             if not isinf(bound):
                 total += reduced * bound
-            elif fabs(reduced) > 1e-7 * (fabs(cost[j]) + fabs(used[j])):
+            elif fabs(reduced) > DUAL_TOLERANCE * (fabs(cost[j]) + fabs(used[j])):
                 return -INFINITY
         return total
 
@@ -215,127 +233,162 @@ cdef class Products:
         return sc_dot(self.points.at(s), self.gradients.at(v), self.points.width) + self.price(s, v)
 
     def block(self, const int32_t[::1] outcomes):
-        """Some outcomes by all duals, worked out afresh, in single precision."""
+        """Compute the products of some outcomes with all duals afresh, and return them in single precision."""
         cdef Py_ssize_t k, v
-        check(outcomes, self.points.count)
+        check_indices(outcomes, self.points.count)
         cdef double[:, ::1] products = self.points.rows[outcomes] @ self.gradients.rows.T
         for k in range(outcomes.shape[0] if self.used.width else 0):
             for v in range(self.gradients.count):
                 products[k, v] += self.price(outcomes[k], v)
         return products.base.astype(np.float32)
 
-    def screen(self, const double[::1] offsets, const int32_t[::1] outcomes, int32_t[::1] best, double[::1] products):
-        """best[k] = the first dual that maximizes its product with outcomes[k] plus its offset, which the coarse table
-        tells for most; products[k] = that product. Returns how many products were worked out in full.
+    def screen(
+        self,
+        const double[::1] offsets,  # in: (duals,)
+        const int32_t[::1] outcomes,  # in: (count,)
+        int32_t[::1] best,  # out: (count,)
+        double[::1] products,  # out: (count,)
+    ):
+        """For each of `outcomes`, find the first dual that maximizes its product plus its offset, and that product.
+
+        The coarse table rules out most duals. Returns how many products had to be computed in full.
         """
         cdef Py_ssize_t k, count = self.gradients.count
         cdef long long examined
-        cdef double top = -INFINITY, rate = 1 / self.unit
+        cdef double top = -INFINITY, rate = 1 / self.unit, deepest = 2 * COARSE_LIMIT + OUT_OF_REACH
         if not (self.coarse and 0 < count == len(offsets) and len(outcomes) == len(best) == len(products)):
             raise ValueError("the arrays' shapes do not agree, or the table is not coarse")
-        check(outcomes, self.cached)
+        check_indices(outcomes, self.cached)
         if not outcomes.shape[0]:
             return 0
-        cdef int32_t[::1] scratch = np.empty(2 * self.stride, np.int32)
-        cdef int16_t[::1] steps = np.empty(self.stride, np.int16)
+        cdef int32_t[::1] shortlists = np.empty(2 * self.stride, np.int32)
+        cdef int16_t[::1] coarse_offsets = np.empty(self.stride, np.int16)
         cdef sc_table table = sc_table(
-            count, self.points.width, self.stride, &offsets[0], self.points.start, self.gradients.start, &steps[0],
-            &self.integers[0, 0], <sc_choice*>self.choices.start, &scratch[0],
+            count, self.points.width, self.stride, &offsets[0], self.points.start, self.gradients.start,
+            &coarse_offsets[0], &self.integers[0, 0], <sc_choice*>self.choices.start, &shortlists[0],
         )
         with nogil:
             for k in range(count):
                 top = max(top, offsets[k])
             # A dual whose offset is lower than the top by more than the products' whole range cannot win.
             for k in range(count):
-                steps[k] = COARSE_LIMIT - <int>min(2 * COARSE_LIMIT + 3.0, (top - offsets[k]) * rate + 0.5)
+                coarse_offsets[k] = COARSE_LIMIT - <int>min(deepest, (top - offsets[k]) * rate + 0.5)
             for k in range(count, self.stride):
-                steps[k] = -COARSE_LIMIT - 3
+                coarse_offsets[k] = -COARSE_LIMIT - OUT_OF_REACH
             examined = sc_argmax_screened(&table, &outcomes[0], outcomes.shape[0], &best[0], &products[0])
         return examined
 
 
 cdef inline int16_t nearest(double units) noexcept nogil:
+    """Round to the nearest integer. The shift makes the number positive, so that truncation rounds it down."""
     return <int16_t>(<int>(units + 32768.5) - 32768)
 
 
 cdef class DualTable(Products):
-    """`linear` maps row duals to their slope in x and their duals on the random rows of the technology matrix, which
-    make up a row of `slopes`; to `used`; and to the multipliers of the random sides. A side is a component, a sign and
-    a weight: it adds the weighted multiplier to the gradient, unless the signs are opposite. `data_map` maps an outcome
-    to `data`. A technology term is a place among those random rows, a column, a component and a weight.
+    """The duals and outcomes met so far. Each pair of them gives a bound: an intercept, followed by a slope in x.
 
-    The caller vouches for the indices. A bound is a row of an intercept and a slope.
+    `linear` maps a vector of row duals to four parts, one after the other:
+
+    1. its slope in x, of length `columns`;
+    2. its duals on the random rows of the technology matrix, which the rows of the `TechnologyTerms` count;
+    3. what it takes off the cost of each priced column;
+    4. the multiplier of each of the `SideTerms`. A term adds its weight times that to the dual's gradient, unless
+       the multiplier's sign shows that it belongs to the opposite bound.
+
+    `data_map` maps an outcome to the priced columns' costs, lower bounds and upper bounds. Points are outcomes less
+    `center`. The caller vouches for the indices.
     """
 
     cdef:
-        readonly Rows slopes
-        Rows constants
-        dict known
+        readonly GrowingMatrix slopes  # by dual: the first two parts above
+        GrowingMatrix constants  # (duals, 1)
+        dict known  # from each dual's key to its number
         Py_ssize_t columns
         AffineMap linear, data_map
         const double[::1] center, side_sign, side_weight, term_weight
         const Py_ssize_t[::1] side_component, term_place, term_column, term_component
-        double[::1] work
+        # The rest is scratch space.
+        double[::1] new_point, new_data  # of the outcome that is being added
+        float[::1] key  # the dual that is being added, in single precision so that near copies match
+        double[::1] parts  # that dual's image under `linear`
+        double[::1] own_bound  # that dual's bound for its own outcome
+        double[::1] padded_x  # a decision, followed by zeros to the width of `slopes`
 
     def __init__(
-        self, *, center, Py_ssize_t columns, AffineMap linear not None, AffineMap data_map not None, sides, technology,
+        self,
+        *,
+        center,
+        Py_ssize_t columns,
+        AffineMap linear not None,
+        AffineMap data_map not None,
+        sides,
+        technology,
         Py_ssize_t most_bytes,
     ):
         cdef Py_ssize_t priced = data_map.rows // 3
-        Products.__init__(self, len(center), priced, most_bytes, len(center) and not len(technology[0]))
+        Products.__init__(self, len(center), priced, most_bytes, len(center) and not len(technology.row))
         self.center, self.columns, self.known = np.array(center, float), columns, {}
         self.linear, self.data_map = linear, data_map
-        self.side_component, self.term_place, self.term_column, self.term_component = (
-            np.array(part, np.intp) for part in (sides[0], *technology[:3])
-        )
-        self.side_sign, self.side_weight, self.term_weight = (
-            np.array(part, float) for part in (*sides[1:], technology[3])
-        )
-        self.constants, self.slopes = Rows(1), Rows(linear.rows - priced - len(sides[0]))
-        self.work = np.empty(max(linear.rows, len(center) + 3 * priced, linear.columns, columns + 1))
+        self.side_component = np.array(sides.component, np.intp)
+        self.side_sign, self.side_weight = np.array(sides.sign, float), np.array(sides.weight, float)
+        self.term_place, self.term_column = np.array(technology.row, np.intp), np.array(technology.column, np.intp)
+        self.term_component = np.array(technology.component, np.intp)
+        self.term_weight = np.array(technology.weight, float)
+        self.constants, self.slopes = GrowingMatrix(1), GrowingMatrix(linear.rows - priced - len(sides.component))
+        # Each has one spare place, so that it has an address even if it is empty.
+        self.new_point, self.new_data = np.empty(len(center) + 1), np.empty(data_map.rows + 1)
+        self.key, self.parts = np.empty(linear.columns + 1, np.float32), np.empty(linear.rows + 1)
+        self.own_bound, self.padded_x = np.empty(columns + 1), np.zeros(self.slopes.width + 1)
 
-    def add_outcome(self, const double[::1] outcome):
+    def add_outcome(self, const double[::1] outcome):  # in: (dimension,)
         cdef Py_ssize_t j, dimension = self.points.width
         if outcome.shape[0] != dimension:
             raise ValueError("the arrays' shapes do not agree")
         for j in range(dimension):
-            self.work[j] = outcome[j] - self.center[j]
-        self.data_map.apply(outcome, &self.work[0] + dimension)
-        self.push_point(&self.work[0], &self.work[0] + dimension)
+            self.new_point[j] = outcome[j] - self.center[j]
+        self.data_map.apply(outcome, &self.new_data[0])
+        self.push_point(&self.new_point[0], &self.new_data[0])
 
-    def add_dual(self, const double[::1] duals, double value, const double[::1] x):
+    def add_dual(
+        self,
+        const double[::1] duals,  # in: (rows of the stage,)
+        double value,
+        const double[::1] x,  # in: (columns,)
+    ):
         """Store the duals that gave the newest outcome this value at x, unless they are known. Returns their number."""
         cdef Py_ssize_t j, s = self.points.count - 1, v = self.gradients.count, priced = self.used.width
-        cdef double* work = &self.work[0]
-        cdef float rounded
+        cdef double* parts = &self.parts[0]
+        cdef float* key = &self.key[0]
         if duals.shape[0] != self.linear.columns or x.shape[0] != self.columns or s < 0:
             raise ValueError("the arrays' shapes do not agree, or there is no outcome")
         for j in range(self.linear.columns):
-            rounded = <float>duals[j] if <float>duals[j] else 0
-            memcpy(<char*>work + j * sizeof(float), &rounded, sizeof(float))
-        if (number := self.known.setdefault((<char*>work)[:self.linear.columns * sizeof(float)], v)) != v:
+            key[j] = <float>duals[j] if <float>duals[j] else 0  # a negative zero would have other bytes
+        number = self.known.setdefault((<char*>key)[:self.linear.columns * sizeof(float)], v)
+        if number != v:
             return number
 
-        self.linear.apply(duals, work)
-        memcpy(self.slopes.append(), work, self.slopes.width * sizeof(double))
+        self.linear.apply(duals, parts)
+        memcpy(self.slopes.append(), parts, self.slopes.width * sizeof(double))
         cdef double* used = self.used.append()
         cdef const double* data = self.data.at(s)
         for j in range(priced):  # these duals are feasible for their own outcome, whatever round-off says
-            used[j] = work[self.slopes.width + j]
+            used[j] = parts[self.slopes.width + j]
             if data[2 * priced + j] == INFINITY:
                 used[j] = min(used[j], data[j])
             if data[priced + j] == -INFINITY:
                 used[j] = max(used[j], data[j])
         cdef double* gradient = self.gradients.append()
-        cdef const double* multipliers = work + self.slopes.width + priced
+        cdef const double* multipliers = parts + self.slopes.width + priced
         for j in range(self.side_sign.shape[0]):
             if multipliers[j] * self.side_sign[j] >= 0:
                 gradient[self.side_component[j]] += self.side_weight[j] * multipliers[j]
+        # The constant is whatever makes the bound equal `value` at x, for the dual's own outcome.
         cdef double* constant = self.constants.append()
-        self.write_bound(s, v, work)
+        cdef double* bound = &self.own_bound[0]
+        self.write_bound(s, v, bound)
         for j in range(self.columns):
-            value -= work[1 + j] * x[j]
-        constant[0] = value - work[0]
+            value -= bound[1 + j] * x[j]
+        constant[0] = value - bound[0]
         self.fill_column()
         return v
 
@@ -345,14 +398,19 @@ cdef class DualTable(Products):
         self.add_technology(s, v, bound + 1)
 
     cdef void add_technology(self, Py_ssize_t s, Py_ssize_t v, double* slope) noexcept nogil:
+        """Add `-y @ (T(outcome s) - T(center))` to a slope, where y is dual v."""
         cdef Py_ssize_t t
         cdef const double* y = self.slopes.at(v) + self.columns
         cdef const double* point = self.points.at(s)
         for t in range(self.term_weight.shape[0]):
             slope[self.term_column[t]] -= self.term_weight[t] * point[self.term_component[t]] * y[self.term_place[t]]
 
-    def bounds(self, const int32_t[::1] duals, const int32_t[::1] outcomes):
-        """That of each dual for its outcome."""
+    def bounds(
+        self,
+        const int32_t[::1] duals,  # in: (count,)
+        const int32_t[::1] outcomes,  # in: (count,)
+    ):
+        """Return each dual's bound for its outcome, in an array of shape (count, 1 + columns)."""
         cdef Py_ssize_t k
         self.check_pairs(duals, outcomes)
         result = np.empty((duals.shape[0], self.columns + 1))
@@ -361,8 +419,13 @@ cdef class DualTable(Products):
             self.write_bound(outcomes[k], duals[k], &bounds[k, 0])
         return result
 
-    def mean_bound(self, const int32_t[::1] duals, const int32_t[::1] outcomes, const double[::1] products):
-        """The mean of `bounds`. `products` are those of the first pairs, as far as they are known."""
+    def mean_bound(
+        self,
+        const int32_t[::1] duals,  # in: (count,)
+        const int32_t[::1] outcomes,  # in: (count,)
+        const double[::1] products,  # in: those of the first pairs, as far as they are known
+    ):
+        """Return the mean of `bounds`. Each dual's constant and slope are added once, times the number of its uses."""
         cdef Py_ssize_t j, k, v, count = duals.shape[0]
         cdef const double* slope
         self.check_pairs(duals, outcomes)
@@ -392,15 +455,15 @@ cdef class DualTable(Products):
 
     def offsets(self, const double[::1] x):
         """The part of each dual's bound at x that does not depend on the outcome."""
-        cdef Py_ssize_t v
+        cdef Py_ssize_t j, v
         if x.shape[0] != self.columns:
             raise ValueError("the arrays' shapes do not agree")
         result = np.empty(self.gradients.count)
         cdef double[::1] offsets = result
-        for v in range(self.slopes.width):
-            self.work[v] = x[v] if v < self.columns else 0
+        for j in range(self.columns):
+            self.padded_x[j] = x[j]
         if offsets.shape[0]:
-            sc_products(self.slopes.start, offsets.shape[0], self.slopes.width, &self.work[0], &offsets[0])
+            sc_products(self.slopes.start, offsets.shape[0], self.slopes.width, &self.padded_x[0], &offsets[0])
         for v in range(offsets.shape[0]):
             offsets[v] += self.constants.start[v]
         return result
@@ -408,5 +471,5 @@ cdef class DualTable(Products):
     cdef int check_pairs(self, const int32_t[::1] duals, const int32_t[::1] outcomes) except -1:
         if duals.shape[0] != outcomes.shape[0]:
             raise ValueError("the arrays' shapes do not agree")
-        check(duals, self.gradients.count)
-        return check(outcomes, self.points.count)
+        check_indices(duals, self.gradients.count)
+        return check_indices(outcomes, self.points.count)

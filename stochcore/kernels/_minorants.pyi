@@ -1,6 +1,7 @@
 from typing import Any
 
 from stochcore._types import Floats
+from stochcore.kernels._structures import CutsAtPoint, DensePolyhedron, ProximalModel
 
 class Minorants:
     origins: list[Any]
@@ -8,19 +9,10 @@ class Minorants:
     def add(self, point: Floats, bound: Floats, size: int, origin: object) -> None: ...
     def extend(self, bounds: Floats) -> None: ...
     def __call__(self, x: Floats) -> float: ...
-    def about(self, center: Floats) -> tuple[Floats, Floats, Floats]: ...
+    def about(self, center: Floats) -> CutsAtPoint: ...
     def prune(self, values: Floats, multipliers: Floats, most_idle: int) -> None: ...
 
-def step_scale(center: Floats, weight: float, values: Floats, slopes: Floats) -> tuple[float, float]: ...
+def step_scale(model: ProximalModel) -> tuple[float, float]: ...
 def proximal_step(
-    matrix: Floats,
-    lower: Floats,
-    upper: Floats,
-    center: Floats,
-    values: Floats,
-    slopes: Floats,
-    weight: float,
-    steepness: float,
-    tolerance: float,
-    multipliers: Floats,
+    polyhedron: DensePolyhedron, model: ProximalModel, steepness: float, tolerance: float, multipliers: Floats
 ) -> Floats | None: ...

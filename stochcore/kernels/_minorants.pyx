@@ -5,6 +5,8 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stddef cimport ptrdiff_t
 
+from stochcore.kernels._structures import CutsAtPoint
+
 
 cdef extern from "support.h" nogil:
     double sc_dot(const double*, const double*, ptrdiff_t)
@@ -22,26 +24,40 @@ cdef extern from "proximal.h" nogil:
     int sc_proximal_step(const sc_proximal*, double*, double*)
 
 cdef enum:
-    SIZE, IDLE, MULTIPLIER, INTERCEPT, SLOPE  # the start of a cut's row; its slope is followed by its point
+    # A cut's row in the table begins with these fields. Its slope is followed by the point that it was made for.
+    SIZE, IDLE, MULTIPLIER, INTERCEPT, SLOPE
+
+cdef enum:
+    FIRST_ROOM = 16  # cuts; the table doubles when it is full, so this trades a little memory for a few copies
+
+# A cut counts as flat if its slope is below this share of the steepest entry of any cut. A lower share lets round-off
+# set the scale of a step, and a higher one overstates the scale near an optimum.
+cdef double FLAT = 1e-6
+# The expected length of a step is held to this many times the center's largest entry, but is cut to no less than the
+# unconstrained step over MOST_SHRINKAGE. Tolerances are relative to it, so a longer one is faster and less accurate.
+cdef double MOST_REACH = 10
+cdef double MOST_SHRINKAGE = 1e4
 
 
 cdef class Minorants:
-    """The largest of some cuts, each a `base` bound plus a mean of bounds. A bound is an intercept and a slope.
+    """The largest of some cuts, each of which is a `base` bound plus the mean of one bound for each outcome so far.
 
-    `origins` has whatever the caller gave with each cut.
+    A bound is an affine function, stored as an intercept and then a slope, so it has shape (1 + columns,).
+    `origins` holds whatever the caller gave with each cut.
     """
 
     cdef:
         readonly list origins
         const double[::1] base
-        double[:, ::1] table
+        double[:, ::1] table  # a row for each cut
         Py_ssize_t columns
 
     def __init__(self, base):
         self.base, self.columns, self.origins = np.array(base, float), len(base) - 1, []
-        self.table = np.empty((16, SLOPE + 2 * self.columns + 1))
+        self.table = np.empty((FIRST_ROOM, SLOPE + 2 * self.columns + 1))
 
     cdef const double* numbers(self, const double[::1] x) except NULL:
+        """Check a point's length, and return a pointer to it that is valid even if it is empty."""
         if x.shape[0] != self.columns:
             raise ValueError("the arrays' shapes do not agree")
         return &x[0] if self.columns else &self.base[0]
@@ -49,8 +65,14 @@ cdef class Minorants:
     cdef inline double value(self, Py_ssize_t k, const double* x) noexcept:
         return self.table[k, INTERCEPT] + sc_dot(&self.table[k, SLOPE], x, self.columns)
 
-    def add(self, const double[::1] point, const double[::1] bound, Py_ssize_t size, origin):
-        """A cut that is the mean of `size` bounds, chosen for `point`."""
+    def add(
+        self,
+        const double[::1] point,  # in: (columns,)
+        const double[::1] bound,  # in: (1 + columns,)
+        Py_ssize_t size,
+        origin,
+    ):
+        """Add a cut whose `bound` is the mean of `size` bounds that were chosen for `point`."""
         cdef Py_ssize_t j, k = len(self.origins)
         cdef const double* x = self.numbers(point)
         if bound.shape[0] != self.columns + 1:
@@ -64,8 +86,11 @@ cdef class Minorants:
             self.table[k, SLOPE + self.columns + j] = x[j]
         self.origins.append(origin)
 
-    def extend(self, const double[:, ::1] bounds):
-        """Take into each cut's mean the first of these bounds that is highest at its point."""
+    def extend(self, const double[:, ::1] bounds):  # in: (count, 1 + columns)
+        """Take a new outcome into every cut, through the first of its `bounds` that is highest at the cut's point.
+
+        A cut of n outcomes changes by (base + bound - cut) / (n + 1).
+        """
         cdef Py_ssize_t i, j, k, best
         cdef double top, value, share
         cdef double* cut
@@ -94,17 +119,25 @@ cdef class Minorants:
         """Each cut's value at `center`, its slope, and its last multiplier."""
         cdef Py_ssize_t j, k, count = len(self.origins)
         cdef const double* x = self.numbers(center)
-        found = np.empty(count), np.empty((count, self.columns)), np.empty(count)
-        cdef double[::1] values = found[0], multipliers = found[2]
-        cdef double[:, ::1] slopes = found[1]
+        found = CutsAtPoint(np.empty(count), np.empty((count, self.columns)), np.empty(count))
+        cdef double[::1] values = found.values, multipliers = found.multipliers
+        cdef double[:, ::1] slopes = found.slopes
         for k in range(count):
             values[k], multipliers[k] = self.value(k, x), self.table[k, MULTIPLIER]
             for j in range(self.columns):
                 slopes[k, j] = self.table[k, SLOPE + j]
         return found
 
-    def prune(self, const double[::1] values, const double[::1] multipliers, int most_idle):
-        """Drop the cuts that for too long have had neither a multiplier nor the highest of the `values`."""
+    def prune(
+        self,
+        const double[::1] values,  # in: (cuts,)
+        const double[::1] multipliers,  # in: (cuts,)
+        int most_idle,
+    ):
+        """Record a step's multipliers, and drop the cuts that have been idle for more than `most_idle` steps.
+
+        A cut is idle if it has neither a positive multiplier nor the highest of the `values`.
+        """
         cdef Py_ssize_t j, k, top = 0, count = len(self.origins)
         cdef list kept = []
         if not values.shape[0] == multipliers.shape[0] == count:
@@ -121,8 +154,12 @@ cdef class Minorants:
         self.origins = kept
 
 
-def step_scale(const double[::1] center, double weight, const double[::1] values, const double[:, ::1] slopes):
-    """The length of the best cut's slope, and about the longest step that it could ask for."""
+def step_scale(model):
+    """For a `ProximalModel`, the length of the highest cut's slope, and about the longest step that it asks for."""
+    cdef:
+        const double[::1] center = model.center, values = model.values
+        const double[:, ::1] slopes = model.slopes
+        double weight = model.weight
     cdef Py_ssize_t j, k, top = 0
     cdef double steepest = 0, length = 0, size = 0
     if not (0 < values.shape[0] == slopes.shape[0] and slopes.shape[1] == center.shape[0]):
@@ -134,23 +171,29 @@ def step_scale(const double[::1] center, double weight, const double[::1] values
     for j in range(center.shape[0]):
         length += slopes[top, j] * slopes[top, j]
         size = max(size, fabs(center[j]))
-    length = max(sqrt(length), 1e-6 * steepest) or weight  # if it is flat but for round-off, the others set the scale
-    return length, min(length / weight, 10 * max(size, length / weight / 1e4))
+    length = max(sqrt(length), FLAT * steepest) or weight
+    cdef double free_step = length / weight
+    return length, min(free_step, MOST_REACH * max(size, free_step / MOST_SHRINKAGE))
 
 
 def proximal_step(
-    const double[:, ::1] matrix,
-    const double[::1] lower,
-    const double[::1] upper,
-    const double[::1] center,
-    const double[::1] values,
-    const double[:, ::1] slopes,
-    double weight,
+    polyhedron,
+    model,
     double steepness,
     double tolerance,
-    double[::1] multipliers,
+    double[::1] multipliers,  # in and out: (rows + cuts,)
 ):
-    """The new point, or None: see `csrc/proximal.h`. Here the sides are those of x, and d is x less the center."""
+    """Minimize a `ProximalModel` over a `DensePolyhedron`. Returns the point, or None if the method gives up.
+
+    `steepness` is the typical length of a slope, and `tolerance` is a distance. `multipliers` holds a guess, which may
+    be all zeros, and gets the answer. The method, in `csrc/proximal.h`, works on the step d = x - center, so the bounds
+    are first shifted by the center.
+    """
+    cdef:
+        const double[:, ::1] matrix = polyhedron.matrix, slopes = model.slopes
+        const double[::1] lower = polyhedron.lower, upper = polyhedron.upper
+        const double[::1] center = model.center, values = model.values
+        double weight = model.weight
     cdef Py_ssize_t j, rows = matrix.shape[0], columns = matrix.shape[1], cuts = values.shape[0], sides = rows + columns
     cdef double used
     cdef int steps
@@ -158,17 +201,18 @@ def proximal_step(
             and sides == len(lower) == len(upper)):
         raise ValueError("the arrays' shapes do not agree")
     result = np.empty(columns)
-    cdef double[::1] x = result, shifted = np.empty(2 * sides)
+    cdef double[::1] x = result
+    cdef double[:, ::1] shifted = np.empty((2, sides))  # the lower and the upper bounds on the step
     cdef const double* normals = &matrix[0, 0] if rows else NULL
     cdef sc_proximal problem = sc_proximal(
-        columns, rows, cuts, normals, &shifted[0], &shifted[sides], &values[0], &slopes[0, 0],
+        columns, rows, cuts, normals, &shifted[0, 0], &shifted[1, 0], &values[0], &slopes[0, 0],
         weight, steepness, tolerance,
     )
     with nogil:
         for j in range(sides):
             used = center[j] if j < columns else sc_dot(&matrix[j - columns, 0], &center[0], columns)
-            shifted[j], shifted[sides + j] = lower[j] - used, upper[j] - used
+            shifted[0, j], shifted[1, j] = lower[j] - used, upper[j] - used
         steps = sc_proximal_step(&problem, &x[0], &multipliers[0])
         for j in range(columns):
-            x[j] = min(max(center[j] + x[j], lower[j]), upper[j]) + 0.0
+            x[j] = min(max(center[j] + x[j], lower[j]), upper[j]) + 0.0  # without a negative zero
     return result if steps >= 0 else None

@@ -14,23 +14,29 @@ cdef enum:
     LOW = 0
     HIGH = 1
 
-cdef double ROUND_OFF = 1e-14  # relative to the terms of a row; every derived bound is loosened by it
-cdef double CANCELLED = 4e-16  # a difference that is this small beside its terms is zero
+# Every derived bound is loosened by this share of its row's terms. More is safer against round-off, and less tight.
+cdef double ROUND_OFF = 1e-14
+# A difference below this share of its terms is taken as exactly zero. That fixes columns which the loosening would
+# leave a sliver of room, at the risk of an error of this size.
+cdef double CANCELLED = 4e-16
+# A derived bound of this size is dropped, since it would harm a solver's accuracy more than it helps.
 cdef double NO_BOUND = 1e20
-cdef double WHOLE = 1e-6  # how far a bound may be from a whole number, and still be rounded to it
-cdef double PROGRESS = 0.1  # the share of its size by which a bound has to move, to count as progress
+# An integer's bound is rounded outward if it is this near to a whole number. More is safer, and less tight.
+cdef double INTEGER_TOLERANCE = 1e-6
+# A bound makes progress if it moves by this share of its size. A lower share gives more rounds and tighter bounds.
+cdef double PROGRESS = 0.1
 
 
 cdef inline double times(double a, double b) noexcept nogil:
+    """A product in which zero times infinity is zero."""
     return 0.0 if a == 0 or b == 0 else a * b
 
 
 @cython.final
 cdef class Propagator:
-    """Inequality i has the entries `start[i]` to `start[i + 1]`. One that is not `hard` implies no bound.
+    """Narrows the bounds of some `IntervalColumns`, by what some `IntervalRows` imply.
 
-    `firm` holds, for each column, the highest that its lower bound can be and the lowest that its upper bound can.
-    `box` starts as the widest that they can be, and is narrowed in place. The caller vouches for the indices.
+    The caller vouches for the indices.
     """
 
     cdef:
@@ -38,18 +44,27 @@ cdef class Propagator:
         const double[:, ::1] entry, side, cost, firm
         const uint8_t[::1] hard, integer
         double[:, ::1] box
-        double[::1] term, room, size, needed
+        # These are for the entries of one row: each one's extreme term, the sum of the terms before it, the sum of
+        # their absolute values, and the room that the other terms leave it.
+        double[::1] term, sum_before, size_before, room
+        double[::1] needed  # by column: how far it may have to go for some row's sake
         bint progress
         readonly bint crossed  # whether some column's bounds leave no value
 
-    def __init__(self, start, column, entry, side, hard, cost, firm, integer, box):
-        self.start, self.column, self.entry, self.side, self.hard = start, column, entry, side, hard
-        self.cost, self.firm, self.integer, self.box = cost, firm, integer, box
-        self.term, self.room, self.size = np.empty((3, np.diff(start).max(initial=0)))
-        self.needed = np.empty(len(integer))
+    def __init__(
+        self,
+        rows,
+        columns,
+        double[:, ::1] box,  # in and out: (2, columns), which starts as the widest that the bounds can be
+    ):
+        self.start, self.column, self.entry, self.side, self.hard = rows
+        self.cost, self.firm, self.integer = columns
+        self.box = box
+        self.term, self.sum_before, self.size_before, self.room = np.empty((4, np.diff(rows.start).max(initial=0)))
+        self.needed = np.empty(len(columns.integer))
 
     def round(self, bint dual):
-        """Returns whether some bound has moved far."""
+        """Go over all rows once, with dual strengthening too if `dual`. Returns whether some bound has moved far."""
         self.progress = False
         with nogil:
             self.by_feasibility()
@@ -59,23 +74,23 @@ cdef class Propagator:
         return self.progress
 
     cdef void find_rooms(self, Py_ssize_t i, double side, double sign) noexcept nogil:
-        """For each entry, the side less the other terms at their most (`sign` 1) or least (-1), less safe round-off.
+        """Fill `room` for row i: the side, less the other entries' terms at their most (`sign` 1) or least (-1).
 
-        The terms before it and those after it are added up apart, so that a large one of its own costs no digit.
+        The terms before an entry and those after it are summed apart, so that a large term of its own costs no digit.
         """
         cdef Py_ssize_t k, first = self.start[i], count = self.start[i + 1] - first
-        cdef double total = 0, size = 0, low, high, lower, upper, room, whole
+        cdef double total = 0, size = 0, low, high, lower, upper, room, magnitude
         for k in range(count):
             low, high = sign * self.entry[LOW, first + k], sign * self.entry[HIGH, first + k]
             lower, upper = self.box[LOW, self.column[first + k]], self.box[HIGH, self.column[first + k]]
             self.term[k] = sign * max(times(low, lower), times(low, upper), times(high, lower), times(high, upper))
-            self.room[k], self.size[k] = total, size
+            self.sum_before[k], self.size_before[k] = total, size
             total, size = total + self.term[k], size + fabs(self.term[k])
         total, size = 0, fabs(side)
         for k in range(count - 1, -1, -1):
-            room, whole = side - (self.room[k] + total), self.size[k] + size
+            room, magnitude = side - (self.sum_before[k] + total), self.size_before[k] + size
             if not isinf(room):
-                room = 0.0 if fabs(room) < CANCELLED * whole else room - sign * ROUND_OFF * whole
+                room = 0.0 if fabs(room) < CANCELLED * magnitude else room - sign * ROUND_OFF * magnitude
             self.room[k] = room
             total, size = total + self.term[k], size + fabs(self.term[k])
 
@@ -101,7 +116,9 @@ cdef class Propagator:
                 low, high = self.entry[LOW, e], self.entry[HIGH, e]
                 if (low > 0 or high < 0) and not isinf(room):
                     limit = max(room / fabs(low), room / fabs(high))
-                    self.narrow(j, 1.0 if low > 0 else -1.0, floor(limit + WHOLE) if self.integer[j] else limit)
+                    if self.integer[j]:
+                        limit = floor(limit + INTEGER_TOLERANCE)
+                    self.narrow(j, 1.0 if low > 0 else -1.0, limit)
 
     cdef void by_optimality(self, double sign) noexcept nogil:
         """If raising `sign` times a column never lowers the cost, it need go no further than all rows call for."""

@@ -19,6 +19,7 @@ _CELLS_PER_THREAD = 1_500_000  # with fewer, handing the work over takes as long
 
 
 def _in_parts(work: Callable[[slice], T], rows: int, columns: int, threads: int) -> list[T]:
+    """Run `work` on slices of a table's rows, on as many threads as its size repays."""
     parts = min(threads, rows * columns // _CELLS_PER_THREAD)
     if parts <= 1:
         return [work(slice(rows))]
@@ -26,6 +27,7 @@ def _in_parts(work: Callable[[slice], T], rows: int, columns: int, threads: int)
 
 
 def best_columns(products: NDArray[Any], offsets: NDArray[Any], rows: Ints, threads: int) -> Ints:
+    """For each of `rows`, the first column at which its products plus the offsets are largest."""
     best = np.empty(len(rows), dtype=np.int32)
     _in_parts(lambda part: argmax_rows(products, offsets, rows[part], best[part]), len(rows), len(offsets), threads)
     return best
@@ -38,7 +40,8 @@ def screened_columns(table: Products, offsets: Floats, rows: Ints, threads: int)
     def work(part: slice) -> int:
         return table.screen(offsets, rows[part], best[part], products[part])
 
-    return best, products, sum(_in_parts(work, len(rows), len(offsets) // 2, threads))
+    columns = len(offsets) // 2  # a 16-bit number takes half as long to read as a float
+    return best, products, sum(_in_parts(work, len(rows), columns, threads))
 
 
 def dual_argmax(products: NDArray[Any], offsets: ArrayLike, *, threads: int | None = 1) -> Ints:

@@ -14,6 +14,7 @@ from stochcore import _checks
 from stochcore._errors import InputError
 from stochcore._threads import run_brief_tasks, run_tasks, thread_count
 from stochcore._types import Floats, Ints
+from stochcore.kernels._structures import CostChange
 from stochcore.kernels._transport import Points
 
 Scale = ArrayLike | Literal["deviation"] | None
@@ -107,7 +108,9 @@ class TransportCosts:
         """For each of `own`, the sum over `others` of `weights * (min(cost, after) - min(cost, before))`."""
         out = np.zeros(len(own))
         self._share(
-            lambda k: self._points.errors(own[k], others, weights, before, after, out[k]), len(own), len(others)
+            lambda k: self._points.errors(own[k], others, CostChange(weights, before, after), out[k]),
+            len(own),
+            len(others),
         )
         return out
 
@@ -116,7 +119,7 @@ class TransportCosts:
         spans, far = np.column_stack([starts[:-1], starts[1:]]), np.full(self.count, np.inf)
         sizes, out = starts[1:] - starts[:-1], np.zeros(len(members))
         large = sizes**2 * float(self._length) >= _SHARED
-        self._points.errors_within(members, spans[~large & (sizes > 1)], weights, far, out)
+        self._points.errors_within(members, spans[~large & (sizes > 1)], CostChange(weights, None, far), out)
         for start, stop in spans[large].tolist():
             own = members[start:stop]
             if self._squares is None:

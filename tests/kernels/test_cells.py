@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 import stochcore as sc
 from stochcore.kernels import _cells
+from stochcore.kernels._structures import CellPoints
 
 
 def redefined(vertices, coordinates):
@@ -68,7 +69,7 @@ def test_splitting_in_place_and_moments(seed, corners, count, flat, share):
     table, members, chances = whole[:, 3:-2], np.arange(count), np.random.default_rng(seed).random(count)
     weights = chances.copy()
     np.testing.assert_allclose(_cells.moments(table, weights), coordinates * weights @ coordinates.T, rtol=1e-12)
-    middle = _cells.split(table, weights, members, 1, 0, share)
+    middle = _cells.split(CellPoints(table, weights, members), 1, 0, share)
     assert sorted(members[:middle]) == list(np.flatnonzero(coordinates[1] * (1 - share) >= coordinates[0] * share))
     assert sorted(members) == list(range(count))
     assert np.array_equal(weights, chances[members])

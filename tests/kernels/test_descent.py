@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import stochcore as sc
-from stochcore.kernels._descent import ENDLESS, GAVE_UP, descend
+from stochcore.kernels._descent import FOUND_RAY, GAVE_UP, descend
 from stochcore.methods._lshaped import dense
 from stochcore.methods._lshaped.dense import Maxima
 
@@ -42,11 +42,11 @@ def by_scipy(model):
 
 def run(model, x, most=1000):
     x, duals = x.copy(), np.empty(len(model.constants))
-    return descend(*vars(model).values(), most, x, duals), x, duals
+    return descend(model, most, x, duals), x, duals
 
 
 def test_it_finds_the_optimum_or_a_ray():
-    endless = 0
+    unbounded = 0
     for seed in range(400):
         (model, start), expected = case(seed), by_scipy(case(seed)[0])
         pivots, x, duals = run(model, start)
@@ -54,9 +54,9 @@ def test_it_finds_the_optimum_or_a_ray():
             found = model.certified(x.clip(model.lower, model.upper), duals, 0.0)
             assert (found.bound, found.objective) == pytest.approx((expected.fun,) * 2, rel=1e-9, abs=1e-9), seed
         else:
-            assert (pivots, model.falls_along(x)) == (ENDLESS, True), seed
-            endless += 1
-    assert 20 < endless < 300
+            assert (pivots, model.falls_along(x)) == (FOUND_RAY, True), seed
+            unbounded += 1
+    assert 20 < unbounded < 300
 
 
 def test_a_wrong_answer_is_not_certified():

@@ -7,6 +7,7 @@ from scipy import sparse
 from stochcore.kernels._duals import DualTable
 from stochcore.kernels._select import screened_columns
 from stochcore.kernels._stage_solver import AffineMap
+from stochcore.kernels._structures import SideTerms, TechnologyTerms
 
 SEEDS = st.integers(0, 10**6)
 
@@ -19,8 +20,8 @@ def screened(points, gradients, offsets, rows, threads=1):
         columns=0,
         linear=AffineMap(sparse.eye_array(width, width + 1)),
         data_map=AffineMap(sparse.csr_array((0, width))),
-        sides=(np.arange(width), np.zeros(width), np.ones(width)),
-        technology=([],) * 4,
+        sides=SideTerms(np.arange(width), np.zeros(width), np.ones(width)),
+        technology=TechnologyTerms([], [], [], []),
         most_bytes=10**9,
     )
     for k in range(max(len(points), len(gradients))):
@@ -58,14 +59,16 @@ def test_bounds_match_numpy(seed, n, priced, terms):
     rng, count, width, rows = np.random.default_rng(seed), 20, 3, 4
     linear, data_map = rng.normal(size=(n + 2 + priced + 5, rows)), rng.normal(size=(3 * priced, width))
     component, sign, weight = sides = rng.integers(width, size=5), rng.choice([-1, 1], 5), rng.normal(size=5)
-    technology = (
+    technology = TechnologyTerms(
         *rng.integers([[2], [max(n, 1)], [width]], size=(3, terms * (n > 0))),
         rng.normal(size=terms * (n > 0)),
     )
     center, outcomes, duals = rng.normal(size=width), rng.normal(size=(count, width)), rng.normal(size=(count, rows))
     values, x, maps = rng.normal(size=count), rng.normal(size=n), map(sparse.csr_array, (linear, data_map))
     maps = dict(zip(("linear", "data_map"), map(AffineMap, maps), strict=True))
-    table = DualTable(center=center, columns=n, sides=sides, technology=technology, most_bytes=10**6, **maps)
+    table = DualTable(
+        center=center, columns=n, sides=SideTerms(*sides), technology=technology, most_bytes=10**6, **maps
+    )
     for k in range(count):
         table.add_outcome(outcomes[k])
         assert [table.add_dual(duals[k], values[k], x) for _ in range(2)] == [k, k]

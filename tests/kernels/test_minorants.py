@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stochcore.kernels._minorants import Minorants, proximal_step, step_scale
+from stochcore.kernels._structures import DensePolyhedron, ProximalModel
 
 SEEDS = st.integers(0, 10**6)
 
@@ -49,10 +50,11 @@ def random_program(rng):
 def test_a_proximal_step_is_feasible_and_meets_its_dual_bound(guessing):
     rng, gave_up = np.random.default_rng(0), 0
     for _ in range(1000):
-        matrix, lower, upper, center, values, slopes, weight = program = random_program(rng)
-        (m, n), (size, reach) = matrix.shape, step_scale(center, weight, values, slopes)
+        matrix, lower, upper, center, values, slopes, weight = random_program(rng)
+        polyhedron, model = DensePolyhedron(matrix, lower, upper), ProximalModel(center, weight, values, slopes)
+        (m, n), (size, reach) = matrix.shape, step_scale(model)
         multipliers = guessing * rng.normal(size=m + len(values)) * np.append(np.full(m, size), np.ones(len(values)))
-        if (x := proximal_step(*program, size, 1e-9 * reach, multipliers)) is None:
+        if (x := proximal_step(polyhedron, model, size, 1e-9 * reach, multipliers)) is None:
             gave_up += 1
             continue
         used = np.append(x, matrix @ x)

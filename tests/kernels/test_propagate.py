@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stochcore.kernels._propagate import Propagator
+from stochcore.kernels._structures import IntervalColumns, IntervalRows
 
 
 def others(entry, box, j, pick):
@@ -47,8 +48,10 @@ def test_a_round_matches_the_twin(seed):
     box = np.column_stack([rng.choice([0, -3, -np.inf], columns), rng.choice([5, 50, np.inf], columns)])
     hard, (i, j) = rng.random(rows) < 0.8, np.nonzero(entry.any(axis=2))
     found = box.T.copy()
-    arrays = entry[i, j].T.copy(), side.T.copy(), hard.view(np.uint8), cost.T.copy(), box.T.copy()
-    propagator = Propagator(i.searchsorted(np.arange(rows + 1)), j.copy(), *arrays, np.zeros(columns, np.uint8), found)
+    starts = i.searchsorted(np.arange(rows + 1))
+    inequalities = IntervalRows(starts, j.copy(), entry[i, j].T.copy(), side.T.copy(), hard.view(np.uint8))
+    variables = IntervalColumns(cost.T.copy(), box.T.copy(), np.zeros(columns, np.uint8))
+    propagator = Propagator(inequalities, variables, found)
     propagator.round(True)
     assert not propagator.crossed  # the origin is feasible
     assert pytest.approx(twin(entry, side, hard, cost, box), rel=1e-9, abs=1e-9) == found.T

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stochcore.kernels._structures import CostChange
 from stochcore.kernels._transport import Points
 
 
@@ -36,12 +37,12 @@ def test_costs_errors_and_neighbours_match_numpy(count, steps, width, norm, orde
     np.testing.assert_allclose(costs, part, rtol=1e-13)
 
     errors = np.ones(len(own))
-    points.errors(own, others, weights, before, after, errors)
+    points.errors(own, others, CostChange(weights, before, after), errors)
     changes = np.minimum(whole, after) - np.minimum(whole, before)
     np.testing.assert_allclose(errors, 1 + changes[own] @ weights, atol=1e-11)
 
     within = np.zeros(count)
-    points.errors_within(others, np.array([[count // 2, count]]), weights, after, within)
+    points.errors_within(others, np.array([[count // 2, count]]), CostChange(weights, None, after), within)
     half = others[count // 2 :]
     np.testing.assert_allclose(within[count // 2 :], np.minimum(whole, after)[half][:, half] @ weights[half])
     assert not within[: count // 2].any()
@@ -61,12 +62,14 @@ def test_every_vector_path_rounds_alike():
     """Short lists take the AVX2 loop, and long ones the AVX-512 loop, where there is one."""
     program = """
 import numpy as np
+from stochcore.kernels._structures import CostChange
 from stochcore.kernels._transport import Points
 rng = np.random.default_rng(0)
 for count in (21, 203):
     for order in (1, 2):
         everyone, out = np.arange(count), np.zeros(count)
-        Points(rng.normal(size=(count, 7)), 7, 2, order).errors(everyone, everyone, *9 * rng.random((3, count)), out)
+        points = Points(rng.normal(size=(count, 7)), 7, 2, order)
+        points.errors(everyone, everyone, CostChange(*9 * rng.random((3, count))), out)
         print(out.tolist())
 """
     portable, vector = (

@@ -5,14 +5,15 @@ An outside solver's basis has a row for every cut. The descent's has only as man
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from stochcore._problem.linear import LinearProgram
 from stochcore._solvers.protocol import UNBOUNDED, Solution
 from stochcore._types import Floats, Ints
-from stochcore.kernels._descent import ENDLESS, GAVE_UP, descend
+from stochcore.kernels._descent import FOUND_RAY, GAVE_UP, descend
+from stochcore.kernels._structures import MeanOfMaxima
 from stochcore.methods._cut_store import FEASIBILITY
 
 # The descent is dense and starts afresh each time, so a warm outside solver wins on wide masters with few new cuts.
@@ -58,28 +59,20 @@ class DenseMaster:
         if not model.admits(x):
             return None
         most_pivots = _FREE_PIVOTS + _PIVOTS_PER_COLUMN * len(x)
-        pivots = descend(starts, slopes, constants, self._cost, lower, upper, most_pivots, x, duals)
-        if pivots == ENDLESS and model.falls_along(x):
+        pivots = descend(model, most_pivots, x, duals)
+        if pivots == FOUND_RAY and model.falls_along(x):
             return UNBOUNDED
-        found = None if pivots in (ENDLESS, GAVE_UP) else model.certified(x.clip(lower, upper), duals, self._offset)
+        found = None if pivots in (FOUND_RAY, GAVE_UP) else model.certified(x.clip(lower, upper), duals, self._offset)
         self._failures = 0 if found else self._failures + 1
         return found and replace(found, row_duals=found.row_duals[order.argsort()])
 
 
-@dataclass(frozen=True)
-class Maxima:
+class Maxima(MeanOfMaxima):
     """Minimize `cost @ x` plus the mean of several maxima of affine functions: the problem of `csrc/descent.h`.
 
     The rows from `starts[g]` to `starts[g + 1]` make up maximum g, and the rest may not be positive. The kernel is not
     trusted, so its answers are checked here against this data alone.
     """
-
-    starts: Ints
-    slopes: Floats
-    constants: Floats
-    cost: Floats
-    lower: Floats
-    upper: Floats
 
     def admits(self, x: Floats) -> bool:
         """Whether x meets the rows that may not be positive."""

@@ -18,6 +18,7 @@ from stochcore._types import Floats, Ints
 from stochcore.kernels._duals import DualTable
 from stochcore.kernels._select import best_columns, screened_columns
 from stochcore.kernels._stage_solver import AffineMap
+from stochcore.kernels._structures import SideTerms, TechnologyTerms
 
 _BLOCK = 2**18  # products that are worked out at a time; more take fewer calls, and fall out of the processor's cache
 
@@ -64,8 +65,8 @@ class DualStore(DualTable):
             columns=mean.shape[1],
             linear=AffineMap(matrix, np.append(np.zeros(matrix.shape[0] - len(owner)), constants)),
             data_map=_data_map(stage, priced, len(center)),
-            sides=(sides.component, sign, sides.weight),
-            technology=(self._places, technology.column, technology.component, technology.weight),
+            sides=SideTerms(sides.component, sign, sides.weight),
+            technology=TechnologyTerms(self._places, technology.column, technology.component, technology.weight),
             most_bytes=cache_bytes,
         )
 
