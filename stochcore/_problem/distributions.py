@@ -373,6 +373,11 @@ class _Quantiles:
         return _unpickled, (stream.getvalue(),)
 
 
+def unwrapped(distribution: Any) -> Any:
+    """The SciPy object that the user gave, which differs from a block's distribution only in the newer interface."""
+    return distribution._wrapped if isinstance(distribution, _Quantiles) else distribution
+
+
 class _FaithfulPickler(pickle.Pickler):
     """Left to itself, any `scipy.stats.Normal` comes back from a pickle as the standard one."""
 

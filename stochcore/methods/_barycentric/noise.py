@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from stochcore._problem.distributions import unwrapped
 from stochcore._problem.linear import Kind
 from stochcore._problem.product_distribution import Block, Marginal, ProductDistribution, Table
 from stochcore._problem.program import Program
@@ -38,9 +39,11 @@ def chain_of(program: Program) -> Chain:
 
 def is_normal(block: Block) -> bool:
     """Whether a block is normal, in either of SciPy's two interfaces."""
-    distribution = getattr(block, "distribution", None)
+    if not isinstance(block, Marginal):
+        return False
+    distribution = block.distribution
     frozen_name = getattr(getattr(distribution, "dist", None), "name", "")
-    class_name = type(getattr(distribution, "_distribution", None)).__name__
+    class_name = type(unwrapped(distribution)).__name__
     return frozen_name == "norm" or class_name in ("Normal", "StandardNormal")
 
 
