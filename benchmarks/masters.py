@@ -47,7 +47,7 @@ def masters() -> None:
 
     Without `descent.c`, the masters of `lshaped` go to HiGHS, with the number of cut groups that suits HiGHS. Those of
     `sd` go to the first of `proximal.c`, DAQP and PIQP that can solve them; it is stopped before it evaluates bounds.
-    Portfolios go to DAQP, or else PIQP.
+    On ieee30_ed, `proximal.c` solves none of them. Portfolios go to DAQP, or else PIQP.
     """
     print_row("task", "solver", "time with it", "time without", "ratio", header=True)
     problems = {name: sc.read(DATA / "lsw" / name) for name in ("20term", "ssn", "storm")}
@@ -57,6 +57,8 @@ def masters() -> None:
     for name, problem in problems.items():
         work = partial(_by_sd, problem, 600)
         _compare(f"`sd`, 600 iterations on {name}", work, {"`proximal.c`": NO_PROXIMAL, "DAQP": NO_DAQP})
+    work = partial(_by_sd, sc.read(DATA / "sd" / "ieee30_ed"), 100)
+    _compare("`sd`, 100 iterations on ieee30_ed", work, {"DAQP": NO_DAQP})
     for name, problem in problems.items():
         work = partial(_by_sd, problem, 100)
         _compare(f"`sd` without `proximal.c`, 100 iterations on {name}", work, {"DAQP": NO_DAQP}, usual=NO_PROXIMAL)
