@@ -18,8 +18,7 @@ static void layout(void *owner, sc_arena *arena) {
     double **by_position[] = {&simplex->value, &simplex->lower, &simplex->upper, &simplex->weight};
     int **lists[] = {&simplex->touched, &ratio->candidates, &ratio->ties, &ratio->flips, &simplex->free_list,
                      &simplex->off_zero, &simplex->dual_infeasible, &simplex->sorted_basic};
-    sc_work *vectors[] = {&simplex->rho, &simplex->column, &simplex->tau, &simplex->flip_change,
-                          &simplex->primal, &simplex->dual, &simplex->correction, &simplex->unit};
+    sc_work *vectors[] = {&simplex->rho, &simplex->column, &simplex->tau};
     for (size_t a = 0; a < SC_LENGTH(by_variable); a++) SC_TAKE(arena, *by_variable[a], width + SC_PADDING);
     for (size_t a = 0; a < SC_LENGTH(by_position); a++) SC_TAKE(arena, *by_position[a], padded);
     for (size_t a = 0; a < SC_LENGTH(lists); a++) SC_TAKE(arena, *lists[a], width + SC_LIST_OVERRUN);
@@ -68,7 +67,7 @@ int sc_simplex_refactor(sc_simplex *simplex, sc_factor *factor) {
     if (!sc_factorize(simplex->factorizer, simplex->program, simplex->basic, factor)) return 0;
     simplex->factor = factor;
     sc_updates_clear(&simplex->updates);
-    if (simplex->updates.inverse) sc_updates_invert(&simplex->updates, factor, &simplex->unit);
+    if (simplex->updates.inverse) sc_updates_invert(&simplex->updates, factor, &simplex->tau);
     /* The factorization has put the basic variables in pivot order, and their weights must follow them. */
     scatter_weights(simplex);
     for (int k = 0; k < rows; k++) {
@@ -129,25 +128,25 @@ static inline void update_merit(sc_simplex *simplex, int k) {
     simplex->merit[k] = ((bits & ~simplex->position_mask) | k) & ones_if_violated;
 }
 
-/* Puts the nonbasic variables at their bounds, and leaves the basic values in `primal`. They are in primal units,
+/* Puts the nonbasic variables at their bounds, and leaves the basic values in `column`. They are in primal units,
  * because FTRAN drops numbers that are tiny in absolute terms. */
 static void solve_for_basics(sc_simplex *simplex, const double *lower, const double *upper) {
     const sc_program *lp = simplex->program;
     sc_vector.place(simplex->state, lower, upper, lp->width, simplex->x, simplex->move);
     const int count = sc_vector.list_nonzero(simplex->x, lp->width, simplex->off_zero);
-    sc_work_clear(&simplex->primal, lp->rows);
+    sc_work_clear(&simplex->column, lp->rows);
     const double scale = -1 / lp->primal_unit;
     for (int e = 0; e < count; e++) {
         const int j = simplex->off_zero[e];
-        sc_work_add_column(&simplex->primal, simplex->factor, &lp->columns, j, scale * simplex->x[j]);
+        sc_work_add_column(&simplex->column, simplex->factor, &lp->columns, j, scale * simplex->x[j]);
     }
-    sc_solve(simplex->factor, &simplex->updates, &simplex->primal); /* FTRAN */
+    sc_solve(simplex->factor, &simplex->updates, &simplex->column); /* FTRAN */
 }
 
 void sc_simplex_basic_solution(sc_simplex *simplex, const double *lower, const double *upper) {
     const sc_program *lp = simplex->program;
     solve_for_basics(simplex, lower, upper);
-    for (int k = 0; k < lp->rows; k++) simplex->x[simplex->basic[k]] = simplex->primal.value[k] * lp->primal_unit;
+    for (int k = 0; k < lp->rows; k++) simplex->x[simplex->basic[k]] = simplex->column.value[k] * lp->primal_unit;
 }
 
 /* Computes the basic values, and from them the primal tolerance and the merits. */
@@ -155,7 +154,7 @@ static void compute_values(sc_simplex *simplex) {
     const sc_program *lp = simplex->program;
     solve_for_basics(simplex, lp->lower, lp->upper);
     for (int k = 0; k < lp->rows; k++) {
-        simplex->value[k] = simplex->primal.value[k] * lp->primal_unit;
+        simplex->value[k] = simplex->column.value[k] * lp->primal_unit;
         simplex->lower[k] = lp->lower[simplex->basic[k]];
         simplex->upper[k] = lp->upper[simplex->basic[k]];
     }
@@ -169,7 +168,7 @@ static void compute_values(sc_simplex *simplex) {
 /* Computes the duals and reduced costs for the true costs, and from them the dual tolerance. */
 static void compute_duals(sc_simplex *simplex) {
     const sc_program *lp = simplex->program;
-    sc_work *dual = &simplex->dual;
+    sc_work *dual = &simplex->rho;
     double *by_row = simplex->reduced + lp->variables - lp->rows;
     sc_work_clear(dual, lp->rows);
     for (int k = 0; k < lp->rows; k++) {
@@ -320,7 +319,7 @@ static void put_at_bound(sc_simplex *simplex, int j, int upper) {
 /* Moves nonbasic variables to their other bounds, and the basic values with them. */
 static void flip_bounds(sc_simplex *simplex, const int *variables, int count) {
     const sc_program *lp = simplex->program;
-    sc_work *change = &simplex->flip_change;
+    sc_work *change = &simplex->tau;
     sc_work_clear(change, lp->rows);
     for (int e = 0; e < count; e++) {
         const int j = variables[e];
@@ -659,7 +658,7 @@ static int certify_optimal(sc_simplex *simplex) {
 static void refine(sc_simplex *simplex) {
     const sc_program *lp = simplex->program;
     const double *residual = simplex->check.residual;
-    sc_work *correction = &simplex->correction;
+    sc_work *correction = &simplex->column;
     const double size = sc_vector.norm(residual, sc_padded(lp->rows));
     if (!(size > 0)) return;
     sc_work_clear(correction, lp->rows);

@@ -56,15 +56,10 @@ typedef struct {
     sc_factorizer *factorizer;
     sc_updates updates;
 
-    /* These are the vectors that FTRAN and BTRAN work on. */
-    sc_work rho;         /* the leaving position's row of inverse(B) */
-    sc_work column;      /* inverse(B) times the entering column */
-    sc_work tau;         /* inverse(B) times rho, for the steepest-edge update */
-    sc_work flip_change; /* what bound flips take from the basic values */
-    sc_work primal;      /* the basic values, computed from scratch */
-    sc_work dual;        /* the duals, computed from scratch */
-    sc_work correction;  /* a step of iterative refinement */
-    sc_work unit;        /* a column of the whole inverse, while that is built */
+    /* FTRAN and BTRAN work in these three vectors. Solves that are not part of a basis change borrow them. */
+    sc_work rho;    /* the leaving position's row of inverse(B); borrowed for the duals */
+    sc_work column; /* inverse(B) times the entering column; borrowed for the basic values and their refinement */
+    sc_work tau;    /* inverse(B) times rho, for steepest edge; borrowed for bound flips and the whole inverse */
     sc_check_space check;
 
     /* If set, this is called whenever the dual method has met every row. It returns whether it has changed some rows
