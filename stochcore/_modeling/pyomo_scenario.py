@@ -75,7 +75,7 @@ class PyomoScenario:
         return InputError(f"in scenario {self.name!r}, {cause}")
 
     def _number(self, given: Any, what: str, none: float = math.nan) -> float:
-        """`none` is what None stands for, and the only infinity that is allowed."""
+        """The value of a Pyomo quantity. `none` is what None stands for, and the only infinity that is allowed."""
         try:
             value = none if given is None else float(self._pyomo.value(given))
         except (TypeError, ValueError, ArithmeticError):

@@ -114,9 +114,9 @@ class Discrete(Distribution):
 class Independent(Distribution):
     """A vector of independent parts, end to end. Their outcomes are never multiplied out."""
 
-    def __init__(self, *distributions: Any) -> None:
-        is_one_list = len(distributions) == 1 and isinstance(distributions[0], list | tuple)
-        given = distributions[0] if is_one_list else distributions
+    def __init__(self, *laws: Any) -> None:
+        is_one_list = len(laws) == 1 and isinstance(laws[0], list | tuple)
+        given = laws[0] if is_one_list else laws
         parts = [as_distribution(distribution, f"part {k} of Independent") for k, distribution in enumerate(given)]
         if not parts:
             raise InputError("Independent needs at least one distribution")

@@ -62,6 +62,7 @@ class Sightings(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence[Sightings]) -> Sightings:
+        """The union of several. The owner goes into a key's high bits, which tells rows of different tables apart."""
         empty = Sightings(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         owners, keys, probabilities = map(np.concatenate, zip(empty, *parts, strict=True))
         first = np.unique(keys ^ (owners << 32), return_index=True)[1]

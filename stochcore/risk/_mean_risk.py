@@ -65,6 +65,8 @@ class CVaR(MeanRisk):
 
 @dataclass(frozen=True, kw_only=True)
 class _Targeted(MeanRisk):
+    """An objective whose risk is measured against a fixed cost."""
+
     target: float
 
     def __post_init__(self) -> None:

@@ -111,8 +111,10 @@ class Entries:
         return Entry(code, row, column, int(time.row_stages[row]), f"the coefficient of {name!r} in {row_name!r}")
 
     def _code(self, name: str) -> str:
-        """What the first field names. Files often spell the set differently from the core, but a name that does not
-        look like a set's may be a mistyped column, and taking it for the right-hand side would change the problem.
+        """What the first field of a record names: a COLUMN, the RHS or the RANGES.
+
+        Files often spell the set differently from the core. But a name that does not look like a set's may be a
+        mistyped column, and taking it for the right-hand side would change the problem.
         """
         core, word = self._core, name.upper()
         for section in ("RHS", "RANGES"):

@@ -243,9 +243,7 @@ class _SofGraph:
                         draft.add(kind, row, column, value, component(monomial, node))
 
     def _process(self, tables: list[Floats]) -> Process:
-        """A Markov chain with a state for each realization of each node, or a simpler process if stages are
-        independent.
-        """
+        """A Markov chain with a state for each realization of each node, unless the stages are independent."""
         stages, transitions = self._stages, [sparse.csr_array(np.ones((1, 1)))]
         linear = all(len(nodes) == 1 for nodes in stages[:-1])
         for before, nodes, discount in zip(stages, stages[1:], self._discounts[1:], strict=False):

@@ -31,6 +31,8 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|average|mean", re.IGNORECASE)
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the line of the file on which it ends."""
+
     line: int
     cells: list[str]
 
