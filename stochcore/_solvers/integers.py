@@ -28,6 +28,7 @@ from stochcore._solvers.tree import SearchTree, root_box, split_box
 from stochcore._types import Bools, Floats, Ints
 
 _ORDINARY = (2.0**-4, 2.0**12)  # sides and bounds that need no scaling; integer tolerances are less forgiving
+_FAINT = (2.0**-40, 2.0**-20)  # scaled entries that a solver holds but hardly sees; smaller ones are round-off
 _MOST_NODES = 2000  # each is a MIP; a search that is cut short still has true bounds, but wider ones
 _MOST_PROBES = 400  # linear programs that look for a bound behind a big-M; more of them can save nodes
 _MOST_PROBED_SINGLY = 10  # more columns than this share one probe, which is quicker but gives looser bounds
@@ -156,6 +157,7 @@ class BigMBranching:
         implied = implied_bounds(data)
         lp = tightened_lp(lp, data, implied)
         row, column = (np.exp2(sizes.round()) for sizes in likely_sizes(Intervals.of_lp(lp), implied))
+        row, column = _with_faint_columns_lifted(lp, row, column, implied)
         if not self._probed and self._progress.incumbent is None:
             self._row_units, self._column_units = (sizes / sizes.clip(1, ORDINARY_SIZES[1]) for sizes in (row, column))
         size = wanted_size(lp.cost * column, _ORDINARY[1])
@@ -223,6 +225,24 @@ class BigMBranching:
 
 def _halves(box: Floats, column: int, fraction: float) -> list[Floats]:
     return split_box(box, column, math.floor(fraction), math.ceil(fraction))
+
+
+def _with_faint_columns_lifted(lp: LinearProgram, row: Floats, column: Floats, box: Floats) -> tuple[Floats, Floats]:
+    """Units in which no continuous column is nearly invisible in a row that it may be needed to meet.
+
+    A penalty that stands in a row, as under a risk limit, makes its column look tiny there and large in the row that it
+    relaxes. A solver's search would not use so faint an entry, so the column's unit goes half way between the two.
+    """
+    entries = lp.matrix.tocoo()
+    i, j, continuous = entries.row, entries.col, ~lp.integer[entries.col]
+    sizes, is_forced = np.abs(entries.data) * column[j] / row[i], (lp.row_lower > 0) | (lp.row_upper < 0)
+    faint = continuous & is_forced[i] & (_FAINT[0] < sizes) & (sizes < _FAINT[1])
+    lifts = np.ones(lp.columns)
+    np.maximum.at(lifts, j[faint], sizes[faint] ** -0.5)
+    lifts = np.exp2(np.log2(np.minimum(lifts, np.abs(box).max(axis=0) / column).clip(min=1)).round())
+    lifted, growth = lifts[j] > 1, np.ones(lp.rows)
+    np.maximum.at(growth, i[lifted], np.exp2(np.log2(sizes[lifted] * lifts[j[lifted]]).round()))
+    return row * growth, column * lifts
 
 
 def _with_fixed_integers_moved(lp: LinearProgram) -> LinearProgram:

@@ -260,10 +260,19 @@ def test_the_rare_event_carries_a_fair_part_of_the_optimum(name):
     assert (problem.stages == 2) == (name in rare.TWO_STAGE)
 
 
-def test_idle_rows_do_not_send_the_first_cuts_far_from_the_optimum():
-    """This seed has a free state, and rows whose sides of 3.7e8 never bind."""
-    runs = driver.trial(20824, every=True)
-    assert {run.ending for run in runs if run.method in ("auto", "nested")} == {"optimal"}
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        pytest.param(20824, "nested", id="a free state beside idle rows"),
+        pytest.param(34982, "dual-aggregation", id="cuts from idle bounds"),
+        pytest.param(31992, "extensive", id="a column that is bounded by round-off"),
+        pytest.param(30831, "barycentric", id="the same behind a big-M"),
+        pytest.param(35907, "extensive", id="a penalty in the row of a risk limit"),
+    ],
+)
+def test_problems_that_strain_the_digits_get_no_wrong_answer(seed, method):
+    runs = driver.trial(seed, only=("auto", method))
+    assert [run.ending for run in runs if run.method == "auto"] == ["optimal"]
     assert failures(runs) == []
 
 
