@@ -20,6 +20,8 @@ from stochcore._problem.stage_dependence import Chain, Tree
 from stochcore._threads import check_deadline
 from stochcore._types import Bools, Floats, Ints
 
+_LARGEST_HELD_ENTRY = 2.0**10  # of a column that holds a component; a lower limit rescales more programs that need none
+
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
@@ -63,8 +65,7 @@ class Staging:
 
         held = lagged.copy()
         held[np.append(terms.component[indirect], lags.col[revealed[lags.col] < revealed[lags.row]])] = True
-        ordinary = (self.extent == 0) | ((ORDINARY_SIZES[0] <= self.extent) & (self.extent <= ORDINARY_SIZES[1]))
-        self._units = np.exp2(np.log2(np.where(ordinary, 1.0, self.extent)).round())  # of a column that holds one
+        self._units = _holding_units(program, self.extent)
         self._whole = whole = _Whole(program, terms, needed)
         self._hold_in_columns(np.flatnonzero(held & ~remembered))
         kept_until = np.zeros(len(revealed), np.int64)
@@ -98,6 +99,20 @@ class Staging:
         whole.move_into_matrix(moves(), columns)
         for kind in (Kind.ROW_LOWER, Kind.ROW_UPPER):
             whole.add_terms(kind, rows, components, 1 / self._units[components])
+
+
+def _holding_units(program: Program, extent: Floats) -> Floats:
+    """For each component, the unit of a column that holds it: its own if that is ordinary, and otherwise its size.
+
+    Where preparing has made the rows much finer, the column follows them, or its slope in a cut would dwarf the rest.
+    """
+    ordinary = (extent == 0) | ((ORDINARY_SIZES[0] <= extent) & (extent <= ORDINARY_SIZES[1]))
+    units, sides = np.exp2(np.log2(np.where(ordinary, 1.0, extent)).round()), program.terms.of_kind(*BOUNDS)
+    if program.prepared_units is None:
+        return units
+    entries = np.zeros(len(extent))
+    np.maximum.at(entries, sides.component, np.abs(sides.weight) * units[sides.component])
+    return units / np.exp2(np.log2(np.where(entries > _LARGEST_HELD_ENTRY, entries, 1.0)).round())
 
 
 class _Whole:

@@ -11,7 +11,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +28,7 @@ from stochcore._solvers.tree import SearchTree, root_box, split_box
 from stochcore._types import Bools, Floats, Ints
 
 _ORDINARY = (2.0**-4, 2.0**12)  # sides and bounds that need no scaling; integer tolerances are less forgiving
+_ENDS = ("column_lower", "column_upper", "row_lower", "row_upper")
 _FAINT = (2.0**-40, 2.0**-20)  # scaled entries that a solver holds but hardly sees; smaller ones are round-off
 _MOST_NODES = 2000  # each is a MIP; a search that is cut short still has true bounds, but wider ones
 _MOST_PROBES = 400  # linear programs that look for a bound behind a big-M; more of them can save nodes
@@ -156,8 +157,7 @@ class BigMBranching:
             return _Scaled(lp, np.ones(lp.rows), np.ones(lp.columns), np.zeros(lp.matrix.nnz, dtype=bool))
         implied = implied_bounds(data)
         lp = tightened_lp(lp, data, implied)
-        row, column = (np.exp2(sizes.round()) for sizes in likely_sizes(Intervals.of_lp(lp), implied))
-        row, column = _with_faint_columns_lifted(lp, row, column, implied)
+        row, column = _likely_units(lp, implied)
         if not self._probed and self._progress.incumbent is None:
             self._row_units, self._column_units = (sizes / sizes.clip(1, ORDINARY_SIZES[1]) for sizes in (row, column))
         size = wanted_size(lp.cost * column, _ORDINARY[1])
@@ -225,6 +225,22 @@ class BigMBranching:
 
 def _halves(box: Floats, column: int, fraction: float) -> list[Floats]:
     return split_box(box, column, math.floor(fraction), math.ceil(fraction))
+
+
+def _likely_units(lp: LinearProgram, box: Floats) -> tuple[Floats, Floats]:
+    """Those of the rows and of the columns, where `box` holds implied bounds.
+
+    The program is already of moderate size. So a side or a bound below the solver's tolerance is what round-off has
+    left of a zero, and says nothing about a size.
+    """
+
+    def cleaned(values: Floats) -> Floats:
+        return np.where(np.abs(values) < Accuracy.LARGE.value, 0.0, values)
+
+    ends: dict[str, Any] = {name: cleaned(getattr(lp, name)) for name in _ENDS}
+    lp, box = replace(lp, **ends), cleaned(box)
+    row, column = (np.exp2(sizes.round()) for sizes in likely_sizes(Intervals.of_lp(lp), box))
+    return _with_faint_columns_lifted(lp, row, column, box)
 
 
 def _with_faint_columns_lifted(lp: LinearProgram, row: Floats, column: Floats, box: Floats) -> tuple[Floats, Floats]:

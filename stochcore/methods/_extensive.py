@@ -1,6 +1,7 @@
 """Solving the extensive form with HiGHS."""
 
 import contextlib
+import math
 from dataclasses import dataclass, replace
 
 from stochcore._prepare.entries import doubt_about
@@ -38,6 +39,7 @@ class Extensive(Method):
         solver = solver_for(lp, Accuracy.LARGE, warm=False)
         solver.set_gap(_GAP_SHARE * run.tol, run.round_off(0.0, None) if run.atol is None else run.atol)
         run.counters.append(lambda: {"highs": 1, "highs_pivots": solver.pivots})
+        is_fresh = run.lower == -math.inf and run.upper == math.inf
         solution = _watched(run, solver)
         width = run.allowed_width(solution.objective, None)
         # If the objective's constant cancels much of the cost, the gap is relative to less than the solver assumed.
@@ -51,6 +53,8 @@ class Extensive(Method):
             run.declare("unbounded", "")
         else:
             x, separable = _first_stage(run.program, solution.x), run.program.stages == 2 and not run.program.limits
+            if is_fresh:  # which bounds were collected on the way depends on the clock, so they may not count now
+                run.withdraw(lower=True)
             run.offer(x, solution.objective)
             run.bound(solution.bound)
             if lp.integer.any() and separable and run.upper - run.lower > run.round_off(run.upper, x):

@@ -196,7 +196,7 @@ class Run:
         return True
 
     def withdraw(self, *, lower: bool = False) -> None:
-        """Give up the upper bound, and perhaps the lower one, which samples gave and later evidence has refuted."""
+        """Give up the upper bound, and perhaps the lower one, because later evidence has refuted or replaced it."""
         self._best = _Best(self.x, -math.inf if lower else self._best.lower, infeasibility=self.infeasibility)
 
     def give_way_to(self, lower: float, upper: float = math.inf, *, proved: bool = False) -> bool:

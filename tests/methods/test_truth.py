@@ -265,8 +265,11 @@ def test_the_rare_event_carries_a_fair_part_of_the_optimum(name):
     [
         pytest.param(20824, "nested", id="a free state beside idle rows"),
         pytest.param(34982, "dual-aggregation", id="cuts from idle bounds"),
-        pytest.param(31992, "extensive", id="a column that is bounded by round-off"),
+        pytest.param(31992, "extensive", id="a bound that is only round-off"),
         pytest.param(30831, "barycentric", id="the same behind a big-M"),
+        pytest.param(36402, "extensive", id="the same under a risk measure"),
+        pytest.param(37815, "extensive", id="a side that is only round-off"),
+        pytest.param(36839, "sddp", id="an autoregressive state beside a penalty"),
         pytest.param(35907, "extensive", id="a penalty in the row of a risk limit"),
     ],
 )

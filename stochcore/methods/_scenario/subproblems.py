@@ -29,6 +29,7 @@ from stochcore.methods._run import Run
 # knots follow the square more closely, and each adds two columns for every slot.
 _KNOTS = np.array([0, 1, 2.5, 6, 15, 40])
 _SLOPES = (_KNOTS[:-1] + _KNOTS[1:]) / 2
+_ROUND_OFF = 4e-15  # of a subproblem's terms; a larger allowance is safer, and weakens the cuts from far off
 _LEAST_MASS = 0.1  # of the average; less follows the probabilities better, but scales unlikely scenarios worse
 
 
@@ -124,7 +125,7 @@ class ScenarioSubproblems:
     def solve(self, prices: Floats) -> ScenarioSolutions:
         """Minimize each subproblem's cost plus the prices of its slots."""
         values, x, _, first = self._solve(np.arange(len(prices)), prices, [])
-        return ScenarioSolutions(values - (self.share * prices * x).sum(axis=1), x, prices, first)
+        return ScenarioSolutions(self._own_costs(values, self.share * prices * x), x, prices, first)
 
     def solve_near(
         self, rows: Ints, prices: Floats, centers: Floats, steps: Floats, penalties: Floats
@@ -140,7 +141,15 @@ class ScenarioSubproblems:
         distances = np.abs(x - centers)[..., None] - lengths[..., None] * _KNOTS[:-1]
         chords = blocks[2] * (distances.clip(0) @ np.diff(_SLOPES, prepend=0))
         slopes = prices - np.divide(duals, share, out=np.zeros(duals.shape), where=share > 0)
-        return ScenarioSolutions(values - (share * prices * x + chords).sum(axis=1), x, slopes, first)
+        return ScenarioSolutions(self._own_costs(values, share * prices * x + chords), x, slopes, first)
+
+    def _own_costs(self, values: Floats, charges: Floats) -> Floats:
+        """The subproblems' values less what their slots were charged, rounded down where that matters.
+
+        At a far bound both are huge, and their round-off could lift a cut above the optimum.
+        """
+        round_off = _ROUND_OFF * (np.abs(np.nan_to_num(values, posinf=0, neginf=0)) + np.abs(charges).sum(axis=1))
+        return values - charges.sum(axis=1) - np.where(round_off > self._run.round_off(0.0, None), round_off, 0.0)
 
     def _solve(self, rows: Ints, prices: Floats, blocks: list[Floats]) -> tuple[Floats, Floats, Floats, Floats]:
         """The values, the slots, the duals of the chords' rows, and the first stages. `blocks` describe any chords."""
