@@ -29,11 +29,11 @@ def _duals(name: str) -> tuple[DualStore, np.ndarray]:
     """4,000 duals found around a good decision, and their offsets at some decisions there."""
     (problem, x), rng = problem_and_decision(name), np.random.default_rng(0)
     program = problem._program
-    engine = RecourseSolver(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
-    store = DualStore(engine.stage, engine.center, 10**9, 1)
+    recourse = RecourseSolver(program.stage(1), program.process, 1, reported=np.arange(program.stage(1).lp.rows))
+    store = DualStore(recourse.stage, recourse.center, 10**9, 1)
     while store.duals < 4000:
         outcome, point = program.distribution.draw(1, "iid", rng), x * rng.uniform(0.5, 1.5, len(x))
-        solved = engine.solve_here(point, outcome)
+        solved = recourse.solve_here(point, outcome)
         store.add_outcome(outcome[0])
         store.add_dual(solved.duals[solved.choice[0]], solved.values[0], point)
     return store, np.array([store.offsets(x * rng.uniform(0.9, 1.1, len(x))) for _ in range(5)])
@@ -134,8 +134,8 @@ def importance() -> None:
     for name in ("apl1p", "pgp2", "storm"):
         problem, x = problem_and_decision(name)
         program, count, rng = problem._program, 20_000 if name == "storm" else 200_000, np.random.default_rng(0)
-        engine = RecourseSolver(program.stage(1), program.process, 2)
-        costs = partial(lambda e, x, outcomes: Sweep(e, StagewiseIndependent.listing(outcomes)).costs(x), engine, x)
+        recourse = RecourseSolver(program.stage(1), program.process, 2)
+        costs = partial(lambda e, x, outcomes: Sweep(e, StagewiseIndependent.listing(outcomes)).costs(x), recourse, x)
         density = AdditiveDensity(program.distribution, costs)
         outcomes, weights = density.draw(count, rng)
         crude, tilted = (

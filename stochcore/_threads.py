@@ -13,8 +13,12 @@ from stochcore import _checks
 
 T = TypeVar("T")
 
-_GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind
-_CAUTION, _MOST_GROWTH = 0.7, 32  # of work whose pace was measured on a smaller amount
+_GRACE = 0.4  # seconds that cancelled work gets to wind up before it is left behind; more would delay Ctrl-C
+_POLL = 0.1  # seconds between the waiting thread's checks: fewer answer sooner, and take more from the working threads
+_MOST_THREADS = 1024  # only a cap, since a thread starts when there is work for it
+# For work whose pace was measured on a smaller amount: the share of the time left that is planned for, and the most
+# that the amount may grow. Higher values do more before a deadline, and more often miss it.
+_CAUTION, _MOST_GROWTH = 0.7, 32
 _local = threading.local()
 _blas_lock = threading.Lock()
 _blas_limits: list[Any] = []
@@ -41,7 +45,7 @@ def current_batch() -> _Batch | None:
 
 def _new_pool() -> None:
     global _pool  # it starts no thread until it has work
-    _pool = ThreadPoolExecutor(1024, "stochcore", initializer=setattr, initargs=(_local, "ours", True))
+    _pool = ThreadPoolExecutor(_MOST_THREADS, "stochcore", initializer=setattr, initargs=(_local, "ours", True))
 
 
 _pool: ThreadPoolExecutor
@@ -135,7 +139,7 @@ def run_tasks(
         for _ in range(min(threads, count)):
             futures.append(_pool.submit(drain))
         while True:
-            done, pending = wait(futures, min(0.1, max(deadline - time.monotonic(), 0)), FIRST_EXCEPTION)
+            done, pending = wait(futures, min(_POLL, max(deadline - time.monotonic(), 0)), FIRST_EXCEPTION)
             for future in done:
                 future.result()
             if not pending:

@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 
 from stochcore import _checks
 from stochcore._cluster.coordinator import Cluster, gained
-from stochcore._cluster.host import Context, Resident
+from stochcore._cluster.host import Resident
 from stochcore._cluster.worker_pool import Job, WorkerPool
 from stochcore._cluster.workers import DaskWorkers, PoolWorkers, Workers
 from stochcore._errors import InputError
 
-__all__ = ["Cluster", "Context", "Job", "Resident", "WorkerPool", "gained", "spread"]
+__all__ = ["Cluster", "Job", "Resident", "WorkerPool", "gained", "spread"]
 
 T = TypeVar("T")
 

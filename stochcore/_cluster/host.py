@@ -14,7 +14,9 @@ from stochcore._errors import SolverError
 from stochcore._threads import OutOfTime
 from stochcore._version import __version__
 
-_MOST_HOSTS = 64  # in a pool's process, which is not always told when a run has ended
+_MOST_HOSTS = 64  # in a pool's process, which is not always told when a run has ended; more keep more memory
+_HOSTS_A_THREAD = 2  # so that a run and one nested in it both keep their bases
+_ENDED_RUNS = 1000  # that are remembered, so that their late tasks stop at once
 
 
 class Resident:
@@ -38,6 +40,8 @@ class Context(NamedTuple):
 
 
 class Message(NamedTuple):
+    """One task for a worker, with whatever the worker lacks for it."""
+
     version: str
     threads: int
     seconds: float
@@ -52,6 +56,8 @@ class Missing(Exception):
 
 
 class Host:
+    """Keeps one run's residents and problem data in a worker's process."""
+
     def __init__(self) -> None:
         self._kept: dict[int, Any] = {}
         self._replayed: dict[int, int] = {}
@@ -111,7 +117,7 @@ def end(run: str) -> None:
     """Stop a run's tasks in this process, and free what it keeps."""
     with _lock:
         _ended[run] = None
-        if len(_ended) > 1000:
+        if len(_ended) > _ENDED_RUNS:
             _ended.popitem(last=False)
         for key in [key for key in _hosts if key[0] == run]:
             del _hosts[key]
@@ -123,7 +129,7 @@ def serve_in_pool(run: str, data: bytes) -> bytes:
         host = _hosts.setdefault(key := (run, threading.get_ident()), Host())
         _hosts.move_to_end(key)
         own = [other for other in _hosts if other[1] == key[1]]
-        for other in own[:-2] or list(_hosts)[:-_MOST_HOSTS]:
+        for other in own[:-_HOSTS_A_THREAD] or list(_hosts)[:-_MOST_HOSTS]:
             del _hosts[other]
     return host.serve(data, lambda: run in _ended)
 

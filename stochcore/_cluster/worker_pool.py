@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from stochcore._cluster.coordinator import Cluster, gained
 from stochcore._cluster.host import Context
@@ -21,6 +21,8 @@ T = TypeVar("T")
 class Job(ABC, Generic[T]):
     """Work that is dealt to lanes. On a cluster it is pickled, so whatever outlasts it has to be in a `Resident`."""
 
+    in_turn: ClassVar[bool] = False  # whether a process runs its lanes one after another, each with all its threads
+
     def begin(self, lanes: list[int], threads: int) -> None:
         """Get ready, quickly, for the lanes that this process has and the threads that they share."""
 
@@ -29,7 +31,7 @@ class Job(ABC, Generic[T]):
 
     @abstractmethod
     def run(self, lane: int, *inputs: Any) -> T:
-        """Do one lane's part. Lanes may run side by side."""
+        """Do one lane's part."""
 
     def cancel(self) -> None:
         """Tell compiled code that the job has been called off."""
@@ -85,5 +87,6 @@ def _on_threads(
         return job.run(items[k][0], *items[k][1]) if items else None
 
     job.begin([lane for lane, _ in items], threads)
+    threads = 1 if job.in_turn else threads
     results = run_tasks(task, len(items) or 1, threads=threads, cancel=job.cancel, deadline=deadline, tick=tick)
     return results[: len(items)]

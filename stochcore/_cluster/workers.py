@@ -15,7 +15,7 @@ from stochcore._errors import InputError
 from stochcore._threads import in_background, thread_count
 
 Futures = set[Future[bytes]]
-_PATIENCE = 5.0  # seconds, for a scheduler to answer
+_PATIENCE = 5.0  # seconds for a scheduler to answer: more suit a slow one, and fewer notice a dead one sooner
 
 
 class Workers(ABC):

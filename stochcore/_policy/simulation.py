@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochcore._cluster import Cluster, Context, spread
+from stochcore._cluster import Cluster, Job, WorkerPool, spread
 from stochcore._errors import InputError, StageError
 from stochcore._policy.contents import PolicyContents
 from stochcore._policy.conversion import in_user_units
@@ -131,13 +130,13 @@ class Simulator:
         records = Record.each([*every, list(self._policy.naming.observed.groups)], record, count)
         spans = [slice(first, min(first + self._size, count)) for first in range(0, count, self._size)]
         inputs = [(span, None if given is None else given[span]) for span in spans]
-        job = partial(self._batches, [own.blank(0) for own in records])
+        blanks = [own.blank(0) for own in records]
 
         def work(cluster: Cluster | None) -> tuple[list[_PathBatch], _RareShares | None]:
-            context = Context(thread_count(threads), lambda: None)
+            pool = WorkerPool(thread_count(threads), cluster)
             with ProgressBar(progress, "simulate", " paths", count) as bar:
-                found = job(context, list(enumerate(inputs)), bar.show) if cluster is None else cluster.map(job, inputs)
-                return found[0], self._rare_paths(context)
+                job = _Batches(self, blanks, bar.show if cluster is None else _show_nothing)
+                return pool.map(job, inputs), self._rare_paths(pool.threads)
 
         (batches, rare), costs = spread(executor, threads, work), np.empty((count, program.stages))
         ordinary, sightings = np.empty(count, dtype=bool), rare.sightings if rare else []
@@ -213,7 +212,7 @@ class Simulator:
             visited[:, t] = chain.nearest(t, visited[:, t - 1], paths[:, span])
         return visited
 
-    def _rare_paths(self, context: Context) -> _RareShares | None:
+    def _rare_paths(self, threads: int) -> _RareShares | None:
         """Estimate what rare events add to the mean, from further paths that are not kept. None if there are none."""
         if self._source is None or self._count < 2 or not (strata := program_of(self._source).path_strata):
             return None
@@ -224,37 +223,31 @@ class Simulator:
                 max(count // BATCHES, strata.least_count), "iid", generator, phase, BATCHES
             )
             draws.append(Draw(points[first:], weights[first:], 0, patterns))
-        decider = Decider(self._graph, self._policy.rules, context.threads)
+        decider = Decider(self._graph, self._policy.rules, threads)
         costs = in_few_calls(draws, lambda points: path_costs(decider, *self._paths(points, generator)), self._size)
         shares = [drawn.weights @ own * self._graph.program.units.cost for drawn, own in zip(draws, costs, strict=True)]
         return _RareShares(np.array(shares), [strata.sightings(drawn, self._count) for drawn in draws])
 
-    def _batches(
-        self,
-        blanks: list[Record],
-        context: Context,
-        items: list[tuple[int, Any]],
-        show: Callable[[int], None] = lambda _: None,
-    ) -> tuple[list[_PathBatch], dict[str, int]]:
-        """Simulate some batches. An item holds a batch's span of paths, with those paths or with None to draw them."""
-        decider, parts = Decider(self._graph, self._policy.rules, context.threads, tick=context.tick), []
-        for _, (span, paths) in items:
-            count = span.stop - span.start
-            ordinary, seen = np.ones(count, dtype=bool), []
-            if self._source is None:
-                visited = self._nearest_states(paths)
-            else:
-                strata = program_of(self._source).path_strata
-                generator = stream(self._seed, Purpose.EVALUATE, span.start)
-                drawn = strata.draw(count, "iid", generator, stratified=False)
-                paths, visited = self._paths(drawn.points, generator)
-                if strata:
-                    ordinary = strata.is_ordinary(drawn.points)
-                seen = [strata.sightings(drawn, self._count)]
-            records = [own.blank(count) for own in blanks]
-            costs = self._follow(decider, paths, visited, records, span.start, show)
-            parts.append(_PathBatch(costs, [own.numbers for own in records], ordinary, seen))
-        return parts, {}
+    def _batch(
+        self, decider: Decider, span: slice, paths: Floats | None, blanks: list[Record], show: Callable[[int], None]
+    ) -> _PathBatch:
+        """Simulate a span of the paths, which are drawn unless they are given."""
+        count = span.stop - span.start
+        ordinary, seen = np.ones(count, dtype=bool), []
+        if self._source is None:
+            assert paths is not None
+            visited = self._nearest_states(paths)
+        else:
+            strata = program_of(self._source).path_strata
+            generator = stream(self._seed, Purpose.EVALUATE, span.start)
+            drawn = strata.draw(count, "iid", generator, stratified=False)
+            paths, visited = self._paths(drawn.points, generator)
+            if strata:
+                ordinary = strata.is_ordinary(drawn.points)
+            seen = [strata.sightings(drawn, self._count)]
+        records = [own.blank(count) for own in blanks]
+        costs = self._follow(decider, paths, visited, records, span.start, show)
+        return _PathBatch(costs, [own.numbers for own in records], ordinary, seen)
 
     def _follow(
         self,
@@ -296,3 +289,28 @@ def given_paths(naming: Naming, stages: int, paths: Mapping[str, ArrayLike], sam
         parts.append(own.paths_for(values[:, start : start + len(own.offset)]))
         start += len(own.offset)
     return np.hstack(parts)
+
+
+def _show_nothing(count: int) -> None:
+    """Stands for the progress bar on a cluster's workers."""
+
+
+@dataclass
+class _Batches(Job[_PathBatch]):
+    """A lane is one batch of paths. The batches of a process share a decider, which uses all its threads."""
+
+    simulator: Simulator
+    blanks: list[Record]
+    show: Callable[[int], None]
+
+    in_turn = True
+
+    def begin(self, lanes: list[int], threads: int) -> None:
+        self._threads = threads
+
+    def warm_up(self) -> None:
+        self._decider = Decider(self.simulator._graph, self.simulator._policy.rules, self._threads)
+
+    def run(self, lane: int, *inputs: Any) -> _PathBatch:
+        span, paths = inputs
+        return self.simulator._batch(self._decider, span, paths, self.blanks, self.show)

@@ -52,7 +52,7 @@ class StageNodes:
         return found
 
 
-class _Listing(NamedTuple):
+class _ListedStage(NamedTuple):
     """One stage, before its own successors are known. A history is a distinct row of remembered values."""
 
     arrivals: Successors  # of the stage before
@@ -73,7 +73,7 @@ class _Listing(NamedTuple):
 def nodes_by_stage_of(staging: Staging, chain: Chain) -> list[StageNodes]:
     """`chain` is the staging's own, or that with other noise. Its noise is finite."""
     one, nothing = np.zeros(1, np.int64), np.empty(0, np.int64)
-    before_the_root = _Listing(
+    before_the_root = _ListedStage(
         Successors.none(1), np.empty(0), one, one, one, one, np.empty((1, 0)), nothing, np.empty(0)
     )
     found, listing = [], _listed(staging, chain, 0, before_the_root)
@@ -84,7 +84,7 @@ def nodes_by_stage_of(staging: Staging, chain: Chain) -> list[StageNodes]:
     return [*found, listing.with_successors(Successors.none(len(listing.states)))]
 
 
-def _listed(staging: Staging, chain: Chain, t: int, before: _Listing) -> _Listing:
+def _listed(staging: Staging, chain: Chain, t: int, before: _ListedStage) -> _ListedStage:
     """Stage t has an outcome for each value of its noise, with each pair of a history and a state that is reached."""
     check_deadline()
     subproblem, span, count = staging.subproblems[t], chain.spans[t], len(chain.states[t])
@@ -113,7 +113,7 @@ def _listed(staging: Staging, chain: Chain, t: int, before: _Listing) -> _Listin
     if len(first) > _MOST_NODES:
         raise _too_large(t)
     order = _order(noise)
-    return _Listing(
+    return _ListedStage(
         arrivals=Successors(
             stage=t,
             start=steps.indptr.astype(np.int64) * len(noise),

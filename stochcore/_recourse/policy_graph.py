@@ -22,7 +22,7 @@ from stochcore._recourse.outside_solver import CutColumns, OutsideStageSolver
 from stochcore._threads import check_deadline
 from stochcore._types import Floats, Ints, Sparse
 from stochcore.kernels._passes import CompiledPolicyStage
-from stochcore.kernels._stage_data import CostToGo, Nodes, OutgoingState, StateLinks, Successors
+from stochcore.kernels._stage_data import CostToGo, NodeTable, OutgoingState, StateLinks, Successors
 from stochcore.risk import MeanCVaR, Measure
 
 _MOST_SHARING = 32  # nodes that all get a cut whenever one does: fewer solves, but more cuts to scan
@@ -87,9 +87,9 @@ class PolicyStage:
             _links_of(stage, form.row_scale),
             OutgoingState(subproblem.state_columns, form.column_scale[subproblem.state_columns], radius),
             CostToGo(subproblem.stage.lp.columns, groups, *cvar),
-            Nodes(np.empty(0), NONE, Successors.none(1), np.zeros(1, np.int64))
+            NodeTable(np.empty(0), NONE, Successors.none(1), np.zeros(1, np.int64))
             if next_sharing is None
-            else Nodes(nodes.outcomes, nodes.node_of, nodes.successors, next_sharing),
+            else NodeTable(nodes.outcomes, nodes.node_of, nodes.successors, next_sharing),
         )
 
     def outside_solver(self) -> OutsideStageSolver:

@@ -1,14 +1,14 @@
 from collections.abc import Callable, Sequence
 
 from stochcore._types import Floats, Ints
-from stochcore.kernels._stage_data import CostToGo, Nodes, OutgoingState, StateLinks
+from stochcore.kernels._stage_data import CostToGo, NodeTable, OutgoingState, StateLinks
 from stochcore.kernels._stage_solver import Answering, CompiledStage
 
 class CutsFailed(Exception): ...
 
 class CompiledPolicyStage:
     def __init__(
-        self, stage: CompiledStage, links: StateLinks, state: OutgoingState, cost_to_go: CostToGo, nodes: Nodes
+        self, stage: CompiledStage, links: StateLinks, state: OutgoingState, cost_to_go: CostToGo, nodes: NodeTable
     ) -> None: ...
 
 class CompiledGraph:

@@ -160,7 +160,7 @@ class Successors(NamedTuple):
         return owner, np.arange(len(owner)) + (self.start[nodes] - counts.cumsum() + counts)[owner]
 
 
-class Nodes(NamedTuple):
+class NodeTable(NamedTuple):
     """A stage's outcomes and nodes."""
 
     outcomes: Floats  # (outcomes, components)

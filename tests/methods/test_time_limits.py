@@ -54,7 +54,7 @@ def test_a_run_that_has_solved_no_sample_still_has_bounds(monkeypatch, method, i
 def test_sddp_values_the_policy_that_it_has(monkeypatch, method):
     problem = sc.examples.hydro_thermal(stages=5, outcomes=6)
     optimum = sc.solve(problem).objective
-    strike(monkeypatch, Trainer, "walk", after=1)
+    strike(monkeypatch, Trainer, "forward_and_backward", after=1)
     result = sc.solve(problem, method, time_limit=1000, confidence=0.999)
     assert (result.status, result.policy is not None) == ("time_limit", True)
     assert -math.inf < result.lower <= optimum <= result.upper < math.inf

@@ -21,7 +21,7 @@ def solve_nested(training: Training, groups: int) -> None:
     passes = _passes_between_sweeps(trainer.graph, sum(run.program.process.nodes))
     while True:
         for _ in range(passes):
-            trainer.walk(forward.draw())
+            trainer.forward_and_backward(forward.draw())
         reached = training.evaluate_exactly()
         added = 0 if run.converged else trainer.improve(reached)
         run.bound(trainer.lower)

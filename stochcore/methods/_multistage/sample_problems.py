@@ -82,5 +82,5 @@ class SampleProblems:
         if not training.trainers:
             training.train([self._sample({})], groups=1, select=True)
             for _ in range(_PILOT_ITERATIONS):
-                training.trainers[0].walk(forward.draw())
+                training.trainers[0].forward_and_backward(forward.draw())
         return stage_densities(training.decider(training.trainers[0].rules()), self.stages)

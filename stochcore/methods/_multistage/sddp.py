@@ -2,7 +2,8 @@
 
 The loop only puts its parts in order. They are:
 
-    training          the forward and backward passes, and the cuts that they make
+    training          the best policy so far; each `trainer` makes the passes on one finite problem
+    cut_families      which cuts a stage makes
     sample_problems   the finite problems that are trained on
     sampling          the paths of the forward passes
     evaluation        upper bounds that are certain; `monte_carlo` has those from simulation
@@ -76,7 +77,7 @@ class SDDPLoop:
             self._reserve.hold_back(evaluation.work, history.work_done)
             for trainer in self._training.trainers:
                 paths = self._forward.draw(history.iterations, evaluation.has_rare_events)
-                trainer.walk(paths)  # forward along the paths, and backward with a cut at each state
+                trainer.forward_and_backward(paths)
             history.record_lower_bound()
             at_limit = any(rule.is_met(history) for rule in limits)
             if not run.converged and (at_limit or evaluation_is_due(history, evaluation, options.stall)):

@@ -59,7 +59,7 @@ class Trainer:
         """Make the cuts that it takes to have a lower bound."""
         self._take(self.solver.bound(first=True))
 
-    def walk(self, uniforms: Floats) -> None:
+    def forward_and_backward(self, uniforms: Floats) -> None:
         """Make a forward and backward pass for each row, as `GraphSolver.forward_and_backward` says."""
         self.solver.forward_and_backward(uniforms)
         self._update_bound()

@@ -170,7 +170,7 @@ class Training:
             if math.isinf(first.costs[0]):
                 return
             run.propose(run.program.first_stage.snapped(first.x[0, : run.program.first_stage.columns]))
-            run.message = run.message or "the policy has not been valued"
+            run.message = run.message or "the policy has not been evaluated"
         graph, rules = self._best
         learned = trainer.solver.cuts() if graph is trainer.graph or not isinstance(rules, CutRules) else rules.cuts
         if isinstance(rules, CutRules) and all(

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stochcore._cluster import Context, Resident, gained
+from stochcore._cluster import Job, Resident, WorkerPool
 from stochcore._problem.program import Program
 from stochcore._problem.result import Status
 from stochcore._problem.stage_dependence import StagewiseIndependent
 from stochcore._recourse.recourse_solver import RecourseSolver
 from stochcore._recourse.sweep import Sweep
-from stochcore._threads import check_deadline, run_tasks
+from stochcore._threads import check_deadline
 from stochcore._types import Floats
 from stochcore.methods._exact import exact_method
 from stochcore.methods._lshaped.search import solve_by_cuts
@@ -97,7 +97,7 @@ class Replicator(Resident):
     def __init__(self, run: Run, lanes: int | None = None) -> None:
         self._run, self._lanes = run, lanes or _LANES
         self._solvers: dict[int, WarmSampleSolver] = {}
-        self._elsewhere: Counter[str] = Counter()
+        self._pool = WorkerPool(run.threads, run.cluster)
         run.counters.append(self._counts)
 
     def recipe(self) -> Callable[[], "Replicator"]:
@@ -106,38 +106,42 @@ class Replicator(Resident):
     def map(self, job: Callable[[WarmSampleSolver, Any], T], inputs: Sequence[Any]) -> list[T]:
         """The job's result for each input, in order. On a cluster, the job has to be picklable."""
         run, lanes = self._run, min(self._lanes, len(inputs))
-        shares = [inputs[number::lanes] for number in range(lanes)]
-        if run.cluster is None:
-            done = self._work(job, list(enumerate(shares)), run.threads, run.tick)
-        else:
-            done, counts = run.cluster.map(partial(self._serve, job), shares, run.deadline, run.tick)
-            self._elsewhere.update(counts)
+        shares = [(inputs[number::lanes],) for number in range(lanes)]
+        done = self._pool.map(_OnSampleSolvers(self, job), shares, run.deadline, run.tick)
         return [done[k % lanes][k // lanes] for k in range(len(inputs))]
 
     def latest_solution(self) -> Floats | None:
         runs = (solver.latest for _, solver in sorted(self._solvers.items()))
         return next((run.x for run in runs if run is not None and run.x is not None), None)
 
-    def _serve(self, job: Any, context: Context, items: list[tuple[int, Any]]) -> tuple[list[Any], dict[str, int]]:
-        before = self._counts()
-        return self._work(job, items, *context), gained(self._counts(), before)
-
-    def _work(self, job: Any, items: list[tuple[int, Any]], threads: int, tick: Any) -> list[Any]:
-        def work(k: int) -> list[Any]:
-            number, inputs = items[k]
-            if number not in self._solvers:
-                self._solvers[number] = WarmSampleSolver(self._run)
-            self._solvers[number].recourse.pool.threads = -(-threads // len(items))
-            return [job(self._solvers[number], given) for given in inputs]
-
-        return run_tasks(work, len(items), threads=threads, deadline=self._run.deadline, tick=tick)
-
     def _counts(self) -> dict[str, int]:
-        totals = self._elsewhere.copy()
+        totals = self._pool.elsewhere.copy()
         for solver in list(self._solvers.values()):
             totals.update(solver.recourse.counters)
             totals.update(solver.masters)
         return dict(totals)
+
+
+@dataclass
+class _OnSampleSolvers(Job[list[Any]]):
+    """One call of `Replicator.map`. The lanes of a process divide its threads among them."""
+
+    replicator: Replicator
+    work: Callable[[WarmSampleSolver, Any], Any]
+    threads_a_lane: int = 1
+
+    def begin(self, lanes: list[int], threads: int) -> None:
+        self.threads_a_lane = -(-threads // max(len(lanes), 1))
+
+    def run(self, lane: int, *inputs: Any) -> list[Any]:
+        solvers = self.replicator._solvers
+        if lane not in solvers:
+            solvers[lane] = WarmSampleSolver(self.replicator._run)
+        solvers[lane].recourse.pool.threads = self.threads_a_lane
+        return [self.work(solvers[lane], given) for given in inputs[0]]
+
+    def counts(self) -> dict[str, int]:
+        return self.replicator._counts()
 
 
 def _replicator_for(program: Program) -> Replicator:

@@ -2,10 +2,10 @@
 
 import math
 from collections import Counter
-from functools import partial
 
 import numpy as np
 
+from stochcore._cluster import WorkerPool
 from stochcore._files.arrays import Saved
 from stochcore._problem.magnitudes import typical
 from stochcore._statistics import TINY
@@ -17,7 +17,7 @@ from stochcore.methods._sampled.narrowing import Narrowing, default_sample_size
 from stochcore.methods._sampled.rescue import with_time_in_reserve
 from stochcore.methods._sampled.sample_solver import SolvedSample
 from stochcore.methods._sd.feasibility import NoDecisionFound, feasible_set_of
-from stochcore.methods._sd.replication import PATIENCE, Replication, ReplicationSettings, ReplicationSummary, run_ahead
+from stochcore.methods._sd.replication import PATIENCE, Replication, ReplicationSettings, ReplicationSummary, RunAhead
 
 _MOST_ITERATIONS = 8000  # of one replication in a default run; the work of an iteration grows with their number
 _BOUNDING_SAMPLES = 12  # solved at first for the lower bound; more narrow its margin, at one exact solve each
@@ -104,9 +104,9 @@ class CompromiseSearch:
     def _side_by_side(self, waiting: list[int]) -> list[ReplicationSummary]:
         """The same on a cluster. The iterations are reported afterward, as if they had run in turn."""
         run, evaluator, unfinished = self._run, self._evaluator, []
-        assert run.cluster is not None
-        task = partial(run_ahead, self._least, len(evaluator.hard) > 0, evaluator.seconds_to_evaluation())
-        found = run.cluster.map(task, [self._replications[k] for k in waiting], run.deadline, run.tick)[0]
+        job = RunAhead(self._least, len(evaluator.hard) > 0, evaluator.seconds_to_evaluation())
+        inputs = [(self._replications[k],) for k in waiting]
+        found = WorkerPool(run.threads, run.cluster).map(job, inputs, run.deadline, run.tick)
         for k, (steps, summary, counts) in zip(waiting, found, strict=True):
             self._elsewhere.update(counts)
             for number, (x, _) in enumerate(steps, 1):

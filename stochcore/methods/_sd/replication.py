@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochcore._cluster import Context, Resident, gained
+from stochcore._cluster import Job, Resident, gained
 from stochcore._problem.program import Program
 from stochcore._problem.units import Units
-from stochcore._threads import single_blas_thread
+from stochcore._threads import check_deadline, single_blas_thread
 from stochcore._types import Floats
 from stochcore.methods._run import Run
 from stochcore.methods._sd.algorithm import SDAlgorithm
@@ -106,18 +107,26 @@ class Replication(Resident):
         return feasible_set.recourse.counters | feasible_set.master.counters | own
 
 
-def run_ahead(
-    least: int, doubtful: bool, seconds: float, context: Context, items: list[tuple[int, Any]]
-) -> tuple[list[Any], dict[str, int]]:
-    """A cluster's task: run replications for up to `seconds`, and return each one's steps, summary and counts."""
-    found, end = [], time.monotonic() + seconds
-    with single_blas_thread():
-        for _, replication in items:
-            before, replication.threads, steps = replication.counts(), context.threads, []
-            for step in replication.steps(least):
+@dataclass
+class RunAhead(Job[tuple[list[Any], ReplicationSummary, dict[str, int]]]):
+    """Runs each lane's replication, for up to `seconds` in all, and returns its steps, its summary and its counts."""
+
+    least: int
+    doubtful: bool
+    seconds: float
+
+    in_turn = True
+
+    def begin(self, lanes: list[int], threads: int) -> None:
+        self._threads, self._end = threads, time.monotonic() + self.seconds
+
+    def run(self, lane: int, *inputs: Any) -> tuple[list[Any], ReplicationSummary, dict[str, int]]:
+        replication: Replication = inputs[0]
+        before, replication.threads, steps = replication.counts(), self._threads, []
+        with single_blas_thread():
+            for step in replication.steps(self.least):
                 steps.append(step)
-                context.tick()
-                if time.monotonic() > end:
+                check_deadline()
+                if time.monotonic() > self._end:
                     break
-            found.append((steps, replication.summary(doubtful), gained(replication.counts(), before)))
-    return found, {}
+            return steps, replication.summary(self.doubtful), gained(replication.counts(), before)
