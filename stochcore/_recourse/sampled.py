@@ -115,6 +115,7 @@ class Sample:
         purpose: Purpose,
         *position: int,
     ) -> None:
+        strata = strata.for_sample_of(count)
         self._recourse, self._strata, self._unit, self._count, self._sampler = recourse, strata, unit, count, sampler
         self._stream, self._distribution = partial(stream, seed, purpose, *position), strata.events.distribution
         batches = min(_LEAST_BATCHES, (count + 1) // 2)

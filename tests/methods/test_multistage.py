@@ -235,9 +235,15 @@ def test_the_three_ways_to_stop():
 
 def test_selection_keeps_the_model_at_every_visited_state():
     result = sc.solve(sc.examples.hydro_thermal(stages=8), "sddp", iterations=1)
-    team, rng = GraphSolver(result.policy._contents.graph.stages), np.random.default_rng(0)
-    team.each(lambda walker: [walker.walk(rng.random(8)) or walker.commit(True) for _ in range(300)])
-    (_, kept), (_, points), (_, every) = team.compiled.contents(2), team.compiled.contents(2, "points"), team.cuts()[2]
+    solver, rng = GraphSolver(result.policy._contents.graph.stages), np.random.default_rng(0)
+    for _ in range(300):
+        solver.forward_and_backward(rng.random((1, 8)))
+        solver.commit(True)
+    (_, kept), (_, points), (_, every) = (
+        solver.compiled.contents(2),
+        solver.compiled.contents(2, "points"),
+        solver.cuts()[2],
+    )
     points[:, 0] = 1
     heights = kept @ points.T
     assert np.isclose(heights, heights.max(axis=0), rtol=1e-9, atol=1e-6).any(axis=1).all()

@@ -101,3 +101,10 @@ def test_unseen_probability_is_that_of_the_patterns_and_rows_not_drawn():
         assert unseen == pytest.approx(1 - (0.01**met * 0.99 ** (12 - met)).sum())
     long = Strata(ProductDistribution((Table(np.arange(1000.0)[:, None], np.full(1000, 1e-3)),)))
     assert long.unseen([long.sightings(long.draw(250, "lhs", rng), 250)], 250) == pytest.approx(0.75)
+
+
+def test_a_sample_is_plain_only_if_it_is_sure_to_meet_every_small_pattern():
+    event = Table(np.array([[0.0], [1.0]]), np.array([0.95, 0.05]))
+    strata = Strata(ProductDistribution((event,) * 3))
+    assert strata.for_sample_of(79_000) is strata  # all three events come together once in 8,000 draws
+    assert not strata.for_sample_of(81_000)
