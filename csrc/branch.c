@@ -124,6 +124,17 @@ static void fix_by_reduced_costs(sc_brancher *tree) {
     }
 }
 
+/* Whether the rows' activities are within their bounds in the stage's own units. Scaling shrinks a row that has a
+ * big-M, so that a real amount can leak through it within the scaled tolerance. */
+static int meets_unscaled_rows(const sc_brancher *tree, const double *x) {
+    const sc_stage *stage = tree->stage;
+    for (int i = 0, j = sc_stage_columns(stage); i < stage->rows; i++, j++) {
+        const double violation = sc_max(tree->search->lower[j] - x[j], x[j] - tree->search->upper[j]);
+        if (violation > SC_LEAK * stage->row_scale[i] + SC_PRIMAL_ROUND_OFF * fabs(x[j])) return 0;
+    }
+    return 1;
+}
+
 /* Takes the simplex's solution, with its integers rounded, if that meets every row and costs what the node's bound is.
  * It is then also the best solution that has those integers. */
 static int accept(sc_brancher *tree) {
@@ -137,6 +148,7 @@ static int accept(sc_brancher *tree) {
         x[tree->stage->integer_column[k]] = round(value_of(tree, k)) / tree->stage->integer_scale[k] + 0.0;
     for (int j = 0; j < tree->width; j++) size += fabs(lp->cost[j] * x[j]);
     if (!sc_certify_rows(lp, x, &value) || fabs(value - bound) > SC_ROUNDING_COST * (size + cost_unit)) return 0;
+    if (!meets_unscaled_rows(tree, x)) return 0;
     tree->rounded = tree->incumbent;
     tree->incumbent = x;
     tree->value = value;

@@ -18,6 +18,8 @@
 #define SC_RESIDUAL_DIVISOR 10
 /* A rounded integer solution may break a row by this many allowances: the relaxation's, and one for the rounding. */
 #define SC_ROUNDED_ROW_ALLOWANCES 2
+/* It may break a row by this much before scaling. Less sends more stages with big-Ms to the outside solver. */
+#define SC_LEAK 1e-7
 /* An entry of a ray, or of its residual, counts as zero up to this share of the ray's largest entry. */
 #define SC_RAY_ROUND_OFF 1e-13
 /* A Farkas ray must show a violation of this share of the primal unit, plus this share of the terms of its proof.

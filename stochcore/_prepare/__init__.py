@@ -8,6 +8,8 @@ from __future__ import annotations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from stochcore._prepare.entries import representable, require_finite
 from stochcore._prepare.intervals import Intervals
 from stochcore._prepare.scale import is_well_scaled, scaled, units_for
@@ -15,6 +17,8 @@ from stochcore._prepare.tighten import implied_bounds, tightened
 from stochcore._problem.problem import Decision, Problem, feasible_decision, program_of
 from stochcore._problem.program import Program
 from stochcore._types import Floats
+
+_ROUND_OFF = 1e-14  # of a column's unit; a larger share could change what a decision costs
 
 
 class _Forms(NamedTuple):
@@ -47,10 +51,13 @@ def is_tightened(program: Program) -> bool:
 def checked_decision(problem: Problem, x: Decision) -> Floats:
     """`x` as a vector in the user's units that meets the first stage, with its integers rounded.
 
-    It may miss a row or bound by a millionth of the terms there, or of that row's own likely size.
+    It may miss a row or bound by a millionth of the terms there, or of that row's own likely size. A value that is
+    only round-off becomes zero, since it would pass for the size of its column once that is fixed.
     """
     units = prepare(program_of(problem), tighten=False).units
-    return feasible_decision(problem, x, units.row.clip(max=1), units.column.clip(max=1))
+    rows, columns = units.row.clip(max=1), units.column.clip(max=1)
+    vector = feasible_decision(problem, x, rows, columns)
+    return np.where(np.abs(vector) < _ROUND_OFF * columns[: len(vector)], 0.0, vector)
 
 
 def at_decision(program: Program, x: Floats) -> tuple[Program, Floats]:

@@ -22,6 +22,7 @@ _FINEST = 2.0**17  # the largest size that quantities are given; a tolerance of 
 _WORTHWHILE = 16  # units are made finer only by at least this factor, since less would change a program for no gain
 # The quantiles that stand for the small and the large quantities. More extreme ones would follow stray values.
 _SMALL_QUANTITIES, _LARGE_QUANTITIES = 0.25, 0.9
+_WIDEST_SPREAD = 2.0**22  # of ordinary sizes; the round-off of a larger quantity would hide a real miss of a small one
 _LARGEST_FOR_VANISHING = HUGE / INFINITE / 4  # a larger unit would turn a table's "no bound" into a bound
 
 
@@ -46,7 +47,8 @@ def _factors(data: Intervals, box: Floats | None) -> tuple[Floats, Floats]:
     row_sizes, column_sizes = (np.exp2(sizes.round()) for sizes in likely_sizes(data, box))
     counts = (data.cost.any(axis=0) | np.isin(np.arange(data.columns), data.column)) & ~data.integer
     used = np.append(row_sizes[data.row], column_sizes[counts])
-    if not ((ORDINARY_SIZES[0] <= used) & (used <= ORDINARY_SIZES[1])).all():
+    is_ordinary = ((ORDINARY_SIZES[0] <= used) & (used <= ORDINARY_SIZES[1])).all()
+    if not is_ordinary or used.max(initial=0) > _WIDEST_SPREAD * used.min(initial=np.inf):
         rows, columns = row_sizes, column_sizes
     left = (column_sizes / columns)[counts]
     wanted = wanted_size(np.abs((data.usual or data).cost).max(axis=0) * column_sizes, _FINEST)

@@ -21,6 +21,10 @@ from stochcore._types import Bools, Floats, Ints, Sparse
 # A bound beyond this is left out at first. A lower limit saves the solver more digits, but more solves are repeated.
 _FAR, _FAR_WITH_INTEGERS = 2.0**33, 2.0**23
 
+# Reduced costs of the wrong sign that are worth this share of the objective's terms, and more than round-off, may hide
+# a far better solution or a ray. There is then no bound. A lower share gives up more bounds that do hold.
+_DOUBTFUL_SHARE, _LEAST_DOUBT = 1e-3, 1e-7
+
 
 class CheckedSolver:
     """A `Solver` that keeps the program, so that answers are checked on rows that no outside solver has touched."""
@@ -110,6 +114,10 @@ class CheckedSolver:
             found = solver.solve(deadline)
         finally:
             self.pivots += solver.pivots
+        if found.status == "optimal" and not lp.integer.any():
+            terms = float(np.abs(lp.cost) @ np.abs(found.x)) / unit
+            if found.objective - found.bound > max(_DOUBTFUL_SHARE * terms, _LEAST_DOUBT):
+                found = replace(found, bound=-math.inf)
         duals = found.row_duals * unit, found.column_duals * unit
         return Solution(found.status, found.objective * unit, found.bound * unit, found.x, *duals)
 

@@ -257,7 +257,7 @@ def _with_faint_columns_lifted(lp: LinearProgram, row: Floats, column: Floats, b
     np.maximum.at(lifts, j[faint], sizes[faint] ** -0.5)
     lifts = np.exp2(np.log2(np.minimum(lifts, np.abs(box).max(axis=0) / column).clip(min=1)).round())
     lifted, growth = lifts[j] > 1, np.ones(lp.rows)
-    np.maximum.at(growth, i[lifted], np.exp2(np.log2(sizes[lifted] * lifts[j[lifted]]).round()))
+    np.maximum.at(growth, i[lifted], np.exp2(np.log2((sizes * lifts[j])[lifted].clip(min=1)).round()))
     return row * growth, column * lifts
 
 

@@ -270,6 +270,8 @@ def test_the_rare_event_carries_a_fair_part_of_the_optimum(name):
         pytest.param(36402, "extensive", id="the same under a risk measure"),
         pytest.param(37815, "extensive", id="a side that is only round-off"),
         pytest.param(36839, "sddp", id="an autoregressive state beside a penalty"),
+        pytest.param(40385, "extensive", id="a decision with an entry that is only round-off"),
+        pytest.param(44387, "dual-decomposition", id="a decision that barely misses a small row"),
         pytest.param(35907, "extensive", id="a penalty in the row of a risk limit"),
     ],
 )
@@ -277,6 +279,16 @@ def test_problems_that_strain_the_digits_get_no_wrong_answer(seed, method):
     runs = driver.trial(seed, only=("auto", method))
     assert [run.ending for run in runs if run.method == "auto"] == ["optimal"]
     assert failures(runs) == []
+
+
+def test_a_ray_that_a_huge_penalty_hides_from_the_solver_leaves_no_lower_bound():
+    case = cases.case_of(45550)
+    assert case.optimum == sc.solve(case.problem(), "extensive").lower == -math.inf
+
+
+def test_a_big_m_that_stays_large_leaks_nothing_in_a_policys_decisions(monkeypatch):
+    monkeypatch.setattr(driver, "SECONDS", 600)
+    assert failures(driver.trial(43035, only=("sddp",))) == []
 
 
 def test_a_run_that_a_huge_penalty_stalls_names_that_cost():
