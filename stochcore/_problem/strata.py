@@ -39,6 +39,7 @@ _LEAST_LEAD = 0.01  # of what the costliest pattern adds to the mean; one that a
 
 _LEAP = 4.0  # patterns whose probabilities differ by a larger factor do not share a draw; less needs more draws
 _OFTEN = 10  # times that plain draws meet a pattern on average, if it needs no stratum; fewer leave the mean too skewed
+_COUNTED_CLOSELY = 10_000  # the same for a single event, whose frequency is then right to 1%; fewer widen the interval
 _SURELY_SEEN = 30  # a row that a sample holds this often on average is not looked for in it, which saves time
 _COUNT_ROUND_OFF = 1e-9  # is added to a number of draws before it is rounded down
 _MASS_ROUND_OFF = 1e-11  # relative; a smaller unseen probability is what is left of a subtraction
@@ -155,12 +156,15 @@ class Strata:
     def for_sample_of(self, total: int) -> Strata:
         """The sampler for `total` draws in all. It is the plain one, which is quicker, if no pattern is rare for them.
 
-        That is so if every single event, pair and triple is listed, and plain draws are sure to meet each of them.
+        That is so if every single event, pair and triple is listed, plain draws are sure to meet each of them, and
+        they meet the single events often enough to count them closely.
         """
         small = self._whole[: len(_SIZES) - 1]
         if not small or not all(isinstance(own, _Listed) and own.probabilities[0] * total >= _OFTEN for own in small):
             return self
-        return Strata(self._source, rare=False)
+        singles = small[0]
+        assert isinstance(singles, _Listed)
+        return Strata(self._source, rare=False) if singles.probabilities[0] * total >= _COUNTED_CLOSELY else self
 
     @property
     def least_count(self) -> int:

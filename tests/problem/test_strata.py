@@ -103,8 +103,10 @@ def test_unseen_probability_is_that_of_the_patterns_and_rows_not_drawn():
     assert long.unseen([long.sightings(long.draw(250, "lhs", rng), 250)], 250) == pytest.approx(0.75)
 
 
-def test_a_sample_is_plain_only_if_it_is_sure_to_meet_every_small_pattern():
-    event = Table(np.array([[0.0], [1.0]]), np.array([0.95, 0.05]))
+@pytest.mark.parametrize(("probability", "enough"), [(0.05, 10_000 / (0.05 * 0.95**2)), (0.01, 10 / 0.01**3)])
+def test_a_sample_is_plain_only_if_it_meets_every_small_pattern_often(probability, enough):
+    """The single events decide in the first case, and the three together in the second."""
+    event = Table(np.array([[0.0], [1.0]]), np.array([1 - probability, probability]))
     strata = Strata(ProductDistribution((event,) * 3))
-    assert strata.for_sample_of(79_000) is strata  # all three events come together once in 8,000 draws
-    assert not strata.for_sample_of(81_000)
+    assert strata.for_sample_of(int(0.99 * enough)) is strata
+    assert not strata.for_sample_of(int(1.01 * enough))
