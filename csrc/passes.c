@@ -2,7 +2,6 @@
 
 /* For a node that its cuts leave unbounded. */
 #define DIVES 8         /* paths that are followed from a far state, before the limit on the state is widened */
-#define RADIUS_GROWTH 4 /* of that limit; a larger step needs fewer rounds, and makes cuts with fewer digits */
 #define LEAST_ROUNDS 1000      /* of adding cuts, before the node counts as stalled ... */
 #define ROUNDS_A_DIMENSION 100 /* ... and so many more for each outgoing number */
 
@@ -76,7 +75,7 @@ static sc_answer solve_for_bound(sc_worker *worker, int t, int k, const double *
         sc_read_state(at, &answer, state);
         if (at->groups && (unbounded ? add_far_cuts : sc_add_cuts)(worker, t, node, state)) continue;
         if (!unbounded) break;
-        radius *= RADIUS_GROWTH;
+        radius *= SC_RADIUS_GROWTH;
     }
     sc_worker_fail(worker, SC_CUTS_STALLED, t);
     return SC_NO_ANSWER;

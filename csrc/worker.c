@@ -4,7 +4,6 @@
 #define FIRST_SLOTS 11
 /* How many times its first value the limit on an unbounded state may become; cuts from further off lose digits. */
 #define WIDEST_RADIUS 1e7
-#define RADIUS_GROWTH 4 /* a larger step needs fewer solves, and overshoots further */
 
 static void workspace_layout(void *owner, sc_arena *arena) {
     sc_workspace *space = owner;
@@ -154,7 +153,7 @@ sc_answer sc_worker_solve(sc_worker *worker, int t, const double *incoming, cons
 
 sc_answer sc_worker_solve_within(sc_worker *worker, int t, const double *incoming, const double *outcome,
                                  double *radius) {
-    for (; *radius <= WIDEST_RADIUS * worker->workspaces[t].at->radius; *radius *= RADIUS_GROWTH) {
+    for (; *radius <= WIDEST_RADIUS * worker->workspaces[t].at->radius; *radius *= SC_RADIUS_GROWTH) {
         const sc_answer answer = sc_worker_solve(worker, t, incoming, outcome, *radius);
         if (answer.status != SC_INFEASIBLE) return answer;
     }

@@ -9,6 +9,9 @@
 
 /* Solvers in a workspace. Each has four times the slots of the one before, and is made when that one is full. */
 #define SC_TIERS 8
+/* The factor by which the limit on an unbounded state is widened. A larger one needs fewer solves, but overshoots
+ * further and so makes cuts with fewer digits. */
+#define SC_RADIUS_GROWTH 4
 
 /* Why a call was cut short. */
 typedef enum {
